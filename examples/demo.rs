@@ -1,0 +1,71 @@
+//! The main job from start to finish, on a real control plane. Run it with `scripts/demo`.
+
+#[path = "../tests/testbed/mod.rs"]
+mod testbed;
+
+use testbed::*;
+
+fn step(text: &str) {
+    println!("\n== {text}");
+}
+
+async fn kubectl(site: &Site, args: &str) {
+    println!("$ kubectl {args}");
+    print!("{}", site.kubectl(&args.split(' ').collect::<Vec<_>>(), "").await.ok());
+}
+
+async fn curl(operator: &Operator, bid: &Bid, status: u16) -> Answer {
+    let answer = operator.until_answer(bid, status).await;
+    println!("$ curl {}/bid-proposed-ports/{}\n{}", operator.url(), bid.order(), answer.body);
+    answer
+}
+
+#[tokio::main]
+async fn main() {
+    let stay = std::env::args().any(|arg| arg == "--stay");
+    step("Starting etcd, kube-apiserver, kube-controller-manager and the operator");
+    let site = Site::start("30000-32767").await;
+    let operator = site.operator("30100-32767").start(&site).await;
+    let [bid, loser, forgotten] = [1234567, 1234568, 1234569].map(Bid::new);
+
+    step("The provider bids on an order with two ports, and the tenant asks which");
+    site.reserve(&bid, 2).await;
+    let promised = curl(&operator, &bid, 200).await.ports();
+
+    step("The operator is killed with -9 and started again");
+    let operator = operator.restart(&site).await;
+    assert_eq!(curl(&operator, &bid, 200).await.ports(), promised);
+
+    step("The bid wins, and the provider deploys the services bew and web");
+    site.decide(&bid, "Won").await;
+    site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
+    site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
+    site.until_ports(&bid.service_path("web"), &promised[1..]).await;
+    kubectl(&site, "get portreservations").await;
+    kubectl(&site, &format!("get services -n {}", bid.namespace())).await;
+
+    step("A second bid loses, and a third expires");
+    site.reserve(&loser, 1).await;
+    site.request(&forgotten, 3, Some(3)).await;
+    site.decide(&loser, "Closed").await;
+    site.until_reason(&loser, "BidClosed").await;
+    site.until_reason(&forgotten, "BidExpired").await;
+    kubectl(&site, "get portreservations -o wide").await;
+
+    step("The lease is closed");
+    site.provider.close(&bid).await.unwrap();
+    site.until_event(&bid, "LeaseClosed").await;
+    curl(&operator, &bid, 404).await;
+    kubectl(&site, &format!("events --for portreservation/{}", bid.namespace())).await;
+    site.check().await;
+    step("Done. Every promise was kept");
+
+    if stay {
+        println!("The cluster stays up until Ctrl-C. In another shell:\n");
+        println!("  export KUBECONFIG={}", site.kubeconfig.display());
+        println!("  export PATH={}:$PATH", tool("kubectl").parent().unwrap().display());
+        println!("  kubectl apply -f examples/reservation.yaml");
+        println!("\nThe tenants' API is at {}", operator.url());
+        std::future::pending::<()>().await;
+    }
+}

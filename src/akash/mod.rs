@@ -1,0 +1,4 @@
+//! Akash's own vocabulary, shared by the operator and the tenants' CLI. Nothing here does I/O.
+
+pub mod id;
+pub mod layout;

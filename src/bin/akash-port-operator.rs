@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    akash_port_operator::operator_main()
+}

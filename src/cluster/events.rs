@@ -1,0 +1,101 @@
+//! Kubernetes Events, written in the background so that they never delay a port.
+//!
+//! kube's `Recorder` keeps each Event in memory for minutes, to fold repeats. Ours follow changes
+//! of status, so they do not repeat.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use k8s_openapi::{
+    api::{core::v1::ObjectReference, events::v1::Event},
+    apimachinery::pkg::apis::meta::v1::MicroTime,
+};
+use kube::{Api, api::ObjectMeta};
+use tokio::sync::{mpsc, watch};
+
+use super::{MANAGER, call, views::View, write::post_params};
+use crate::rules::{facts::Reservation, status::Notice};
+
+const BACKLOG: usize = 2048;
+/// How long an Event gives way to the controller's own writes.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+struct Unsent {
+    name: String,
+    uid: String,
+    notice: Notice,
+    time: Timestamp,
+    due: tokio::time::Instant,
+}
+
+pub struct Events {
+    backlog: mpsc::Sender<Unsent>,
+    busy: watch::Sender<bool>,
+}
+
+impl Events {
+    /// The task ends once this is dropped and the backlog is written.
+    pub fn start(client: kube::Client) -> (Self, tokio::task::JoinHandle<()>) {
+        let (backlog, mut unsent) = mpsc::channel::<Unsent>(BACKLOG);
+        let (busy, mut is_busy) = watch::channel(false);
+        // The Events of a cluster-scoped object belong in the default namespace.
+        let api = Api::<Event>::namespaced(client, "default");
+        let task = tokio::spawn(async move {
+            while let Some(next) = unsent.recv().await {
+                if unsent.len() < BACKLOG * 3 / 4 {
+                    tokio::time::timeout_at(next.due, is_busy.wait_for(|busy| !busy)).await.ok();
+                }
+                if let Err(error) = call(api.create(&post_params(), &event(next))).await {
+                    tracing::warn!(%error, "cannot write an Event");
+                }
+            }
+        });
+        (Self { backlog, busy }, task)
+    }
+
+    pub fn set_busy(&self, busy: bool) {
+        self.busy.send_if_modified(|old| std::mem::replace(old, busy) != busy);
+    }
+
+    pub fn publish(&self, about: &Reservation, notice: Notice) {
+        let (reservation, reason) = (about.name.as_str(), notice.reason.as_str());
+        if notice.warning {
+            tracing::warn!(reservation, reason, "{}", notice.message);
+        } else {
+            tracing::info!(reservation, reason, "{}", notice.message);
+            // The end of the backlog is kept for warnings. The log has it all.
+            if self.backlog.capacity() < BACKLOG / 8 {
+                return;
+            }
+        }
+        let (name, uid) = (about.name.clone(), about.uid.clone());
+        let due = tokio::time::Instant::now() + PATIENCE;
+        self.backlog.try_send(Unsent { name, uid, notice, time: Timestamp::now(), due }).ok();
+    }
+}
+
+fn event(Unsent { name, uid, notice, time, .. }: Unsent) -> Event {
+    let kind = Reservation::resource();
+    Event {
+        // Named by UID: a reservation's own name may leave no room for a suffix.
+        metadata: ObjectMeta {
+            name: Some(format!("{uid}.{:x}", time.as_nanosecond())),
+            ..ObjectMeta::default()
+        },
+        regarding: Some(ObjectReference {
+            api_version: Some(kind.api_version),
+            kind: Some(kind.kind),
+            name: Some(name),
+            uid: Some(uid),
+            ..ObjectReference::default()
+        }),
+        type_: Some(if notice.warning { "Warning" } else { "Normal" }.into()),
+        reason: Some(notice.reason.to_string()),
+        note: Some(notice.message),
+        action: Some("Reconcile".into()),
+        event_time: Some(MicroTime(time)),
+        reporting_controller: Some(MANAGER.into()),
+        reporting_instance: Some(MANAGER.into()),
+        ..Event::default()
+    }
+}

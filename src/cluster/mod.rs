@@ -1,0 +1,113 @@
+//! All reading from and writing to Kubernetes.
+//!
+//! [`watch`] and [`read`] turn objects into the facts of [`crate::rules`] and keep them in the
+//! [`world::World`]. Each write in [`write`] puts its result there too, so the next decision
+//! already knows of it.
+
+pub mod check;
+pub mod events;
+mod object;
+pub mod preflight;
+mod read;
+mod store;
+mod views;
+pub mod watch;
+pub mod world;
+pub mod write;
+
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+
+use self::world::World;
+use crate::rules::ledger::PortRange;
+
+/// The name under which the operator writes, and by which it labels what it makes.
+pub const MANAGER: &str = "akash-port-operator";
+
+/// kube's client would wait for ever.
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Where things are.
+#[derive(Clone, Debug)]
+pub struct Scope {
+    pub range: PortRange,
+    pub hold_namespace: String,
+    pub manifest_namespace: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", .0.message)]
+    Refused(Box<kube::core::Status>),
+    #[error("the apiserver did not answer in time")]
+    Timeout,
+    #[error("cannot reach the apiserver: {0}")]
+    Transport(String),
+}
+
+impl Error {
+    pub fn code(&self) -> Option<u16> {
+        match self {
+            Self::Refused(status) => Some(status.code),
+            _ => None,
+        }
+    }
+}
+
+impl From<kube::Error> for Error {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) => Self::Refused(status),
+            // Its text could quote a tenant's Manifest.
+            kube::Error::SerdeError(_) => Self::Transport("its reply is not valid".into()),
+            other => Self::Transport(anyhow::Error::from(other).root_cause().to_string()),
+        }
+    }
+}
+
+/// Makes one call to the apiserver, with a deadline.
+pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
+    Ok(tokio::time::timeout(CALL_TIMEOUT, request).await.map_err(|_| Error::Timeout)??)
+}
+
+/// Finds the cluster as kubectl does.
+pub async fn connect() -> anyhow::Result<kube::Client> {
+    let mut config = kube::Config::infer()
+        .await
+        .context("no cluster found: set KUBECONFIG, or run in a pod with a service account")?;
+    // Whoever makes a call knows better whether there is time for a second try.
+    config.default_retry = false;
+    Ok(config.try_into()?)
+}
+
+pub struct Cluster {
+    pub client: kube::Client,
+    pub scope: Scope,
+    world: Mutex<World>,
+    /// Wakes all who wait, after each change to the world.
+    pub changed: Notify,
+    syncs: watch::Syncs,
+}
+
+impl Cluster {
+    pub fn new(client: kube::Client, scope: Scope) -> Self {
+        let world = Mutex::new(World::new(scope.range));
+        Self { client, scope, world, changed: Notify::new(), syncs: watch::Syncs::default() }
+    }
+
+    pub fn world(&self) -> impl std::ops::Deref<Target = World> {
+        MutexGuard::map(self.world.lock(), |world| world)
+    }
+
+    pub fn edit<T>(&self, edit: impl FnOnce(&mut World) -> T) -> T {
+        let mut world = self.world.lock();
+        let result = edit(&mut world);
+        if world.take_news() {
+            self.changed.notify_waiters();
+        }
+        result
+    }
+}

@@ -1,0 +1,111 @@
+//! Reads that go to the apiserver, for when the cache is not good enough.
+
+use futures::future::try_join_all;
+use kube::{Api, api::ListParams};
+use kube_runtime::watcher::Event;
+
+use super::{
+    Cluster, Error, call,
+    object::{Object, key},
+    views::View,
+    watch::PAGE_SIZE,
+};
+use crate::{
+    akash::id::LeaseName,
+    rules::facts::{Manifest, Namespace, Reservation, Service},
+};
+
+impl Cluster {
+    pub(super) fn api<V: View>(&self, namespace: Option<&str>) -> Api<Object> {
+        match namespace.filter(|namespace| !namespace.is_empty()) {
+            Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &V::resource()),
+            None => Api::all_with(self.client.clone(), &V::resource()),
+        }
+    }
+
+    /// Takes in an object that a call returned.
+    pub(super) fn learn<V: View>(&self, object: &Object) {
+        self.edit(|world| {
+            let (key, store) = (object.key(), V::store(world));
+            let state = V::read(object, &self.scope, store.get(&key).map(|old| &**old));
+            if let Some(change) = store.replied(&key, object.version(), state) {
+                V::index(world, change);
+            }
+        });
+    }
+
+    /// Takes in that an object, last known at `version`, is gone.
+    pub(super) fn learn_gone<V: View>(&self, key: &str, version: Option<u64>) {
+        self.edit(|world| {
+            if let Some(change @ (Some(_), _)) = V::store(world).found_gone(key, version) {
+                V::index(world, change);
+            }
+        });
+    }
+
+    /// Reads all that belongs to one lease. Unless every read succeeds, this is an error.
+    pub async fn refresh(&self, name: LeaseName) -> Result<(), Error> {
+        let mut reservations: Vec<_> =
+            self.world().lease(name).reservations.iter().map(|r| r.name.clone()).collect();
+        if reservations.is_empty() {
+            reservations.push(name.to_string());
+        }
+        let hold = name.hold_name();
+        tokio::try_join!(
+            try_join_all(reservations.iter().map(|name| self.get::<Reservation>("", name))),
+            self.get::<Service>(&self.scope.hold_namespace, &hold),
+            self.get::<Manifest>(&self.scope.manifest_namespace, name.as_str()),
+            self.get::<Namespace>("", name.as_str()),
+            self.get_services(name),
+        )?;
+        self.edit(|world| world.remember(name, |lease| lease.memory.unsure = false));
+        Ok(())
+    }
+
+    async fn get<V: View>(&self, namespace: &str, name: &str) -> Result<(), Error> {
+        let key = key(namespace, name);
+        let known = self.edit(|world| V::store(world).version(&key));
+        match call(self.api::<V>(Some(namespace)).get(name)).await {
+            Ok(object) => self.learn::<V>(&object),
+            Err(error) if error.code() == Some(404) => self.learn_gone::<V>(&key, known),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    async fn get_services(&self, name: LeaseName) -> Result<(), Error> {
+        let known = self.world().lease(name).services.clone();
+        let live =
+            call(self.api::<Service>(Some(name.as_str())).list(&ListParams::default())).await?;
+        live.iter().for_each(|object| self.learn::<Service>(object));
+        for gone in known.iter().filter(|old| live.iter().all(|object| object.name() != old.name)) {
+            self.learn_gone::<Service>(&key(&gone.namespace, &gone.name), Some(gone.version));
+        }
+        Ok(())
+    }
+
+    /// Fills the world once, for a command that does not watch.
+    pub async fn snapshot(&self) -> Result<(), Error> {
+        let manifests = async {
+            let listed = self.list::<Manifest>().await;
+            listed.or_else(|error| if error.code() == Some(404) { Ok(()) } else { Err(error) })
+        };
+        let (reservations, services) = (self.list::<Reservation>(), self.list::<Service>());
+        tokio::try_join!(reservations, services, manifests, self.list::<Namespace>()).map(drop)
+    }
+
+    async fn list<V: View>(&self) -> Result<(), Error> {
+        let api = self.api::<V>(V::namespace(&self.scope));
+        let mut params = ListParams::default().limit(PAGE_SIZE);
+        self.apply::<V>(Event::Init);
+        loop {
+            let page = call(api.list(&params)).await?;
+            page.items.into_iter().for_each(|object| self.apply::<V>(Event::InitApply(object)));
+            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+            if params.continue_token.is_none() {
+                self.apply::<V>(Event::InitDone);
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The newest known state of each object of one kind.
+//!
+//! It is fed by a watch, and by the replies to our own calls, which can be ahead of the watch.
+//! Whichever order they come in, an older state never replaces a newer one, and an object that we
+//! deleted does not come back.
+
+use std::{collections::HashMap, sync::Arc};
+
+#[derive(Debug, PartialEq)]
+pub enum State<V> {
+    Present(Arc<V>),
+    /// Deleted, or of no interest.
+    Absent,
+    Unreadable,
+}
+
+impl<V> State<V> {
+    pub fn present(&self) -> Option<&Arc<V>> {
+        match self {
+            Self::Present(value) => Some(value),
+            _ => None,
+        }
+    }
+}
+
+/// What an object was, and what it is.
+pub type Change<V> = (Option<Arc<V>>, Option<Arc<V>>);
+
+#[derive(Debug)]
+struct Entry<V> {
+    version: u64,
+    state: State<V>,
+    /// It comes from a call of ours that returned after the latest list began.
+    ahead: bool,
+}
+
+#[derive(Debug)]
+pub struct Store<V> {
+    entries: HashMap<Box<str>, Entry<V>>,
+    /// The watch has delivered everything up to this version.
+    watched: u64,
+    listing: HashMap<Box<str>, Entry<V>>,
+}
+
+impl<V> Default for Store<V> {
+    fn default() -> Self {
+        Self { entries: HashMap::new(), watched: 0, listing: HashMap::new() }
+    }
+}
+
+impl<V> Store<V> {
+    pub fn get(&self, key: &str) -> Option<&Arc<V>> {
+        self.entries.get(key)?.state.present()
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &Arc<V>> {
+        self.entries.values().filter_map(|entry| entry.state.present())
+    }
+
+    pub fn unreadable(&self) -> impl Iterator<Item = &str> {
+        let entries = self.entries.iter();
+        entries.filter(|(_, entry)| matches!(entry.state, State::Unreadable)).map(|(key, _)| &**key)
+    }
+
+    pub fn version(&self, key: &str) -> Option<u64> {
+        self.entries.get(key).map(|entry| entry.version)
+    }
+
+    pub fn watched(&mut self, key: &str, version: u64, state: State<V>) -> Option<Change<V>> {
+        self.watched = self.watched.max(version);
+        let known = self.version(key).unwrap_or(0);
+        if matches!(state, State::Absent) && version >= known {
+            return Some((self.entries.remove(key)?.state.present().cloned(), None));
+        }
+        (version > known).then(|| self.put(key, Entry { version, state, ahead: false }))
+    }
+
+    pub fn replied(&mut self, key: &str, version: u64, state: State<V>) -> Option<Change<V>> {
+        let known = self.version(key).unwrap_or(0).max(self.watched);
+        (version > known).then(|| self.put(key, Entry { version, state, ahead: true }))
+    }
+
+    /// A call found the object gone. That says nothing of a version that came after `asked_at`.
+    pub fn found_gone(&mut self, key: &str, asked_at: Option<u64>) -> Option<Change<V>> {
+        let version = asked_at.filter(|asked_at| self.version(key) == Some(*asked_at))?;
+        Some(self.put(key, Entry { version, state: State::Absent, ahead: true }))
+    }
+
+    fn put(&mut self, key: &str, entry: Entry<V>) -> Change<V> {
+        let new = entry.state.present().cloned();
+        (self.entries.insert(key.into(), entry).and_then(|old| old.state.present().cloned()), new)
+    }
+
+    pub fn begin_list(&mut self) {
+        self.listing = HashMap::new();
+        self.entries.values_mut().for_each(|entry| entry.ahead = false);
+    }
+
+    pub fn listed(&mut self, key: &str, version: u64, state: State<V>) {
+        // An unchanged object is shared, so that a second list does not double the memory.
+        let same = self.get(key).filter(|_| self.version(key) == Some(version));
+        let state = same.cloned().map_or(state, State::Present);
+        self.listing.insert(key.into(), Entry { version, state, ahead: false });
+    }
+
+    pub fn end_list(&mut self) -> Vec<Change<V>> {
+        let mut listed = std::mem::take(&mut self.listing);
+        self.watched = listed.values().map(|entry| entry.version).max().unwrap_or(0);
+        listed.retain(|_, entry| !matches!(entry.state, State::Absent));
+        let mut changes = Vec::new();
+        for (key, old) in std::mem::take(&mut self.entries) {
+            let new = listed.remove(&key);
+            let newer =
+                new.as_ref().map_or(old.version > self.watched, |new| old.version >= new.version);
+            let was = old.state.present().cloned();
+            let kept = if old.ahead && newer { Some(old) } else { new };
+            let is = kept.as_ref().and_then(|entry| entry.state.present().cloned());
+            if was.as_ref().map(Arc::as_ptr) != is.as_ref().map(Arc::as_ptr) {
+                changes.push((was, is));
+            }
+            self.entries.extend(kept.map(|entry| (key, entry)));
+        }
+        changes.extend(listed.values().map(|entry| (None, entry.state.present().cloned())));
+        self.entries.extend(listed);
+        changes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Clone, Copy, Debug)]
+    enum Input {
+        Watch(u64),
+        WatchDelete(u64),
+        Reply(u64),
+        Gone(u64),
+        BeginList,
+        Listed(u64),
+        EndList,
+    }
+    use Input::*;
+
+    #[test]
+    fn the_newest_state_wins_in_any_order() {
+        let cases: &[(&[Input], Option<u64>)] = &[
+            (&[Reply(2), Watch(1)], Some(2)),
+            (&[Reply(1), Gone(1), Watch(1)], None),
+            (&[Reply(1), Gone(1), Reply(3), Watch(1), WatchDelete(2)], Some(3)),
+            (&[Watch(1), WatchDelete(2), Reply(1)], None),
+            (&[Watch(1), Watch(2), Gone(1)], Some(2)),
+            (&[Reply(5), BeginList, EndList], None),
+            (&[BeginList, Reply(5), Listed(4), EndList], Some(5)),
+            (&[BeginList, Reply(5), EndList], Some(5)),
+            (&[Watch(4), BeginList, Gone(4), Listed(4), EndList], None),
+            // An etcd restore turns versions back.
+            (&[Watch(9), BeginList, Listed(4), EndList, Reply(5)], Some(5)),
+        ];
+        for (inputs, expected) in cases {
+            let (mut store, mut told) = (Store::default(), None);
+            for input in *inputs {
+                let present = |version| State::Present(Arc::new(version));
+                let change = match *input {
+                    Watch(version) => store.watched("x", version, present(version)),
+                    WatchDelete(version) => store.watched("x", version, State::Absent),
+                    Reply(version) => store.replied("x", version, present(version)),
+                    Gone(version) => store.found_gone("x", Some(version)),
+                    EndList => store.end_list().pop(),
+                    BeginList => {
+                        store.begin_list();
+                        None
+                    }
+                    Listed(version) => {
+                        store.listed("x", version, present(version));
+                        None
+                    }
+                };
+                told = change.map_or(told, |(_, new)| new.map(|new| *new));
+            }
+            assert_eq!((store.get("x").map(|x| **x), told), (*expected, *expected), "{inputs:?}");
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! How each kind of object becomes a fact, and where in a lease that fact belongs.
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1 as core;
+use kube::api::{ApiResource, GroupVersionKind};
+use serde::Deserialize;
+
+use super::{
+    Scope,
+    object::Object,
+    store::{Change, State, Store},
+    world::World,
+};
+use crate::{
+    akash::{
+        id::{BidId, LeaseName},
+        layout::{self, Entry, Expose, Protocol},
+    },
+    resource::{PortReservation, Spec},
+    rules::facts::{Manifest, Namespace, Reservation, Role, Service, ServicePort},
+};
+
+/// On a hold: every port of the reservation, in order.
+pub const RECORD: &str = "ports.akash.network/ports";
+/// The provider's label for the manifest's service that an object belongs to.
+pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
+
+pub trait View: Sized + Send + Sync + 'static {
+    fn resource() -> ApiResource;
+    /// `old` is the fact that it will replace.
+    fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self>;
+    fn store(world: &mut World) -> &mut Store<Self>;
+    fn index(world: &mut World, change: Change<Self>);
+
+    /// The namespace to watch, if not all.
+    fn namespace(_: &Scope) -> Option<&str> {
+        None
+    }
+}
+
+impl View for Reservation {
+    fn resource() -> ApiResource {
+        ApiResource::erase::<PortReservation>(&())
+    }
+
+    fn read(object: &Object, _: &Scope, old: Option<&Self>) -> State<Self> {
+        let (Some(spec), Some(status)) = (object.spec::<Spec>(), object.status()) else {
+            return State::Unreadable;
+        };
+        let old = old.filter(|old| old.uid == object.uid());
+        State::Present(Arc::new(Self {
+            name: object.name().to_owned(),
+            uid: object.uid().to_owned(),
+            version: object.version(),
+            created: object.created(),
+            arrival: old.map_or(object.version(), |old| old.arrival),
+            lease: spec.bid.lease_name(),
+            spec,
+            status,
+        }))
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.reservations
+    }
+
+    fn index(world: &mut World, change: Change<Self>) {
+        world.index_reservation(change);
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ServiceSpec {
+    #[serde(default, rename = "type")]
+    pub kind: String,
+    #[serde(default)]
+    pub ports: Vec<WirePort>,
+    pub health_check_node_port: Option<u16>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WirePort {
+    port: u16,
+    #[serde(default)]
+    protocol: String,
+    #[serde(default)]
+    target_port: serde_json::Value,
+    node_port: Option<u16>,
+}
+
+impl ServiceSpec {
+    pub fn ports(&self) -> Vec<ServicePort> {
+        let port = |wire: &WirePort| ServicePort {
+            service_port: wire.port,
+            // A named target port and SCTP are never the provider's, so only the NodePort matters.
+            container_port: wire.target_port.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(0),
+            protocol: Protocol::parse(&wire.protocol).unwrap_or(Protocol::Tcp),
+            node_port: wire.node_port.filter(|port| *port != 0),
+        };
+        self.ports.iter().map(port).collect()
+    }
+}
+
+/// The lease and the manifest's service, if this is one of the provider's NodePort Services.
+pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(LeaseName, &'a str)> {
+    let service = object.name().strip_suffix("-np")?;
+    let ours = spec.kind == "NodePort" && object.label(SERVICE_LABEL) == Some(service);
+    Some((LeaseName::parse(object.namespace()).filter(|_| ours)?, service))
+}
+
+impl View for Service {
+    fn resource() -> ApiResource {
+        ApiResource::erase::<core::Service>(&())
+    }
+
+    fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self> {
+        let Some(spec) = object.spec::<ServiceSpec>() else { return State::Unreadable };
+        let ports = spec.ports();
+        let node_ports = || ports.iter().filter_map(|port| port.node_port);
+        let held_for = object.name().strip_prefix("h-").and_then(LeaseName::parse);
+
+        let role =
+            if let Some(lease) = held_for.filter(|_| object.namespace() == scope.hold_namespace) {
+                let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
+                let record =
+                    object.annotation(RECORD).and_then(|list| list.split(',').map(port).collect());
+                Role::Hold { lease, record: record.unwrap_or_else(|| node_ports().collect()) }
+            } else if let Some((lease, service)) = lease_service(object, &spec) {
+                Role::Lease { lease, service: service.to_owned() }
+            } else if node_ports().next().or(spec.health_check_node_port).is_some() {
+                Role::Stranger
+            } else {
+                return State::Absent;
+            };
+        let created = object.created();
+        let same = old.filter(|old| old.created == created && old.ports == ports);
+        State::Present(Arc::new(Self {
+            namespace: object.namespace().to_owned(),
+            name: object.name().to_owned(),
+            version: object.version(),
+            created,
+            changed: same.map_or(object.touched.unwrap_or(created), |old| old.changed),
+            deleting: object.is_deleting(),
+            role,
+            ports,
+            health_check_port: spec.health_check_node_port.filter(|port| *port != 0),
+        }))
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.services
+    }
+
+    fn index(world: &mut World, change: Change<Self>) {
+        world.index_service(change);
+    }
+}
+
+#[derive(Deserialize)]
+struct ManifestSpec {
+    lease_id: BidId,
+    group: Group,
+}
+
+#[derive(Deserialize)]
+struct Group {
+    services: Option<Vec<ManifestService>>,
+}
+
+#[derive(Deserialize)]
+struct ManifestService {
+    name: String,
+    expose: Option<Vec<ManifestExpose>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ManifestExpose {
+    port: u16,
+    external_port: u16,
+    proto: String,
+    global: bool,
+}
+
+fn manifest_content(object: &Object, lease: LeaseName) -> Option<(BidId, Vec<Entry>)> {
+    let spec = object.spec::<ManifestSpec>().filter(|spec| spec.lease_id.lease_name() == lease)?;
+    let expose = |wire: &ManifestExpose| {
+        Some(Expose {
+            container_port: Some(wire.port).filter(|port| *port != 0)?,
+            external_port: if wire.external_port == 0 { wire.port } else { wire.external_port },
+            protocol: Protocol::parse(&wire.proto)?,
+            global: wire.global,
+        })
+    };
+    let mut services = Vec::new();
+    for service in spec.group.services.iter().flatten() {
+        let exposes: Option<Vec<_>> = service.expose.iter().flatten().map(expose).collect();
+        // The name goes into statuses and variables, and a tenant chose it.
+        services.push((layout::is_dns_label(&service.name).then_some(&*service.name)?, exposes?));
+    }
+    let entries = layout::layout(services.iter().map(|(name, exposes)| (*name, &exposes[..])));
+    Some((spec.lease_id, entries))
+}
+
+impl View for Manifest {
+    fn resource() -> ApiResource {
+        let kind = GroupVersionKind::gvk("akash.network", "v2beta2", "Manifest");
+        ApiResource::from_gvk_with_plural(&kind, "manifests")
+    }
+
+    fn namespace(scope: &Scope) -> Option<&str> {
+        Some(&scope.manifest_namespace)
+    }
+
+    fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
+        let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
+        let content = manifest_content(object, lease);
+        State::Present(Arc::new(Self { lease, version: object.version(), content }))
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.manifests
+    }
+
+    fn index(world: &mut World, (old, new): Change<Self>) {
+        if let Some(name) = new.as_ref().or(old.as_ref()).map(|manifest| manifest.lease) {
+            world.change(name, |lease| lease.manifest = new);
+        }
+    }
+}
+
+impl View for Namespace {
+    fn resource() -> ApiResource {
+        ApiResource::erase::<core::Namespace>(&())
+    }
+
+    fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
+        let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
+        State::Present(Arc::new(Self { lease, terminating: object.is_deleting() }))
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.namespaces
+    }
+
+    fn index(world: &mut World, (old, new): Change<Self>) {
+        if let Some(name) = new.as_ref().or(old.as_ref()).map(|namespace| namespace.lease) {
+            world.change(name, |lease| lease.namespace = new);
+        }
+    }
+}

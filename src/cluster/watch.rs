@@ -1,0 +1,129 @@
+//! Keeps the world up to date. A failed list or watch changes nothing in it.
+
+use std::{pin::pin, time::Duration};
+
+use futures::StreamExt;
+use kube_runtime::watcher::{self, Event};
+use tokio::sync::watch;
+
+use super::{Cluster, Error, object::Object, store::State, views::View};
+use crate::rules::facts::{Manifest, Namespace, Reservation, Service};
+
+/// Small pages, because each Manifest in one may carry many kilobytes of `env`.
+pub(super) const PAGE_SIZE: u32 = 100;
+/// A watch that has silently died is noticed after about this many seconds.
+const WATCH_SECONDS: u32 = 60;
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(2);
+const KINDS: usize = 4;
+
+/// Rounds of listing: the one asked for, and the one that each kind has finished.
+#[derive(Default)]
+pub(super) struct Syncs {
+    asked: watch::Sender<u64>,
+    done: watch::Sender<[u64; KINDS]>,
+}
+
+impl Cluster {
+    /// Runs for ever. Nothing is read before the first [`Self::sync`].
+    pub async fn watch(&self) {
+        tokio::join!(
+            self.watch_kind::<Reservation>(0),
+            self.watch_kind::<Service>(1),
+            self.watch_kind::<Manifest>(2),
+            self.watch_kind::<Namespace>(3),
+        );
+    }
+
+    /// Lists everything afresh, so that the world is no older than this call.
+    pub async fn sync(&self) {
+        self.syncs.asked.send_modify(|round| *round += 1);
+        let round = *self.syncs.asked.borrow();
+        let mut done = self.syncs.done.subscribe();
+        done.wait_for(|kinds| kinds.iter().all(|done| *done >= round)).await.ok();
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.syncs.done.borrow().iter().all(|round| *round > 0)
+    }
+
+    async fn watch_kind<V: View>(&self, kind: usize) {
+        let mut asked = self.syncs.asked.subscribe();
+        asked.wait_for(|round| *round > 0).await.ok();
+        loop {
+            let round = *asked.borrow_and_update();
+            let listed = || self.syncs.done.send_modify(|kinds| kinds[kind] = round);
+            tokio::select! {
+                () = self.follow::<V>(listed) => {}
+                _ = asked.changed() => {}
+            }
+        }
+    }
+
+    async fn follow<V: View>(&self, listed: impl Fn()) {
+        let kind = V::resource().kind;
+        let config = watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS);
+        let mut events = pin!(watcher::watcher(self.api::<V>(V::namespace(&self.scope)), config));
+        let (mut retry, mut last_problem) = (FIRST_RETRY, String::new());
+        while let Some(event) = events.next().await {
+            let problem = match event {
+                Ok(event) => {
+                    let done = matches!(event, Event::InitDone);
+                    if !matches!(event, Event::Init) {
+                        (retry, last_problem) = (FIRST_RETRY, String::new());
+                    }
+                    self.apply::<V>(event);
+                    if done {
+                        listed();
+                    }
+                    continue;
+                }
+                // The provider's chart may come after ours. Until then there are no leases.
+                Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
+                    if status.code == 404 && kind == "Manifest" =>
+                {
+                    listed();
+                    "its CRD is not installed yet".to_owned()
+                }
+                Err(watcher::Error::WatchError(status)) if status.code == 410 => continue,
+                Err(
+                    watcher::Error::InitialListFailed(error)
+                    | watcher::Error::WatchStartFailed(error)
+                    | watcher::Error::WatchFailed(error),
+                ) => Error::from(error).to_string(),
+                Err(other) => other.to_string(),
+            };
+            if problem != last_problem {
+                tracing::warn!(kind, problem, "cannot watch; trying again");
+                last_problem = problem;
+            }
+            tokio::time::sleep(retry).await;
+            retry = LAST_RETRY.min(retry * 2);
+        }
+    }
+
+    pub(super) fn apply<V: View>(&self, event: Event<Object>) {
+        self.edit(|world| {
+            let store = V::store(world);
+            let read = |object: &Object| {
+                V::read(object, &self.scope, store.get(&object.key()).map(|old| &**old))
+            };
+            let changes = match &event {
+                Event::Init => return store.begin_list(),
+                Event::InitApply(object) => {
+                    let state = read(object);
+                    return store.listed(&object.key(), object.version(), state);
+                }
+                Event::InitDone => store.end_list(),
+                Event::Apply(object) => {
+                    let state = read(object);
+                    Vec::from_iter(store.watched(&object.key(), object.version(), state))
+                }
+                Event::Delete(object) => {
+                    Vec::from_iter(store.watched(&object.key(), object.version(), State::Absent))
+                }
+            };
+            changes.into_iter().for_each(|change| V::index(world, change));
+        });
+    }
+}

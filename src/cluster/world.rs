@@ -1,0 +1,280 @@
+//! The cluster as the operator knows it: facts grouped by lease, and the ledger that follows
+//! from them. It does no I/O.
+//!
+//! Every change to a lease goes through [`World::remember`], which keeps the ledger and the line
+//! in step by comparing the lease before and after.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::store::{Change, Store};
+use crate::{
+    akash::id::{BidId, LeaseName, OrderId},
+    rules::{
+        facts::{Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
+        goal::Situation,
+        ledger::{Ledger, PortRange, Use},
+        lifecycle::later,
+        plan::release_order,
+        waiting::{Line, Standing},
+    },
+};
+
+/// How long a refused port is not picked, unless a Service turns up that explains the refusal.
+const QUARANTINE: SignedDuration = SignedDuration::from_secs(2);
+/// How long a refusal is remembered.
+const REFUSAL_MEMORY: SignedDuration = SignedDuration::from_secs(10);
+
+pub struct World {
+    pub(super) reservations: Store<Reservation>,
+    pub(super) services: Store<Service>,
+    pub(super) manifests: Store<Manifest>,
+    pub(super) namespaces: Store<Namespace>,
+    leases: HashMap<LeaseName, Box<Lease>>,
+    nothing: Lease,
+    /// How many reservations each provider has. The API's route names none.
+    providers: BTreeMap<String, usize>,
+    released: BTreeSet<((Timestamp, u64), LeaseName)>,
+    ledger: Ledger,
+    line: Line,
+    quarantine: HashMap<u16, Timestamp>,
+    /// Collected only while a controller takes it.
+    work: Option<Work>,
+    news: bool,
+}
+
+/// What has changed since the controller last asked.
+#[derive(Debug, Default)]
+pub struct Work {
+    pub changed: Vec<LeaseName>,
+    /// Ports came free, or someone left the line.
+    pub line_moved: bool,
+}
+
+impl World {
+    pub fn new(range: PortRange) -> Self {
+        Self {
+            reservations: Store::default(),
+            services: Store::default(),
+            manifests: Store::default(),
+            namespaces: Store::default(),
+            leases: HashMap::new(),
+            nothing: Lease::default(),
+            providers: BTreeMap::new(),
+            released: BTreeSet::new(),
+            ledger: Ledger::new(range),
+            line: Line::default(),
+            quarantine: HashMap::new(),
+            work: None,
+            news: false,
+        }
+    }
+
+    pub fn lease(&self, name: LeaseName) -> &Lease {
+        self.leases.get(&name).map_or(&self.nothing, |lease| lease)
+    }
+
+    pub fn leases(&self) -> impl Iterator<Item = (LeaseName, &Lease)> {
+        self.leases.iter().map(|(name, lease)| (*name, &**lease))
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// The lease that a reservation for this order belongs to, one with ports first.
+    pub fn order(&self, order: &OrderId) -> Option<&Lease> {
+        let OrderId { owner, dseq, gseq, oseq } = order.clone();
+        let mut bid = BidId { owner, dseq, gseq, oseq, provider: String::new() };
+        let found = self.providers.keys().filter_map(|provider| {
+            bid.provider.clone_from(provider);
+            let lease = self.leases.get(&bid.lease_name())?;
+            let status = &lease.reservation()?.status;
+            Some(((!status.phase.promises(), status.phase), &**lease))
+        });
+        found.min_by_key(|(rank, _)| *rank).map(|(_, lease)| lease)
+    }
+
+    /// The objects that could not be understood, as `Kind name`.
+    pub fn unreadable(&self) -> Vec<String> {
+        let manifests = self.manifests.values().filter(|manifest| manifest.content.is_none());
+        let mut objects: Vec<_> = manifests.map(|m| format!("Manifest {}", m.lease)).collect();
+        objects.extend(self.reservations.unreadable().map(|key| format!("PortReservation {key}")));
+        objects.extend(self.services.unreadable().map(|key| format!("Service {key}")));
+        objects.sort();
+        objects
+    }
+
+    pub fn situation<'a>(
+        &'a self,
+        name: LeaseName,
+        policy: &'a Policy,
+        now: Timestamp,
+    ) -> Situation<'a> {
+        let lease = self.lease(name);
+        let turn = self.line.turn(name, lease, self.ledger.free());
+        Situation { lease, ledger: &self.ledger, turn, policy, now }
+    }
+
+    /// The Pending reservations that could have their ports now.
+    pub fn next_in_line(&self) -> impl Iterator<Item = LeaseName> {
+        self.line.turns(self.ledger.free()).filter(|(_, turn)| turn.is_ok()).map(|(name, _)| name)
+    }
+
+    /// The Released reservations beyond the newest `retained`, the oldest first.
+    pub fn surplus(&self, retained: usize) -> impl Iterator<Item = &((Timestamp, u64), LeaseName)> {
+        self.released.iter().take(self.released.len().saturating_sub(retained))
+    }
+
+    /// Starts or stops collecting work. At the start, every lease is work.
+    pub fn collect_work(&mut self, collect: bool) {
+        let changed = self.leases.keys().copied().collect();
+        self.work = collect.then_some(Work { changed, line_moved: true });
+    }
+
+    pub fn take_work(&mut self) -> Work {
+        self.work.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub(super) fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
+    }
+
+    fn note(&mut self, note: impl FnOnce(&mut Work)) {
+        self.news = true;
+        if let Some(work) = &mut self.work {
+            note(work);
+        }
+    }
+
+    /// Changes a lease, and has the controller look at it.
+    pub fn change(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease)) {
+        self.remember(name, change);
+        self.note(|work| work.changed.push(name));
+    }
+
+    /// Changes a lease on behalf of whoever is working on it.
+    pub fn remember(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease)) {
+        let lease = self.leases.entry(name).or_default();
+        let (old_claims, old_standing) = (lease.claims(), Standing::of(lease));
+        change(lease);
+        lease.settle_transits();
+        let (claims, standing) = (lease.claims(), Standing::of(lease));
+        if **lease == self.nothing {
+            self.leases.remove(&name);
+        }
+        if claims != old_claims {
+            self.move_ports(&old_claims, &claims, Use::Claim);
+        }
+        if standing != old_standing && self.line.replace(&old_standing, &standing) {
+            self.note(|work| work.line_moved = true);
+        }
+    }
+
+    fn move_ports(&mut self, from: &[u16], to: &[u16], by: Use) {
+        self.ledger.take(to, by);
+        let free = self.ledger.free();
+        self.ledger.give_back(from, by, Timestamp::now());
+        if self.ledger.free() > free {
+            self.note(|work| work.line_moved = true);
+        }
+    }
+
+    /// Notes that the apiserver would not put `port` into the lease's hold.
+    pub fn refused(&mut self, name: LeaseName, port: u16, now: Timestamp) {
+        self.remember(name, |lease| {
+            match lease.memory.refusals.iter_mut().find(|refusal| refusal.port == port) {
+                Some(refusal) => refusal.last = now,
+                None => lease.memory.refusals.push(Refusal { port, first: now, last: now }),
+            }
+        });
+        if !self.ledger.in_service(port)
+            && self.quarantine.insert(port, later(now, QUARANTINE)).is_none()
+        {
+            self.ledger.take(&[port], Use::Claim);
+            self.news = true;
+        }
+    }
+
+    /// Ends the quarantines that are over, and says when the next one is.
+    pub fn end_quarantines(&mut self, now: Timestamp) -> Option<Timestamp> {
+        let over = self.quarantine.extract_if(|_, until| *until <= now).map(|(port, _)| port);
+        let over: Vec<_> = over.collect();
+        self.move_ports(&over, &[], Use::Claim);
+        self.quarantine.values().min().copied()
+    }
+
+    /// Drops what the leader remembers of a lease, once it has stopped mattering.
+    pub fn forget_old(&mut self, name: LeaseName, now: Timestamp) {
+        self.remember(name, |lease| {
+            let (held, reserved) = (lease.held(), !lease.reservations.is_empty());
+            lease.memory.claim = Vec::new();
+            lease.memory.transits.retain(|transit| now < transit.until);
+            lease.memory.refusals.retain(|refusal| {
+                reserved
+                    && !held.contains(&refusal.port)
+                    && now < later(refusal.last, REFUSAL_MEMORY)
+            });
+        });
+    }
+
+    pub(super) fn index_reservation(&mut self, (old, new): Change<Reservation>) {
+        if let Some(new) = &new {
+            *self.providers.entry(new.spec.bid.provider.clone()).or_default() += 1;
+            if let Some(order) = release_order(new) {
+                self.released.insert((order, new.lease));
+                let ports: Vec<_> = new.status.ports.iter().map(|port| port.port).collect();
+                self.ledger.remember(&ports, order.0);
+            }
+            // The new one goes in first, so that its ports are never free in between.
+            self.change(new.lease, |lease| {
+                lease.reservations.retain(|other| other.name != new.name);
+                lease.reservations.reserve_exact(1);
+                lease.reservations.push(new.clone());
+            });
+        }
+        let Some(old) = old else { return };
+        self.providers.entry(old.spec.bid.provider.clone()).and_modify(|count| *count -= 1);
+        self.providers.retain(|_, count| *count > 0);
+        if let Some(order) = release_order(&old)
+            && new.as_ref().is_none_or(|new| release_order(new) != Some(order))
+        {
+            self.released.remove(&(order, old.lease));
+        }
+        if new.is_none_or(|new| new.lease != old.lease) {
+            self.change(old.lease, |lease| lease.reservations.retain(|r| r.name != old.name));
+        }
+    }
+
+    pub(super) fn index_service(&mut self, (old, new): Change<Service>) {
+        let ports =
+            |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
+        let (old_ports, new_ports): (Vec<_>, Vec<_>) = (ports(&old), ports(&new));
+        self.move_ports(&old_ports, &new_ports, Use::Service);
+        let explained = new_ports.into_iter().filter(|port| self.quarantine.remove(port).is_some());
+        self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, Timestamp::now());
+
+        // Both have one namespace and name, so they cannot belong to two leases.
+        let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };
+        self.change(name, |lease| {
+            match old.as_deref() {
+                Some(Service { role: Role::Hold { .. }, .. }) => lease.hold = None,
+                Some(old) => lease.services.retain(|service| service.name != old.name),
+                None => {}
+            }
+            match new.as_ref().map(|new| &new.role) {
+                Some(Role::Hold { .. }) => lease.hold = new,
+                Some(Role::Lease { .. }) => {
+                    lease.services.reserve_exact(1);
+                    lease.services.extend(new);
+                    lease.services.sort_by(|a, b| a.service().cmp(b.service()));
+                }
+                _ => {}
+            }
+        });
+    }
+}

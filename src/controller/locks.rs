@@ -1,0 +1,39 @@
+//! One lock a lease, which costs nothing while it is not held.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::akash::id::LeaseName;
+
+#[derive(Default)]
+pub struct Locks {
+    held: Mutex<HashSet<LeaseName>>,
+    released: Notify,
+}
+
+/// The right to write what belongs to one lease.
+pub struct Turn<'a> {
+    locks: &'a Locks,
+    pub name: LeaseName,
+}
+
+impl Locks {
+    pub async fn lock(&self, name: LeaseName) -> Turn<'_> {
+        loop {
+            let released = self.released.notified();
+            if self.held.lock().insert(name) {
+                return Turn { locks: self, name };
+            }
+            released.await;
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.locks.held.lock().remove(&self.name);
+        self.locks.released.notify_waiters();
+    }
+}

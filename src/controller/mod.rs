@@ -1,0 +1,118 @@
+//! Carries out the plans of [`crate::rules`], several leases at a time.
+//!
+//! One lease is worked on by one task at a time. A lease that fails backs off alone.
+
+mod locks;
+mod queue;
+mod reconcile;
+
+use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use self::{locks::Locks, queue::Queue};
+use crate::{
+    akash::id::LeaseName,
+    cluster::{Cluster, events::Events},
+    rules::facts::Policy,
+};
+
+const WORKERS: usize = 16;
+/// Timers are in wall-clock time, which can be set forward.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+
+/// A lease whose last reconcile failed.
+#[derive(Clone, Debug, Serialize)]
+pub struct Failure {
+    pub lease: String,
+    pub attempts: u32,
+    pub error: String,
+}
+
+pub struct Controller {
+    cluster: Arc<Cluster>,
+    policy: Policy,
+    events: Events,
+    locks: Locks,
+    failures: Mutex<HashMap<LeaseName, Failure>>,
+}
+
+impl Controller {
+    pub fn new(cluster: Arc<Cluster>, policy: Policy, events: Events) -> Self {
+        Self { cluster, policy, events, locks: Locks::default(), failures: Mutex::default() }
+    }
+
+    pub fn failures(&self) -> Vec<Failure> {
+        let mut failures: Vec<_> = self.failures.lock().values().cloned().collect();
+        failures.sort_by(|a, b| a.lease.cmp(&b.lease));
+        failures
+    }
+
+    /// Runs until it is dropped. The world must be complete: what is not in it counts as free.
+    pub async fn run(&self) {
+        self.cluster.edit(|world| world.collect_work(true));
+        let (mut queue, mut running) = (Queue::default(), FuturesUnordered::new());
+        loop {
+            let mut changed = pin!(self.cluster.changed.notified());
+            changed.as_mut().enable();
+            let now = Timestamp::now();
+            let quarantine_ends = self.gather(&mut queue, now);
+            let next_timer = queue.ring(now);
+            while running.len() < WORKERS
+                && let Some(name) = queue.start()
+            {
+                running.push(async move { (name, self.reconcile(name).await) });
+            }
+            self.events.set_busy(!running.is_empty());
+
+            let wake = next_timer.into_iter().chain(quarantine_ends).min();
+            let sleep = wake.map_or(LONGEST_SLEEP, |wake| {
+                Duration::try_from(wake.duration_since(now)).unwrap_or_default().min(LONGEST_SLEEP)
+            });
+            tokio::select! {
+                Some((name, result)) = running.next() => self.finish(&mut queue, name, result),
+                () = changed => {}
+                () = tokio::time::sleep(sleep) => {}
+            }
+        }
+    }
+
+    /// Moves the world's changes into the queue.
+    fn gather(&self, queue: &mut Queue, now: Timestamp) -> Option<Timestamp> {
+        self.cluster.edit(|world| {
+            let quarantine_ends = world.end_quarantines(now);
+            let work = world.take_work();
+            work.changed.into_iter().for_each(|name| queue.push(name));
+            // Only a change to the lease itself cuts its back-off short.
+            let failures = self.failures.lock();
+            let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
+            let served = work.line_moved.then(|| world.next_in_line()).into_iter().flatten();
+            for name in served.filter(|name| !failures.contains_key(name)) {
+                queue.push(name);
+            }
+            surplus.filter(|name| !failures.contains_key(name)).for_each(|name| queue.offer(name));
+            quarantine_ends
+        })
+    }
+
+    fn finish(&self, queue: &mut Queue, name: LeaseName, result: reconcile::Outcome) {
+        let mut failures = self.failures.lock();
+        let wake = match result {
+            Ok(wake) => {
+                failures.remove(&name);
+                wake
+            }
+            Err(error) => {
+                let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
+                let error = error.to_string();
+                tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
+                failures.insert(name, Failure { lease: name.to_string(), attempts, error });
+                Some(queue::back_off(attempts, Timestamp::now()))
+            }
+        };
+        queue.finish(name, wake);
+    }
+}

@@ -1,0 +1,205 @@
+//! Takes one lease's steps, until the plan says to rest.
+//!
+//! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
+//! write is under way, so whoever comes next reads it afresh.
+
+use jiff::Timestamp;
+
+use super::{Controller, locks::Turn};
+use crate::{
+    akash::id::LeaseName,
+    cluster::{Error, write::refused_port},
+    reason::Reason,
+    resource::Spec,
+    rules::{
+        facts::{Reservation, Transit},
+        goal::Repair,
+        lifecycle::later,
+        plan::{Options, Step, next_step},
+        status::{self, Notice, Report},
+    },
+};
+
+/// When to look again, if nothing changes before.
+pub type Outcome = Result<Option<Timestamp>, Error>;
+
+/// After this many steps, a lease goes to the back of the queue.
+const MAX_STEPS: usize = 32;
+/// After this many conflicts in one reconcile, something else keeps writing: back off.
+const MAX_CONFLICTS: usize = 4;
+
+impl Controller {
+    pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
+        let turn = self.locks.lock(name).await;
+        self.converge(&turn, Options::default(), |_| true).await
+    }
+
+    /// Takes steps until it may rest, or comes to one that is not `wanted`.
+    pub(super) async fn converge(
+        &self,
+        turn: &Turn<'_>,
+        mut options: Options,
+        wanted: impl Fn(&Step) -> bool,
+    ) -> Outcome {
+        let mut conflicts = 0;
+        for _ in 0..MAX_STEPS {
+            let result = match self.decide(turn.name, options) {
+                Step::Rest(wake) => return Ok(wake),
+                Step::Refresh => {
+                    options.fresh = true;
+                    self.cluster.refresh(turn.name).await
+                }
+                step if !wanted(&step) => return Ok(None),
+                Step::Adopt { bid, count } => {
+                    let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
+                    self.write(turn, self.cluster.create_reservation(&spec)).await
+                }
+                Step::Hold { record, ports } => self.hold(turn, &record, &ports).await,
+                Step::Report(reservation, report) => self.report(turn, &reservation, *report).await,
+                Step::Repair(repair) => self.repair(turn, &repair).await,
+                Step::Remove(old) => self.write(turn, self.cluster.remove_reservation(&old)).await,
+            };
+            match result {
+                Err(error) if is_stale(&error) && conflicts < MAX_CONFLICTS => conflicts += 1,
+                result => result?,
+            }
+        }
+        Ok(Some(Timestamp::now()))
+    }
+
+    /// Picking and claiming happen under one lock, so no two leases pick one port.
+    fn decide(&self, name: LeaseName, options: Options) -> Step {
+        self.cluster.edit(|world| {
+            let now = Timestamp::now();
+            world.forget_old(name, now);
+            let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
+            let step = next_step(
+                &world.situation(name, &self.policy, now),
+                Options { surplus, ..options },
+            );
+            if let Step::Hold { ports, .. } = &step {
+                world.remember(name, |lease| lease.memory.claim.clone_from(ports));
+            }
+            step
+        })
+    }
+
+    async fn write(
+        &self,
+        turn: &Turn<'_>,
+        write: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let mark = |unsure| {
+            self.cluster
+                .edit(|world| world.remember(turn.name, |lease| lease.memory.unsure = unsure));
+        };
+        mark(true);
+        write.await?;
+        mark(false);
+        Ok(())
+    }
+
+    async fn write_hold(
+        &self,
+        turn: &Turn<'_>,
+        record: &[u16],
+        ports: &[u16],
+    ) -> Result<(), Error> {
+        let old = self.cluster.world().lease(turn.name).hold.clone();
+        self.write(turn, self.cluster.write_hold(turn.name, old.as_deref(), record, ports)).await
+    }
+
+    async fn hold(&self, turn: &Turn<'_>, record: &[u16], ports: &[u16]) -> Result<(), Error> {
+        let Err(error) = self.write_hold(turn, record, ports).await else { return Ok(()) };
+        let now = Timestamp::now();
+        if let Some(port) = refused_port(&error, ports) {
+            self.cluster.edit(|world| world.refused(turn.name, port, now));
+            return Ok(());
+        }
+        let unheld = self.cluster.edit(|world| {
+            // A lease that backs off must not sit on ports that it does not have.
+            world.forget_old(turn.name, now);
+            let lease = world.lease(turn.name);
+            lease.reservation().filter(|_| !ports.iter().all(|port| lease.has(*port))).cloned()
+        });
+        if let Some(reservation) = unheld.filter(|_| error.code().is_some_and(|code| code != 409))
+            && let Some(report) = status::hold_failed(&reservation, &error.to_string(), now)
+            && self.cluster.write_status(&reservation, &report.status).await.is_ok()
+        {
+            self.announce(&reservation, report);
+        }
+        Err(error)
+    }
+
+    async fn report(
+        &self,
+        turn: &Turn<'_>,
+        old: &Reservation,
+        report: Report,
+    ) -> Result<(), Error> {
+        self.write(turn, self.cluster.write_status(old, &report.status)).await?;
+        self.announce(old, report);
+        Ok(())
+    }
+
+    fn announce(&self, old: &Reservation, report: Report) {
+        report.notices.into_iter().for_each(|notice| self.events.publish(old, notice));
+    }
+
+    /// Takes `ports` out of the hold, for a write to `service` that replaces version `replaces`.
+    /// When this succeeds they are free, and stay ours in the ledger until that write is settled.
+    pub(super) async fn let_go(
+        &self,
+        turn: &Turn<'_>,
+        service: &str,
+        replaces: u64,
+        ports: &[u16],
+    ) -> Result<(), Error> {
+        let until = later(Timestamp::now(), self.policy.transit_window);
+        let transit =
+            Transit { service: service.to_owned(), ports: ports.to_vec(), replaces, until };
+        let (record, mut rest) = self.cluster.edit(|world| {
+            world.change(turn.name, |lease| lease.memory.transits.push(transit));
+            (world.lease(turn.name).record().to_vec(), world.lease(turn.name).held())
+        });
+        rest.retain(|port| !ports.contains(port));
+        self.write_hold(turn, &record, &rest).await.inspect_err(|_| self.call_off(turn, service))
+    }
+
+    /// Ends the transits to `service`, so that their ports are held again.
+    pub(super) fn call_off(&self, turn: &Turn<'_>, service: &str) {
+        self.cluster.edit(|world| {
+            world.remember(turn.name, |lease| {
+                lease.memory.transits.retain(|t| t.service != service)
+            });
+        });
+    }
+
+    async fn repair(
+        &self,
+        turn: &Turn<'_>,
+        Repair { service, changes }: &Repair,
+    ) -> Result<(), Error> {
+        let from_hold: Vec<_> =
+            changes.iter().map(|(_, to)| *to).filter(|to| !service.has(*to)).collect();
+        if !from_hold.is_empty() {
+            self.let_go(turn, service.service(), service.version, &from_hold).await?;
+        }
+        // This write is our own, so holding the ports again can fail no deploy.
+        let written = self.write(turn, self.cluster.renumber(service, changes)).await;
+        written.inspect_err(|_| self.call_off(turn, service.service()))?;
+
+        let moves: Vec<_> = changes.iter().map(|(from, to)| format!("{from} to {to}")).collect();
+        let message = format!("Moved {} from port {}.", service.name, moves.join(", "));
+        let notice = Notice { reason: Reason::PortRepaired, message, warning: false };
+        if let Some(reservation) = self.cluster.world().lease(turn.name).reservation() {
+            self.events.publish(reservation, notice);
+        }
+        Ok(())
+    }
+}
+
+/// The write was decided on facts that had changed.
+fn is_stale(error: &Error) -> bool {
+    matches!(error.code(), Some(404 | 409))
+}

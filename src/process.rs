@@ -1,0 +1,43 @@
+//! What both binaries do around their work: the runtime, logs, output and the exit code.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use tracing_subscriber::{EnvFilter, filter::filter_fn, prelude::*};
+
+pub fn block_on(work: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
+    rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
+    // The default is a thread a core, and providers' machines have hundreds.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}
+
+pub fn start_logging() {
+    let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    // kube logs whole replies that it cannot parse, and a Manifest holds a tenant's secrets.
+    let no_kube = filter_fn(|event| !event.target().starts_with("kube"));
+    let text = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
+    let text = text.with_ansi(io::stderr().is_terminal());
+    tracing_subscriber::registry().with(levels).with(no_kube).with(text).init();
+}
+
+/// Unlike `print!`, it does not panic when the reader has gone.
+pub fn print(text: &str) -> Result<ExitCode> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+pub fn exit(result: Result<ExitCode>) -> ExitCode {
+    result.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

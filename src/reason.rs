@@ -1,0 +1,56 @@
+//! The reason strings. One names a thing everywhere: in conditions, Events, metric labels, API
+//! errors, the checker's findings, and the headings of `docs/troubleshooting.md`.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($name:ident),* $(,)?) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize)]
+        pub enum Reason { $($name),* }
+
+        impl Reason {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$name),*];
+
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$name => stringify!($name)),* }
+            }
+        }
+    };
+}
+
+reasons! {
+    // Progress.
+    Reserved, Allocated, Closing, PortRepaired,
+    // Why a reservation is not ready.
+    InsufficientPorts, DuplicateBid, HoldFailed,
+    // Why it was released.
+    BidExpired, BidClosed, ManifestExpired, LeaseClosed,
+    // Why a promise was broken.
+    PortLost, RepairTooLate,
+    // The API's errors.
+    MalformedOrder, NotFound, NotReady, PortNotHeld,
+    // The checker's findings, with `PortNotHeld`.
+    PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_reason_has_a_heading_in_the_troubleshooting_page() {
+        let page = include_str!("../docs/troubleshooting.md");
+        let mut headings: Vec<_> = page.lines().filter_map(|l| l.strip_prefix("### ")).collect();
+        let mut reasons: Vec<_> = Reason::ALL.iter().map(|reason| reason.as_str()).collect();
+        headings.sort_unstable();
+        reasons.sort_unstable();
+        assert_eq!(headings, reasons);
+    }
+}

@@ -1,0 +1,243 @@
+//! The PortReservation resource. `crds/` is generated from these types.
+
+#![allow(clippy::duplicated_attributes, reason = "it takes two columns of one type for a mistake")]
+
+use jiff::Timestamp;
+use kube::{CustomResource, CustomResourceExt};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::akash::{
+    id::BidId,
+    layout::{Protocol, Target},
+};
+
+pub const MAX_COUNT: u16 = 256;
+pub const MAX_TTL_SECONDS: u32 = 86_400;
+
+/// The bid to reserve ports for.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "akash.network",
+    version = "v1alpha1",
+    kind = "PortReservation",
+    shortname = "portres",
+    status = "Status",
+    doc = "The NodePorts promised to one Akash bid, and to its lease if it wins.",
+    selectable = ".spec.bidID.owner",
+    selectable = ".spec.bidID.dseq",
+    selectable = ".status.phase",
+    printcolumn(name = "Owner", type_ = "string", json_path = ".spec.bidID.owner"),
+    printcolumn(name = "DSeq", type_ = "string", json_path = ".spec.bidID.dseq"),
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Ports", type_ = "string", json_path = ".status.summary"),
+    // Not a date column: kubectl prints a date in the future as <invalid>.
+    printcolumn(name = "Expires", type_ = "string", json_path = ".status.expiresAt"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Reason",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].reason",
+        priority = "1"
+    )
+)]
+#[serde(rename_all = "camelCase")]
+pub struct Spec {
+    /// The bid. It cannot be changed.
+    #[serde(rename = "bidID")]
+    #[schemars(extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "bidID is immutable"}
+    ]))]
+    pub bid: BidId,
+    /// How many ports to promise. It cannot be changed.
+    #[schemars(with = "i32", range(min = 1, max = MAX_COUNT), extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "count is immutable"}
+    ]))]
+    pub count: u16,
+    /// How long the ports are kept for an open bid, from creation. The default is --bid-ttl.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 1, max = MAX_TTL_SECONDS))]
+    pub ttl_seconds: Option<u32>,
+    /// What became of the bid, set by whoever learns it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<Outcome>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Outcome {
+    Won,
+    Closed,
+}
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+)]
+pub enum Phase {
+    #[default]
+    Pending,
+    Reserved,
+    Allocated,
+    Released,
+}
+
+impl Phase {
+    /// Whether the status's ports are promised, and not merely remembered.
+    pub fn promises(self) -> bool {
+        matches!(self, Self::Reserved | Self::Allocated)
+    }
+}
+
+/// What the operator has done about it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    pub phase: Phase,
+    /// The lease, once the bid has won.
+    #[serde(rename = "leaseID", default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<BidId>,
+    /// When the ports are released, unless the bid wins or the manifest arrives first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
+    pub expires_at: Option<Timestamp>,
+    /// When it was released.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
+    pub released_at: Option<Timestamp>,
+    /// Whether the lease's Manifest has been seen. From then on, its absence closes the lease.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub manifest_seen: bool,
+    /// The ports, in the order in which they were promised. Once Released, those that it had.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<Port>,
+    /// The promised ports on one line.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub summary: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+impl Status {
+    pub fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.kind == kind)
+    }
+
+    pub fn promised(&self) -> impl Iterator<Item = u16> {
+        self.ports.iter().filter(|_| self.phase.promises()).map(|port| port.port)
+    }
+}
+
+/// A NodePort, and where it leads once the manifest has arrived. One that leads nowhere is a spare.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Port {
+    #[schemars(with = "i32", range(min = 1, max = 65_535))]
+    pub port: u16,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 1, max = 65_535))]
+    pub service_port: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 1, max = 65_535))]
+    pub container_port: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<Protocol>,
+}
+
+impl Port {
+    pub fn new(port: u16, target: Option<&Target>) -> Self {
+        Self {
+            port,
+            service: target.map(|target| target.service.clone()),
+            service_port: target.map(|target| target.service_port),
+            container_port: target.map(|target| target.container_port),
+            protocol: target.map(|target| target.protocol),
+        }
+    }
+
+    pub fn target(&self) -> Option<Target> {
+        Some(Target {
+            service: self.service.clone()?,
+            service_port: self.service_port?,
+            container_port: self.container_port?,
+            protocol: self.protocol?,
+        })
+    }
+}
+
+pub const READY: &str = "Ready";
+pub const PROMISE_BROKEN: &str = "PromiseBroken";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub status: Truth,
+    pub reason: String,
+    pub message: String,
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub last_transition_time: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Truth {
+    True,
+    False,
+    Unknown,
+}
+
+/// Ports in their order, with runs of three or more as `first-last`.
+pub fn summary(ports: &[u16]) -> String {
+    let runs = ports.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(|run| match run {
+        [first, _, .., last] => format!("{first}-{last}"),
+        short => list(short),
+    });
+    runs.collect::<Vec<_>>().join(",")
+}
+
+/// Ports in their order, separated by commas.
+pub fn list(ports: &[u16]) -> String {
+    ports.iter().map(u16::to_string).collect::<Vec<_>>().join(",")
+}
+
+pub fn crd_yaml() -> Result<String, serde_yaml::Error> {
+    let crd = serde_yaml::to_string(&PortReservation::crd())?;
+    Ok(format!("# Generated from src/resource.rs by `just generate`.\n{crd}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_committed_crd_is_the_generated_one() {
+        let committed = include_str!("../crds/portreservations.yaml");
+        assert!(committed == crd_yaml().unwrap(), "crds/ is stale: run `just generate`");
+    }
+
+    #[test]
+    fn a_summary_keeps_the_order_and_folds_long_runs() {
+        for (ports, expected) in [
+            (&[][..], ""),
+            (&[30106, 30107], "30106,30107"),
+            (&[30106, 30107, 30108, 30100], "30106-30108,30100"),
+            (&[3, 2, 1], "3,2,1"),
+            (&[65535, 1], "65535,1"),
+        ] {
+            assert_eq!(summary(ports), expected);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The consistency checker: compares reservations, holds and Services.
+//!
+//! It shares no decision with the planner, so that it can catch the planner's mistakes.
+
+use std::collections::HashMap;
+
+use jiff::{SignedDuration, Timestamp};
+use serde::Serialize;
+
+use super::{facts::Lease, lifecycle::later};
+use crate::{
+    akash::id::LeaseName,
+    reason::Reason,
+    resource::{Outcome, READY},
+};
+
+/// How late a release may be before it is a finding.
+const GRACE: SignedDuration = SignedDuration::from_secs(5);
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Finding {
+    pub reason: Reason,
+    pub message: String,
+    pub mend: &'static str,
+}
+
+impl Finding {
+    pub fn new(reason: Reason, message: String) -> Self {
+        let mend = match reason {
+            Reason::PortPromisedTwice => {
+                "Start the operator: it replaces the port of the reservation that does not have it."
+            }
+            Reason::PortNotHeld => {
+                "Start the operator, and see that its hold namespace exists and has no quota in the way."
+            }
+            Reason::StrayHold => "Start the operator, or delete the hold if you have removed it.",
+            Reason::WrongPort => {
+                "Start the operator: it repairs the Service, or adopts the port if it is too late."
+            }
+            Reason::UnreadableObject => "Correct the object with kubectl edit, or delete it.",
+            _ => {
+                "Start the operator. If it runs, look for this lease under /state on its admin port."
+            }
+        };
+        Self { reason, message, mend }
+    }
+}
+
+pub fn audit<'a>(
+    leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+    now: Timestamp,
+) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let mut promised_to: HashMap<u16, Vec<&str>> = HashMap::new();
+    for (name, lease) in leases {
+        for reservation in &lease.reservations {
+            for port in reservation.status.promised() {
+                promised_to.entry(port).or_default().push(&reservation.name);
+            }
+        }
+        audit_lease(name, lease, now, &mut |reason, text| {
+            findings.push(Finding::new(reason, text))
+        });
+    }
+    for (port, mut names) in promised_to.into_iter().filter(|(_, names)| names.len() > 1) {
+        names.sort_unstable();
+        let message = format!("port {port} is promised to {}", names.join(" and "));
+        findings.push(Finding::new(Reason::PortPromisedTwice, message));
+    }
+    findings.sort();
+    findings
+}
+
+fn audit_lease(
+    name: LeaseName,
+    lease: &Lease,
+    now: Timestamp,
+    found: &mut dyn FnMut(Reason, String),
+) {
+    let active = lease.reservations.iter().find(|r| r.status.phase.promises());
+    let promised: Vec<_> = active.iter().flat_map(|active| active.status.promised()).collect();
+    // A bid that lost one port keeps the others while it is Pending again.
+    let waits =
+        active.is_none() && lease.reservations.iter().any(|r| r.status.released_at.is_none());
+    for port in lease.held().into_iter().filter(|port| !waits && !promised.contains(port)) {
+        found(
+            Reason::StrayHold,
+            format!("h-{name} holds port {port}, which is promised to nobody"),
+        );
+    }
+    let Some(reservation) = active else {
+        let closed = lease.reservations.iter().any(|r| r.spec.outcome == Some(Outcome::Closed));
+        if lease.is_deployed() && !lease.entries().is_empty() && !closed {
+            let message = format!("lease {name} needs NodePorts and has no Allocated reservation");
+            found(Reason::LeaseWithoutReservation, message);
+        }
+        return;
+    };
+    let (who, status) = (&reservation.name, &reservation.status);
+
+    let closed = reservation.spec.outcome == Some(Outcome::Closed)
+        || (status.manifest_seen && lease.manifest.is_none());
+    let expired = status.expires_at.is_some_and(|expires| later(expires, GRACE) < now);
+    if (closed || expired) && lease.services.is_empty() {
+        found(Reason::Overdue, format!("{who} is closed or expired, and still has its ports"));
+    }
+    if status.condition(READY).is_some_and(|ready| ready.reason == Reason::Closing.as_str()) {
+        return;
+    }
+    for port in promised.iter().filter(|port| !lease.has(**port)) {
+        let message =
+            format!("port {port} of {who} is neither in its hold nor in its lease's Services");
+        found(Reason::PortNotHeld, message);
+    }
+    for (port, target) in lease.services.iter().flat_map(|service| service.routes()) {
+        let recorded = status.ports.iter().find(|port| port.target().as_ref() == Some(&target));
+        let wanted = lease.entries().iter().any(|entry| entry.target == target);
+        if wanted && recorded.is_none_or(|recorded| recorded.port != port) {
+            let recorded = recorded.map_or("none".to_owned(), |recorded| recorded.port.to_string());
+            let service = format!("{name}/{}-np:{}", target.service, target.service_port);
+            found(
+                Reason::WrongPort,
+                format!("{service} has port {port}, and {who} records {recorded}"),
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        resource::Phase,
+        rules::fixtures::{Scene, at},
+    };
+
+    #[test]
+    fn each_kind_of_inconsistency_is_found() {
+        let web = &[("web", 8080, 80)];
+        let reserved = || Scene::new(1).phase(Phase::Reserved, &[1]);
+        let held = || reserved().hold(&[1], &[1]);
+        let cases: [(Vec<Scene>, &[Reason]); 7] = [
+            (vec![held()], &[]),
+            (vec![reserved()], &[Reason::PortNotHeld]),
+            (vec![held(), held().nth(2)], &[Reason::PortPromisedTwice]),
+            (vec![reserved().hold(&[1], &[1, 2])], &[Reason::StrayHold]),
+            (vec![held().deployed(web).service(web, &[2])], &[Reason::WrongPort]),
+            (vec![Scene::new(1).deployed(web)], &[Reason::LeaseWithoutReservation]),
+            (vec![held().allocated(Some(at(10)))], &[Reason::Overdue]),
+        ];
+        for (scenes, expected) in cases {
+            let leases: Vec<_> = scenes.into_iter().map(Scene::lease).collect();
+            let findings = audit(leases.iter().map(|l| (l.reservations[0].lease, l)), at(100));
+            assert_eq!(findings.iter().map(|f| f.reason).collect::<Vec<_>>(), expected);
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! What is known about one bid and its lease: the few fields of each object that matter.
+//! A tenant's `env` and `credentials` have no place here.
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+
+use crate::{
+    akash::{
+        id::{BidId, LeaseName},
+        layout::{Entry, Protocol, Target},
+    },
+    resource::{Phase, Spec, Status},
+};
+
+/// The durations that the rules go by.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub bid_ttl: SignedDuration,
+    pub manifest_ttl: SignedDuration,
+    /// How long after a Service got a wrong port it may be changed under the tenant.
+    pub repair_window: SignedDuration,
+    /// How long a write that we handed ports to may still land. The apiserver gives up at 34 s.
+    pub transit_window: SignedDuration,
+    /// How long, and how many, Released reservations are kept.
+    pub retention: SignedDuration,
+    pub retained: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reservation {
+    pub name: String,
+    pub uid: String,
+    pub version: u64,
+    pub created: Timestamp,
+    /// The version at which it was first seen. It orders those created within one second.
+    pub arrival: u64,
+    pub lease: LeaseName,
+    pub spec: Spec,
+    pub status: Status,
+}
+
+/// A Service that has NodePorts, or is a hold.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub namespace: String,
+    pub name: String,
+    pub version: u64,
+    pub created: Timestamp,
+    /// When its ports last changed, as nearly as can be told.
+    pub changed: Timestamp,
+    pub deleting: bool,
+    pub role: Role,
+    pub ports: Vec<ServicePort>,
+    pub health_check_port: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    /// `record` is every port of the reservation, in order, also those that were handed over.
+    Hold {
+        lease: LeaseName,
+        record: Vec<u16>,
+    },
+    /// The provider's `<service>-np`.
+    Lease {
+        lease: LeaseName,
+        service: String,
+    },
+    Stranger,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ServicePort {
+    pub service_port: u16,
+    pub container_port: u16,
+    pub protocol: Protocol,
+    pub node_port: Option<u16>,
+}
+
+impl ServicePort {
+    pub fn target(&self, service: &str) -> Target {
+        let Self { service_port, container_port, protocol, .. } = *self;
+        Target { service: service.to_owned(), service_port, container_port, protocol }
+    }
+}
+
+impl Service {
+    /// Each NodePort once.
+    pub fn node_ports(&self) -> Vec<u16> {
+        let ports = self.ports.iter().filter_map(|port| port.node_port);
+        let mut ports: Vec<_> = ports.chain(self.health_check_port).collect();
+        ports.sort_unstable();
+        ports.dedup();
+        ports
+    }
+
+    pub fn has(&self, port: u16) -> bool {
+        self.ports.iter().any(|entry| entry.node_port == Some(port))
+    }
+
+    pub fn lease(&self) -> Option<LeaseName> {
+        match self.role {
+            Role::Hold { lease, .. } | Role::Lease { lease, .. } => Some(lease),
+            Role::Stranger => None,
+        }
+    }
+
+    /// The manifest's service that it belongs to. Empty unless it is a lease's.
+    pub fn service(&self) -> &str {
+        match &self.role {
+            Role::Lease { service, .. } => service,
+            _ => "",
+        }
+    }
+
+    /// Where each NodePort leads. The second protocol of a pair is no route of its own.
+    pub fn routes(&self) -> Vec<(u16, Target)> {
+        let mut seen = std::collections::HashSet::new();
+        let routes = self.ports.iter().filter_map(|port| {
+            let number = port.node_port.filter(|number| seen.insert(*number))?;
+            Some((number, port.target(self.service())))
+        });
+        routes.collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Manifest {
+    pub lease: LeaseName,
+    pub version: u64,
+    /// `None` if it cannot be read. It then still shows that the lease is open.
+    pub content: Option<(BidId, Vec<Entry>)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Namespace {
+    pub lease: LeaseName,
+    pub terminating: bool,
+}
+
+/// Ports that have left the hold for a write to a lease's Service that has not been seen to land.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Transit {
+    pub service: String,
+    pub ports: Vec<u16>,
+    /// The version of the Service that the write replaces; 0 for a create.
+    pub replaces: u64,
+    pub until: Timestamp,
+}
+
+/// A port that the apiserver would not put into the hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Refusal {
+    pub port: u16,
+    pub first: Timestamp,
+    pub last: Timestamp,
+}
+
+/// What only the leader knows. None of it is needed after a restart.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Memory {
+    /// The ports of a hold that is being written.
+    pub claim: Vec<u16>,
+    pub transits: Vec<Transit>,
+    pub refusals: Vec<Refusal>,
+    /// A write failed or was cut short, so the cache may be behind the cluster.
+    pub unsure: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Lease {
+    pub reservations: Vec<Arc<Reservation>>,
+    pub hold: Option<Arc<Service>>,
+    /// In the order of their services' names.
+    pub services: Vec<Arc<Service>>,
+    pub manifest: Option<Arc<Manifest>>,
+    pub namespace: Option<Arc<Namespace>>,
+    pub memory: Memory,
+}
+
+impl Lease {
+    /// The one reservation of the bid that may have ports.
+    pub fn reservation(&self) -> Option<&Arc<Reservation>> {
+        self.reservations.iter().min_by_key(|reservation| {
+            let Status { phase, ports, .. } = &reservation.status;
+            (*phase == Phase::Released, ports.is_empty(), reservation.created, reservation.arrival)
+        })
+    }
+
+    pub fn content(&self) -> Option<&(BidId, Vec<Entry>)> {
+        self.manifest.as_ref()?.content.as_ref()
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        self.content().map_or(&[], |(_, entries)| entries)
+    }
+
+    pub fn has_live_namespace(&self) -> bool {
+        self.namespace.as_ref().is_some_and(|namespace| !namespace.terminating)
+    }
+
+    /// A Manifest alone may be left over from a closed lease.
+    pub fn is_deployed(&self) -> bool {
+        self.manifest.is_some() && self.has_live_namespace()
+    }
+
+    pub fn service(&self, service: &str) -> Option<&Arc<Service>> {
+        self.services.iter().find(|live| live.service() == service)
+    }
+
+    /// The lease's Service that has `port`.
+    pub fn user_of(&self, port: u16) -> Option<&Arc<Service>> {
+        self.services.iter().find(|service| service.has(port))
+    }
+
+    pub fn held(&self) -> Vec<u16> {
+        self.hold.iter().flat_map(|hold| &hold.ports).filter_map(|port| port.node_port).collect()
+    }
+
+    /// The hold's list of the reservation's ports. Empty without a hold.
+    pub fn record(&self) -> &[u16] {
+        match self.hold.as_deref() {
+            Some(Service { role: Role::Hold { record, .. }, .. }) => record,
+            _ => &[],
+        }
+    }
+
+    /// Whether `port` is in the hold or in one of the lease's Services.
+    pub fn has(&self, port: u16) -> bool {
+        self.hold.as_ref().is_some_and(|hold| hold.has(port)) || self.user_of(port).is_some()
+    }
+
+    pub fn in_transit(&self, port: u16) -> bool {
+        self.memory.transits.iter().any(|transit| transit.ports.contains(&port))
+    }
+
+    /// Forgets the transits whose write has landed, or no longer can.
+    pub fn settle_transits(&mut self) {
+        let mut transits = std::mem::take(&mut self.memory.transits);
+        transits.retain(|transit| {
+            let service = self.service(&transit.service);
+            self.has_live_namespace() && service.is_none_or(|live| live.version <= transit.replaces)
+        });
+        self.memory.transits = transits;
+    }
+
+    /// The ports that no other bid may be given, beyond those in Services.
+    pub fn claims(&self) -> Vec<u16> {
+        let promised = self.reservations.iter().flat_map(|r| r.status.promised());
+        let in_transit = self.memory.transits.iter().flat_map(|transit| &transit.ports);
+        promised.chain(in_transit.chain(&self.memory.claim).copied()).collect()
+    }
+}

@@ -1,0 +1,151 @@
+//! Plain values for the tests of the rules. Times are seconds from a reservation's creation.
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::facts::*;
+use crate::{
+    akash::{
+        id::tests::bid,
+        layout::{Entry, Protocol, tests::target},
+    },
+    resource::{Outcome, Phase, Port, Spec, Status},
+};
+
+/// A service, its service port and its container port.
+pub type Route = (&'static str, u16, u16);
+
+pub fn at(seconds: i64) -> Timestamp {
+    Timestamp::from_second(1_800_000_000 + seconds).unwrap()
+}
+
+pub fn policy() -> Policy {
+    Policy {
+        bid_ttl: SignedDuration::from_mins(15),
+        manifest_ttl: SignedDuration::from_mins(15),
+        repair_window: SignedDuration::from_mins(10),
+        transit_window: SignedDuration::from_secs(35),
+        retention: SignedDuration::from_hours(1),
+        retained: 1000,
+    }
+}
+
+pub fn entries(routes: &[Route]) -> Vec<Entry> {
+    routes
+        .iter()
+        .map(|&(name, from, to)| Entry { target: target(name, from, to), twin: None })
+        .collect()
+}
+
+pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u16)>) -> Service {
+    let port = |(service_port, container_port, node_port)| ServicePort {
+        service_port,
+        container_port,
+        protocol: Protocol::Tcp,
+        node_port: Some(node_port),
+    };
+    Service {
+        namespace: "somewhere".into(),
+        name: name.into(),
+        version: 1,
+        created: at(0),
+        changed: at(0),
+        deleting: false,
+        role,
+        ports: ports.map(port).collect(),
+        health_check_port: None,
+    }
+}
+
+/// A lease, built up a fact at a time.
+#[derive(Clone)]
+pub struct Scene {
+    reservation: Reservation,
+    lease: Lease,
+}
+
+impl Scene {
+    pub fn new(count: u16) -> Self {
+        let reservation = Reservation {
+            name: "bid".into(),
+            uid: "uid".into(),
+            version: 1,
+            created: at(0),
+            arrival: 1,
+            lease: bid(1).lease_name(),
+            spec: Spec { bid: bid(1), count, ttl_seconds: None, outcome: None },
+            status: Status::default(),
+        };
+        Self { reservation, lease: Lease::default() }
+    }
+
+    /// The n-th bid to arrive.
+    pub fn nth(mut self, n: u64) -> Self {
+        self.reservation.name = format!("bid-{n}");
+        self.reservation.spec.bid = bid(n);
+        self.reservation.lease = bid(n).lease_name();
+        self.reservation.arrival = n;
+        self
+    }
+
+    pub fn ttl(mut self, seconds: u32) -> Self {
+        self.reservation.spec.ttl_seconds = Some(seconds);
+        self
+    }
+
+    pub fn outcome(mut self, outcome: Outcome) -> Self {
+        self.reservation.spec.outcome = Some(outcome);
+        self
+    }
+
+    pub fn phase(mut self, phase: Phase, ports: &[u16]) -> Self {
+        self.reservation.status.phase = phase;
+        self.reservation.status.ports = ports.iter().map(|port| Port::new(*port, None)).collect();
+        self
+    }
+
+    /// With no expiry, the Manifest has been seen.
+    pub fn allocated(mut self, expires: Option<Timestamp>) -> Self {
+        let status = &mut self.reservation.status;
+        status.phase = Phase::Allocated;
+        status.lease = Some(self.reservation.spec.bid.clone());
+        status.expires_at = expires;
+        status.manifest_seen = expires.is_none();
+        self
+    }
+
+    pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
+        let role = Role::Hold { lease: self.reservation.lease, record: record.to_vec() };
+        let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
+        self.lease.hold = Some(Arc::new(hold));
+        self
+    }
+
+    pub fn manifest(mut self, routes: &[Route]) -> Self {
+        let content = Some((self.reservation.spec.bid.clone(), entries(routes)));
+        let manifest = Manifest { lease: self.reservation.lease, version: 1, content };
+        self.lease.manifest = Some(Arc::new(manifest));
+        self
+    }
+
+    pub fn deployed(mut self, routes: &[Route]) -> Self {
+        let namespace = Namespace { lease: self.reservation.lease, terminating: false };
+        self.lease.namespace = Some(Arc::new(namespace));
+        self.manifest(routes)
+    }
+
+    /// One Service, with `ports[n]` on `routes[n]`.
+    pub fn service(mut self, routes: &[Route], ports: &[u16]) -> Self {
+        let name = routes[0].0;
+        let role = Role::Lease { lease: self.reservation.lease, service: name.into() };
+        let ports = routes.iter().zip(ports).map(|(&(_, from, to), &port)| (from, to, port));
+        self.lease.services.push(Arc::new(service(&format!("{name}-np"), role, ports)));
+        self
+    }
+
+    pub fn lease(mut self) -> Lease {
+        self.lease.reservations.push(Arc::new(self.reservation));
+        self.lease
+    }
+}

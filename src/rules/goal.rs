@@ -1,0 +1,302 @@
+//! The ports that a reservation should have, and where each should be.
+//!
+//! Where the records disagree, a live Service wins, then the hold, then the status. The one
+//! exception is a Service that has only just missed a port promised to it, which is repaired.
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{
+    assign::{self, Slot},
+    facts::{Lease, Policy, Reservation, Service},
+    ledger::Ledger,
+    lifecycle::later,
+};
+use crate::{akash::layout::Target, reason::Reason, resource::Phase};
+
+/// A refused port is tried again, as a watch can show a delete before its ports are free.
+const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
+/// After this long, a refused port counts as lost although no Service is known to have it.
+const REFUSAL_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
+
+/// All that a decision about one lease may depend on.
+#[derive(Clone, Copy)]
+pub struct Situation<'a> {
+    pub lease: &'a Lease,
+    pub ledger: &'a Ledger,
+    /// Whether a Pending reservation may take ports now.
+    pub turn: Result<(), Reason>,
+    pub policy: &'a Policy,
+    pub now: Timestamp,
+}
+
+/// A promised port that the lease will not get, and what it gets instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Break {
+    pub promised: u16,
+    pub instead: Option<u16>,
+    pub reason: Reason,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Repair {
+    pub service: Arc<Service>,
+    /// Each wrong NodePort, and the right one.
+    pub changes: Vec<(u16, u16)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Goal {
+    pub slots: Vec<Slot>,
+    /// The ports to have in the hold.
+    pub hold: Vec<u16>,
+    /// Why it cannot have all of its ports.
+    pub short: Option<Reason>,
+    pub breaks: Vec<Break>,
+    pub repair: Option<Repair>,
+    /// When to try a refused port again. Until that is settled, the status stays as it is.
+    pub retry: Option<Timestamp>,
+}
+
+/// The goal before the manifest: `count` ports, all of them held.
+pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
+    let count = usize::from(reservation.spec.count);
+    let mut slots = recorded(reservation, at.lease);
+    slots.truncate(count);
+    let lost = lost(reservation, &slots, at);
+    let needed = lost.len() + count - slots.len();
+    let picked = at.turn.map(|()| at.ledger.pick(needed, &kept(&slots, &lost)));
+
+    let mut goal = Goal::default();
+    match picked {
+        Ok(picked) if picked.len() == needed => {
+            let mut picked = picked.into_iter();
+            replace(&mut slots, &lost, &mut picked);
+            slots.extend(picked.map(|port| Slot { port, target: None }));
+            goal.hold = assign::ports(&slots);
+        }
+        _ if needed == 0 => goal.hold = assign::ports(&slots),
+        // The ports that it still has stay held, and the record keeps their positions.
+        refused => {
+            goal.short = Some(refused.err().unwrap_or(Reason::InsufficientPorts));
+            goal.hold = kept(&slots, &lost);
+        }
+    }
+    let gone = if goal.short.is_some() { &lost[..] } else { &[] };
+    goal.breaks = breaks(reservation, &slots, gone, at);
+    goal.slots = slots;
+    rest_refused(goal, at)
+}
+
+/// The goal of a deployed lease. With `pick_more`, entries beyond the promised ports get new ones.
+/// Without it they are left to the apiserver, so that a port which nobody was told of never
+/// replaces one that a Service already has.
+pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
+    let lease = at.lease;
+    let mut slots = assigned(reservation, lease);
+    let lost = lost(reservation, &slots, at);
+    let (mut goal, judged) = (Goal::default(), judged(reservation, at));
+
+    // Adopting one port can take another entry's slot, so this goes on until nothing changes.
+    let mut settled = vec![false; judged.len()];
+    loop {
+        let mut adopted = false;
+        for (live, settled) in judged.iter().zip(&mut settled).filter(|(_, settled)| !**settled) {
+            let promised = assign::port_of(&slots, &live.target);
+            let obtainable = |port| {
+                let user = lease.user_of(port);
+                !lost.contains(&port) && user.is_none_or(|user| user.name == live.service.name)
+            };
+            if promised != Some(live.port) && live.recent && promised.is_some_and(obtainable) {
+                continue;
+            }
+            let taken_over = adopt(&mut slots, live);
+            goal.breaks.extend(taken_over.filter(|_| reservation.status.phase.promises()));
+            (*settled, adopted) = (true, true);
+        }
+        if !adopted {
+            break;
+        }
+    }
+    goal.repair = first_repair(&slots, &judged);
+
+    let entries = lease.entries().iter().map(|entry| &entry.target);
+    let unserved: Vec<_> =
+        entries.filter(|target| pick_more && assign::position(&slots, target).is_none()).collect();
+    let needed = slots.iter().filter(|slot| lost.contains(&slot.port)).count() + unserved.len();
+    let mut picked = at.ledger.pick(needed, &assign::ports(&slots)).into_iter();
+    replace(&mut slots, &lost, &mut picked);
+    slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
+
+    goal.breaks.extend(breaks(reservation, &slots, &lost, at));
+    slots.retain(|slot| !lost.contains(&slot.port));
+    goal.hold = assign::ports(&slots);
+    goal.hold.retain(|port| lease.user_of(*port).is_none() && !lease.in_transit(*port));
+    goal.slots = slots;
+    rest_refused(goal, at)
+}
+
+/// The recorded ports, each pointed at its entry of the Manifest.
+pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
+    let mut slots = recorded(reservation, lease);
+    let adopting = slots.is_empty();
+    for (port, target) in lease.services.iter().flat_map(|service| service.routes()) {
+        if adopting {
+            slots.push(Slot { port, target: Some(target) });
+        } else if assign::position(&slots, &target).is_none()
+            && let Some(spare) = slots.iter_mut().find(|s| s.port == port && s.target.is_none())
+        {
+            spare.target = Some(target);
+        }
+    }
+    if let Some((_, entries)) = lease.content() {
+        assign::assign(&mut slots, entries, |port, service| {
+            lease.user_of(port).is_none_or(|user| user.service() == service)
+        });
+    }
+    slots
+}
+
+/// The hold's record, with the status's targets. The hold is written first, so it is never the
+/// older of the two, unless it forgets a port in use: then a deposed leader wrote it.
+fn recorded(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
+    let (record, status) = (lease.record(), &reservation.status.ports);
+    let forgotten = |port: u16| !record.contains(&port) && lease.user_of(port).is_some();
+    let mut slots: Vec<_> = if record.is_empty() || status.iter().any(|old| forgotten(old.port)) {
+        status.iter().map(|old| Slot { port: old.port, target: old.target() }).collect()
+    } else {
+        let slot = |(index, &port): (usize, &u16)| {
+            let replaced = status.get(index).filter(|old| !record.contains(&old.port));
+            let old = status.iter().find(|old| old.port == port).or(replaced);
+            Slot { port, target: old.and_then(|old| old.target()) }
+        };
+        record.iter().enumerate().map(slot).collect()
+    };
+    let mut seen = std::collections::HashSet::new();
+    slots.retain(|slot| seen.insert(slot.port));
+    slots
+}
+
+/// The recorded ports that cannot be had. A promised port is given up only after the apiserver
+/// has refused it, never on the word of the cache.
+fn lost(reservation: &Reservation, slots: &[Slot], at: &Situation) -> Vec<u16> {
+    let is_lost = |port: u16| {
+        if !reservation.status.promised().any(|promised| promised == port)
+            && (reservation.status.phase == Phase::Released || at.ledger.in_service(port))
+        {
+            return !at.ledger.is_free(port);
+        }
+        at.lease.memory.refusals.iter().any(|refusal| {
+            let long = refusal.last.duration_since(refusal.first) >= REFUSAL_PATIENCE;
+            refusal.port == port && (long || at.ledger.in_service(port))
+        })
+    };
+    let away = slots.iter().map(|slot| slot.port);
+    away.filter(|&port| !at.lease.has(port) && !at.lease.in_transit(port) && is_lost(port))
+        .collect()
+}
+
+fn kept(slots: &[Slot], lost: &[u16]) -> Vec<u16> {
+    slots.iter().map(|slot| slot.port).filter(|port| !lost.contains(port)).collect()
+}
+
+/// Replaces lost ports in their positions, as far as `picked` goes.
+fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u16>) {
+    for (slot, port) in slots.iter_mut().filter(|slot| lost.contains(&slot.port)).zip(picked) {
+        slot.port = port;
+    }
+}
+
+/// Leaves out of the hold, for a moment, the ports that were just refused.
+fn rest_refused(mut goal: Goal, at: &Situation) -> Goal {
+    for refusal in &at.lease.memory.refusals {
+        let retry = later(refusal.last, REFUSAL_RETRY);
+        if at.now < retry && goal.hold.contains(&refusal.port) && !at.lease.has(refusal.port) {
+            goal.hold.retain(|port| *port != refusal.port);
+            goal.retry = Some(retry);
+        }
+    }
+    goal
+}
+
+/// The promised ports that are no longer among the slots, or are `gone` with nothing in their place.
+fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situation) -> Vec<Break> {
+    let has = kept(slots, gone);
+    let promised: Vec<_> = reservation.status.promised().collect();
+    let broken = promised.iter().enumerate().filter(|(_, port)| !has.contains(port));
+    let describe = |(index, &port): (usize, &u16)| {
+        let instead = slots.get(index).map(|slot| slot.port);
+        let instead = instead.filter(|port| has.contains(port) && !promised.contains(port));
+        let adopted = instead.is_some_and(|instead| at.lease.user_of(instead).is_some());
+        let refused = at.lease.memory.refusals.iter().any(|refusal| refusal.port == port);
+        let reason = if adopted && !refused { Reason::RepairTooLate } else { Reason::PortLost };
+        Break { promised: port, instead, reason }
+    };
+    broken.map(describe).collect()
+}
+
+/// A port of a live Service that is up to date with the Manifest.
+struct Live<'a> {
+    service: &'a Arc<Service>,
+    port: u16,
+    target: Target,
+    /// Whether the Service got it so lately that the tenant is unlikely to depend on it.
+    recent: bool,
+}
+
+/// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.
+fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
+    let is_wanted = |target: &Target| at.lease.entries().iter().any(|e| e.target == *target);
+    let mut judged = Vec::new();
+    for service in &at.lease.services {
+        let routes = service.routes();
+        if !routes.iter().all(|(_, target)| is_wanted(target)) {
+            continue;
+        }
+        // If we never saw it deployed, it may have been wrong from birth.
+        let since =
+            if reservation.status.manifest_seen { service.changed } else { service.created };
+        let recent = at.now < later(since, at.policy.repair_window);
+        judged.extend(routes.into_iter().map(|(port, target)| Live {
+            service,
+            port,
+            target,
+            recent,
+        }));
+    }
+    judged
+}
+
+/// Records a live port as its entry's. If that takes it from another of the lease's entries, no
+/// number changes, so the broken promise is returned.
+fn adopt(slots: &mut Vec<Slot>, live: &Live) -> Option<Break> {
+    let own = assign::position(slots, &live.target);
+    match (own, slots.iter().position(|slot| slot.port == live.port)) {
+        (None, None) => slots.push(Slot { port: live.port, target: Some(live.target.clone()) }),
+        (Some(own), None) => slots[own].port = live.port,
+        (own, Some(actual)) if own != Some(actual) => {
+            let displaced = slots[actual].target.replace(live.target.clone());
+            let (promised, instead) = match own {
+                Some(own) => {
+                    slots[own].target = displaced;
+                    (slots[own].port, Some(live.port))
+                }
+                None => displaced.map(|_| (live.port, None))?,
+            };
+            return Some(Break { promised, instead, reason: Reason::PortLost });
+        }
+        _ => {}
+    }
+    None
+}
+
+fn first_repair(slots: &[Slot], judged: &[Live]) -> Option<Repair> {
+    let change = |live: &Live| {
+        let promised = assign::port_of(slots, &live.target)?;
+        (promised != live.port).then_some((live.port, promised))
+    };
+    let service = judged.iter().find(|live| change(live).is_some())?.service.clone();
+    let changes = judged.iter().filter(|live| live.service.name == service.name).filter_map(change);
+    Some(Repair { changes: changes.collect(), service })
+}

@@ -1,0 +1,207 @@
+//! Which ports of the range are free, and which to pick.
+//!
+//! A port is free when no Service has it and nobody claims it. Both are counted, not flagged, so
+//! that facts may arrive in any order.
+
+use std::{fmt, str::FromStr};
+
+use jiff::Timestamp;
+
+/// An inclusive range of ports that is never empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortRange {
+    first: u16,
+    last: u16,
+}
+
+impl PortRange {
+    pub fn ports(self) -> std::ops::RangeInclusive<u16> {
+        self.first..=self.last
+    }
+
+    pub fn size(self) -> usize {
+        self.ports().len()
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.first <= other.first && other.last <= self.last
+    }
+}
+
+impl FromStr for PortRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let port = |text: &str| text.trim().parse::<u16>().ok().filter(|port| *port > 0);
+        match text.split_once('-').map(|(first, last)| (port(first), port(last))) {
+            Some((Some(first), Some(last))) if first <= last => Ok(Self { first, last }),
+            Some((Some(_), Some(_))) => Err("put the lower port first, as in 30100-32767"),
+            _ => Err("write two ports from 1 to 65535 as FIRST-LAST, as in 30100-32767"),
+        }
+    }
+}
+
+impl fmt::Display for PortRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.first, self.last)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Use {
+    /// A Service has it: a hold, a lease's or a stranger's.
+    Service,
+    /// It is promised, on its way into or out of a hold, or was just refused.
+    Claim,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Cell {
+    uses: [u32; 2],
+    /// In seconds since the epoch, so that ports freed together are equals. 0 if never used.
+    freed: i64,
+}
+
+impl Cell {
+    fn is_free(&self) -> bool {
+        self.uses == [0, 0]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Ledger {
+    range: PortRange,
+    cells: Vec<Cell>,
+    free: usize,
+}
+
+impl Ledger {
+    pub fn new(range: PortRange) -> Self {
+        Self { range, cells: vec![Cell::default(); range.size()], free: range.size() }
+    }
+
+    pub fn range(&self) -> PortRange {
+        self.range
+    }
+
+    pub fn free(&self) -> usize {
+        self.free
+    }
+
+    fn index(&self, port: u16) -> Option<usize> {
+        self.range.ports().contains(&port).then(|| usize::from(port - self.range.first))
+    }
+
+    pub fn is_free(&self, port: u16) -> bool {
+        self.index(port).is_some_and(|index| self.cells[index].is_free())
+    }
+
+    pub fn in_service(&self, port: u16) -> bool {
+        self.index(port).is_some_and(|index| self.cells[index].uses[Use::Service as usize] > 0)
+    }
+
+    /// Ports outside the range are ignored, here and in [`Self::give_back`].
+    pub fn take(&mut self, ports: &[u16], by: Use) {
+        for &port in ports {
+            let Some(cell) = self.index(port).map(|index| &mut self.cells[index]) else { continue };
+            self.free -= usize::from(cell.is_free());
+            cell.uses[by as usize] += 1;
+        }
+    }
+
+    pub fn give_back(&mut self, ports: &[u16], by: Use, now: Timestamp) {
+        for &port in ports {
+            let Some(cell) = self.index(port).map(|index| &mut self.cells[index]) else { continue };
+            let Some(left) = cell.uses[by as usize].checked_sub(1) else { continue };
+            cell.uses[by as usize] = left;
+            self.free += usize::from(cell.is_free());
+        }
+        self.remember(ports, now);
+    }
+
+    /// Notes that the ports were still in use at `when`.
+    pub fn remember(&mut self, ports: &[u16], when: Timestamp) {
+        for &port in ports {
+            let Some(cell) = self.index(port).map(|index| &mut self.cells[index]) else { continue };
+            cell.freed = cell.freed.max(when.as_second());
+        }
+    }
+
+    /// Up to `count` free ports that are not in `except`, ascending. A consecutive run comes first
+    /// (games want port + 1), then those free longest (an old tenant's peers still knock), then
+    /// the lowest.
+    pub fn pick(&self, count: usize, except: &[u16]) -> Vec<u16> {
+        if count == 0 {
+            return Vec::new();
+        }
+        let cells = self.range.ports().zip(&self.cells);
+        let free = cells.filter(|(port, cell)| cell.is_free() && !except.contains(port));
+        let mut free: Vec<(i64, u16)> = free.map(|(port, cell)| (cell.freed, port)).collect();
+
+        let runs = free.chunk_by(|a, b| a.1 + 1 == b.1).flat_map(|run| run.windows(count));
+        let mut best: Option<(i64, &[(i64, u16)])> = None;
+        for run in runs {
+            let freed = run.iter().map(|(freed, _)| *freed).max().unwrap_or(0);
+            if best.is_none_or(|(oldest, _)| freed < oldest) {
+                best = Some((freed, run));
+            }
+            if freed == 0 {
+                break;
+            }
+        }
+        if let Some((_, run)) = best {
+            return run.iter().map(|(_, port)| *port).collect();
+        }
+        free.sort_unstable();
+        let mut ports: Vec<_> = free.iter().take(count).map(|(_, port)| *port).collect();
+        ports.sort_unstable();
+        ports
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::at;
+
+    #[test]
+    fn picks_a_run_then_the_longest_free_then_the_lowest() {
+        type Case = (&'static [u16], &'static [(u16, i64)], usize, &'static [u16]);
+        let cases: &[Case] = &[
+            // taken, freed at, count, expected
+            (&[], &[], 2, &[1, 2]),
+            (&[2], &[], 2, &[3, 4]),
+            (&[], &[(1, 5)], 2, &[2, 3]),
+            (&[3, 5], &[(1, 9), (2, 9)], 2, &[1, 2]),
+            (&[3], &[(1, 9), (5, 8)], 2, &[4, 5]),
+            (&[2, 4, 6], &[(1, 9)], 2, &[3, 5]),
+            (&[1, 2, 3, 4, 5], &[], 2, &[6]),
+            (&[], &[], 0, &[]),
+        ];
+        for (taken, freed, count, expected) in cases {
+            let mut ledger = Ledger::new("1-6".parse().unwrap());
+            ledger.take(taken, Use::Service);
+            freed.iter().for_each(|(port, when)| ledger.remember(&[*port], at(*when)));
+            assert_eq!(ledger.pick(*count, &[]), *expected, "{taken:?} {freed:?}");
+        }
+    }
+
+    #[test]
+    fn a_port_is_free_only_when_its_last_use_ends() {
+        let mut ledger = Ledger::new("65535-65535".parse().unwrap());
+        ledger.take(&[65535, 80], Use::Service);
+        ledger.take(&[65535], Use::Claim);
+        ledger.give_back(&[65535, 65535], Use::Service, at(1));
+        assert_eq!((ledger.free(), ledger.pick(1, &[])), (0, vec![]));
+        ledger.give_back(&[65535], Use::Claim, at(2));
+        assert_eq!((ledger.free(), ledger.pick(1, &[])), (1, vec![65535]));
+    }
+
+    #[test]
+    fn a_bad_range_is_refused_with_the_right_form() {
+        for text in ["", "30000", "0-5", "1-65536", "a-b", "1-2-3"] {
+            assert!(text.parse::<PortRange>().unwrap_err().contains("FIRST-LAST"), "{text}");
+        }
+        assert!("2-1".parse::<PortRange>().unwrap_err().contains("lower port first"));
+    }
+}

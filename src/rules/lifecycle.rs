@@ -1,0 +1,146 @@
+//! The state machine: what stage a reservation is at. Whether it has its ports is not asked here.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::facts::{Lease, Policy, Reservation};
+use crate::{
+    reason::Reason,
+    resource::{Outcome, Phase},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Bidding {
+        expires: Timestamp,
+    },
+    /// The lease is waiting for its manifest.
+    Won {
+        expires: Timestamp,
+    },
+    Deployed,
+    /// The lease is closed, but a Service of it still has ports.
+    Closing,
+    Release(Reason),
+    Released,
+}
+
+impl Stage {
+    pub fn expires(self) -> Option<Timestamp> {
+        match self {
+            Self::Bidding { expires } | Self::Won { expires } => Some(expires),
+            _ => None,
+        }
+    }
+}
+
+pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Timestamp) -> Stage {
+    let (status, outcome) = (&reservation.status, reservation.spec.outcome);
+    let has_manifest = lease.manifest.is_some();
+    let released = status.phase == Phase::Released;
+
+    // A missing Namespace is no close: a failed deploy deletes it too.
+    if outcome == Some(Outcome::Closed) || (status.manifest_seen && !has_manifest) {
+        let was_leased = status.lease.is_some() || has_manifest;
+        return match (released, was_leased) {
+            (true, _) => Stage::Released,
+            (false, true) if !lease.services.is_empty() => Stage::Closing,
+            (false, true) => Stage::Release(Reason::LeaseClosed),
+            (false, false) => Stage::Release(Reason::BidClosed),
+        };
+    }
+    // Before any TTL: the lease may have come in time, while the operator was down.
+    let has_ports = status.phase.promises() || (!released && lease.hold.is_some());
+    if lease.is_deployed() || (has_manifest && has_ports) {
+        return Stage::Deployed;
+    }
+    if released {
+        return Stage::Released;
+    }
+    if outcome == Some(Outcome::Won) || status.lease.is_some() {
+        let running = status.expires_at.filter(|_| status.lease.is_some());
+        let expires = running.unwrap_or_else(|| after(now, policy.manifest_ttl));
+        return if now < expires {
+            Stage::Won { expires }
+        } else {
+            Stage::Release(Reason::ManifestExpired)
+        };
+    }
+    open_bid(reservation, policy, now)
+}
+
+/// The stage of a second reservation for one bid. The lease is not its own, so it can only expire.
+pub fn duplicate_stage(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage {
+    match (reservation.status.phase, reservation.spec.outcome) {
+        (Phase::Released, _) => Stage::Released,
+        (_, Some(Outcome::Closed)) => Stage::Release(Reason::BidClosed),
+        _ => open_bid(reservation, policy, now),
+    }
+}
+
+fn open_bid(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage {
+    let expires = match reservation.spec.ttl_seconds {
+        Some(seconds) => after(reservation.created, SignedDuration::from_secs(seconds.into())),
+        // A shorter --bid-ttl does not cut short what a tenant has been told.
+        None => {
+            let told = reservation.status.expires_at.unwrap_or(Timestamp::MIN);
+            after(reservation.created, policy.bid_ttl).max(told)
+        }
+    };
+    if now < expires { Stage::Bidding { expires } } else { Stage::Release(Reason::BidExpired) }
+}
+
+pub fn later(start: Timestamp, by: SignedDuration) -> Timestamp {
+    start.checked_add(by).unwrap_or(Timestamp::MAX)
+}
+
+/// As [`later`], in the whole seconds that Kubernetes keeps.
+pub fn after(start: Timestamp, by: SignedDuration) -> Timestamp {
+    Timestamp::from_second(later(start, by).as_second()).unwrap_or(Timestamp::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Stage::*, *};
+    use crate::{
+        reason::Reason::{BidClosed, BidExpired, LeaseClosed, ManifestExpired},
+        resource::{Outcome, Phase},
+        rules::fixtures::{Scene, at, policy},
+    };
+
+    #[test]
+    fn each_row_of_the_lifecycle_leads_to_its_stage() {
+        let web = &[("web", 8080, 80)];
+        let pending = || Scene::new(1);
+        let reserved = || pending().phase(Phase::Reserved, &[1]);
+        let won = || reserved().outcome(Outcome::Won).allocated(Some(at(950)));
+        let running = || reserved().allocated(None).deployed(web);
+        let expired = || pending().phase(Phase::Released, &[1]);
+        let cases = [
+            ("new", pending(), 0, Bidding { expires: at(900) }),
+            ("own TTL", pending().ttl(5), 0, Bidding { expires: at(5) }),
+            ("won", reserved().outcome(Outcome::Won), 50, Won { expires: at(950) }),
+            ("won, later", won(), 949, Won { expires: at(950) }),
+            ("Manifest appears", reserved().manifest(web), 0, Deployed),
+            ("lease came while down", reserved().deployed(web), 5000, Deployed),
+            ("Pending, deployed", pending().deployed(web), 0, Deployed),
+            ("expired, deployed", expired().deployed(web), 5000, Deployed),
+            ("expired, Manifest left over", expired().manifest(web), 5000, Released),
+            ("expired, won", expired().outcome(Outcome::Won), 5000, Released),
+            ("Pending expires", pending(), 900, Release(BidExpired)),
+            ("Reserved expires", reserved(), 900, Release(BidExpired)),
+            ("bid closed", reserved().outcome(Outcome::Closed), 0, Release(BidClosed)),
+            ("no manifest in time", won(), 950, Release(ManifestExpired)),
+            ("won, closed", won().outcome(Outcome::Closed), 0, Release(LeaseClosed)),
+            ("Namespace missing", reserved().allocated(None).manifest(web), 5000, Deployed),
+            ("Manifest gone", reserved().allocated(None), 0, Release(LeaseClosed)),
+            ("Service lingers", reserved().allocated(None).service(web, &[1]), 0, Closing),
+            ("closed, running", running().service(web, &[1]).outcome(Outcome::Closed), 0, Closing),
+            ("closed for good", expired().outcome(Outcome::Closed).deployed(web), 0, Released),
+        ];
+        for (name, scene, now, expected) in cases {
+            let lease = scene.lease();
+            let stage = stage(lease.reservation().unwrap(), &lease, &policy(), at(now));
+            assert_eq!(stage, expected, "{name}");
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Every decision, as pure functions of plain values. Nothing here does I/O or reads a clock.
+//!
+//! [`facts::Lease`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
+//! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
+//! write. [`audit`] checks the outcome without using any of those.
+
+pub mod assign;
+pub mod audit;
+pub mod facts;
+#[cfg(test)]
+pub mod fixtures;
+pub mod goal;
+pub mod ledger;
+pub mod lifecycle;
+pub mod plan;
+pub mod status;
+pub mod waiting;

@@ -1,0 +1,182 @@
+//! The next step for one lease. The controller takes it, notes the result, and asks again.
+//!
+//! Each step is one write, after which the cluster is in a state that this function can carry on
+//! from, so a crash at any point loses nothing. A port is held before it is reported, and is
+//! withdrawn from the status before its hold goes. Whatever cannot be undone waits for facts that
+//! were just read from the apiserver.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{
+    assign,
+    facts::{Lease, Reservation},
+    goal::{self, Goal, Repair, Situation},
+    lifecycle::{self, Stage, later},
+    status::{self, Report},
+};
+use crate::{
+    akash::id::BidId,
+    resource::{MAX_COUNT, Phase},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    /// Read the lease's objects from the apiserver.
+    Refresh,
+    /// Give a lease that has none a reservation.
+    Adopt {
+        bid: BidId,
+        count: u16,
+    },
+    /// Make the hold have exactly `ports`. With none, delete it.
+    Hold {
+        record: Vec<u16>,
+        ports: Vec<u16>,
+    },
+    Report(Arc<Reservation>, Box<Report>),
+    Repair(Repair),
+    Remove(Arc<Reservation>),
+    /// Nothing to do until the facts change, or until the time given.
+    Rest(Option<Timestamp>),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    /// The facts were read from the apiserver during this reconcile.
+    pub fresh: bool,
+    /// See [`goal::for_lease`].
+    pub pick_more: bool,
+    /// Released reservations up to this [`release_order`] are beyond the number that is kept.
+    pub surplus: Option<(Timestamp, u64)>,
+}
+
+/// `None` unless it is Released.
+pub fn release_order(reservation: &Reservation) -> Option<(Timestamp, u64)> {
+    let when = reservation.status.released_at.unwrap_or(reservation.created);
+    (reservation.status.phase == Phase::Released).then_some((when, reservation.version))
+}
+
+pub fn next_step(at: &Situation, options: Options) -> Step {
+    if at.lease.memory.unsure {
+        return Step::Refresh;
+    }
+    let planner = Planner { at, options };
+    let Some(first) = at.lease.reservation() else { return planner.without_reservation() };
+    let others = at.lease.reservations.iter().filter(|other| other.name != first.name);
+    let others = others.map(|other| planner.duplicate(other, first));
+
+    let mut wake: Vec<_> = at.lease.memory.transits.iter().map(|transit| transit.until).collect();
+    for step in std::iter::once(planner.first(first)).chain(others) {
+        match step {
+            Step::Rest(until) => wake.extend(until),
+            step => return step,
+        }
+    }
+    Step::Rest(wake.into_iter().min())
+}
+
+struct Planner<'a> {
+    at: &'a Situation<'a>,
+    options: Options,
+}
+
+impl Planner<'_> {
+    fn surely(&self, step: Step) -> Step {
+        if self.options.fresh { step } else { Step::Refresh }
+    }
+
+    fn without_reservation(&self) -> Step {
+        let lease = self.at.lease;
+        match lease.content() {
+            Some((bid, entries)) if lease.is_deployed() && !entries.is_empty() => {
+                let count = u16::try_from(entries.len().max(lease.record().len()));
+                let count = count.unwrap_or(MAX_COUNT).min(MAX_COUNT);
+                self.surely(Step::Adopt { bid: bid.clone(), count })
+            }
+            // An unreadable Manifest may still need what is in the hold.
+            None if lease.is_deployed() => Step::Rest(None),
+            _ => hold_step(lease, &Goal::default()).map_or(Step::Rest(None), |s| self.surely(s)),
+        }
+    }
+
+    fn first(&self, reservation: &Arc<Reservation>) -> Step {
+        let Situation { lease, policy, now, .. } = *self.at;
+        match lifecycle::stage(reservation, lease, policy, now) {
+            stage @ (Stage::Bidding { .. } | Stage::Won { .. }) => {
+                let goal = goal::for_bid(reservation, self.at);
+                let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
+                self.towards(reservation, &goal, report).unwrap_or(Step::Rest(stage.expires()))
+            }
+            Stage::Deployed => {
+                let goal = goal::for_lease(reservation, self.at, self.options.pick_more);
+                let report = status::deployed(reservation, &goal, self.at);
+                self.towards(reservation, &goal, report).unwrap_or_else(|| {
+                    let ready = |fix: &Repair| fix.changes.iter().all(|(_, to)| lease.has(*to));
+                    let repair = goal.repair.filter(ready);
+                    repair.map_or(Step::Rest(None), |repair| self.surely(Step::Repair(repair)))
+                })
+            }
+            Stage::Closing => report_step(reservation, status::closing(reservation, now))
+                .map_or(Step::Rest(None), |step| self.surely(step)),
+            Stage::Release(reason) => self.release(reservation, reason),
+            Stage::Released => {
+                hold_step(lease, &Goal::default()).unwrap_or_else(|| self.retire(reservation))
+            }
+        }
+    }
+
+    fn duplicate(&self, reservation: &Arc<Reservation>, first: &Reservation) -> Step {
+        match lifecycle::duplicate_stage(reservation, self.at.policy, self.at.now) {
+            Stage::Released => self.retire(reservation),
+            Stage::Release(reason) => self.release(reservation, reason),
+            stage => {
+                let report = status::duplicate(reservation, &first.name, stage, self.at.now);
+                report_step(reservation, report).unwrap_or(Step::Rest(stage.expires()))
+            }
+        }
+    }
+
+    /// The hold first, then the status. `None` when both are as the goal has them.
+    fn towards(&self, reservation: &Arc<Reservation>, goal: &Goal, report: Report) -> Option<Step> {
+        let step = hold_step(self.at.lease, goal)
+            .or_else(|| goal.retry.map(|retry| Step::Rest(Some(retry))))
+            .or_else(|| report_step(reservation, report))?;
+        Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
+    }
+
+    fn release(&self, reservation: &Arc<Reservation>, reason: crate::reason::Reason) -> Step {
+        let report = status::released(reservation, reason, self.at.now);
+        self.surely(Step::Report(reservation.clone(), Box::new(report)))
+    }
+
+    fn retire(&self, reservation: &Arc<Reservation>) -> Step {
+        let Some(order) = release_order(reservation) else { return Step::Rest(None) };
+        let due = later(order.0, self.at.policy.retention);
+        if due <= self.at.now || Some(order) <= self.options.surplus {
+            Step::Remove(reservation.clone())
+        } else {
+            Step::Rest(Some(due))
+        }
+    }
+}
+
+fn hold_step(lease: &Lease, goal: &Goal) -> Option<Step> {
+    let record = assign::ports(&goal.slots);
+    let as_wanted = match &lease.hold {
+        None => goal.hold.is_empty(),
+        // Somebody's finalizer keeps it, but it has given up its ports.
+        Some(hold) if goal.hold.is_empty() => hold.deleting && lease.held().is_empty(),
+        Some(_) => lease.held() == goal.hold && lease.record() == record,
+    };
+    (!as_wanted).then(|| Step::Hold { record, ports: goal.hold.clone() })
+}
+
+fn report_step(reservation: &Arc<Reservation>, report: Report) -> Option<Step> {
+    (report.status != reservation.status)
+        .then(|| Step::Report(reservation.clone(), Box::new(report)))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,169 @@
+//! Runs the planner to rest on plain values, and looks at the steps that it took.
+
+use super::*;
+use crate::{
+    reason::Reason,
+    resource::{PROMISE_BROKEN, Status, list},
+    rules::{
+        facts::{Refusal, Role, Transit},
+        fixtures::{Route, Scene, at, policy, service},
+        ledger::{Ledger, Use},
+    },
+};
+
+const TWO: &[Route] = &[("bew", 8080, 80), ("web", 8081, 80)];
+const PAIR: &[Route] = &[("web", 1, 1), ("web", 2, 2)];
+
+/// The range is 1-6, of which strangers have `foreign`.
+fn run(mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+    let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
+    for _ in 0..20 {
+        let mut ledger = Ledger::new("1-6".parse().unwrap());
+        ledger.take(foreign, Use::Service);
+        ledger.take(&lease.claims(), Use::Claim);
+        for service in lease.services.iter().chain(&lease.hold) {
+            ledger.take(&service.node_ports(), Use::Service);
+        }
+        let situation =
+            Situation { lease: &lease, ledger: &ledger, turn: Ok(()), policy: &policy(), now };
+        match next_step(&situation, options) {
+            Step::Rest(_) => return (steps, lease.reservations[0].status.clone()),
+            Step::Refresh => {
+                options.fresh = true;
+                steps.push("read".into());
+            }
+            Step::Hold { ports, .. } if ports.iter().any(|port| foreign.contains(port)) => {
+                let port = *ports.iter().find(|port| foreign.contains(port)).unwrap();
+                lease.memory.refusals.push(Refusal { port, first: now, last: now });
+                steps.push(format!("refused {port}"));
+            }
+            Step::Hold { record, ports } => {
+                steps.push(format!("hold [{}]", list(&ports)));
+                let role = Role::Hold { lease: lease.reservations[0].lease, record };
+                let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
+                lease.hold = (!ports.is_empty()).then(|| Arc::new(hold));
+            }
+            Step::Report(_, report) => {
+                steps.push(format!("{:?} [{}]", report.status.phase, report.status.summary));
+                Arc::make_mut(&mut lease.reservations[0]).status = report.status;
+            }
+            Step::Repair(repair) => {
+                steps.push(format!("repair {:?}", repair.changes));
+                let live = lease.services.iter_mut().find(|live| **live == repair.service).unwrap();
+                for port in &mut Arc::make_mut(live).ports {
+                    let change =
+                        repair.changes.iter().find(|(from, _)| port.node_port == Some(*from));
+                    port.node_port = change.map(|(_, to)| *to).or(port.node_port);
+                }
+            }
+            Step::Adopt { .. } => unreachable!("every scene has a reservation"),
+            Step::Remove(_) => return (vec!["remove".into()], Status::default()),
+        }
+    }
+    panic!("the planner does not come to rest: {steps:?}");
+}
+
+fn reserved() -> Scene {
+    Scene::new(2).phase(Phase::Reserved, &[1, 2])
+}
+
+fn broken(status: &Status) -> Option<(&str, &str)> {
+    status.condition(PROMISE_BROKEN).map(|broken| (&*broken.reason, &*broken.message))
+}
+
+#[test]
+fn each_starting_point_is_brought_to_rest_by_these_steps() {
+    let held = || reserved().hold(&[1, 2], &[1, 2]);
+    let expired = || Scene::new(2).phase(Phase::Released, &[3, 4]);
+    let cases: [(&str, Scene, &[u16], i64, &str); 14] = [
+        ("new", Scene::new(2), &[2], 0, "hold [3,4]; Reserved [3,4]"),
+        ("all or none", Scene::new(2), &[1, 2, 3, 4, 5], 0, "Pending []"),
+        ("crash before the status", Scene::new(2).hold(&[5, 6], &[5, 6]), &[], 0, "Reserved [5,6]"),
+        ("hold deleted", reserved(), &[], 0, "hold [1,2]; Reserved [1,2]"),
+        ("expiry", held(), &[], 900, "read; Released []; hold []"),
+        ("crash before the hold went", expired().hold(&[3, 4], &[3, 4]), &[], 0, "hold []"),
+        ("an hour later", expired(), &[], 3600, "remove"),
+        ("old ports free", expired().deployed(TWO), &[], 0, "hold [3,4]; Allocated [3,4]"),
+        ("an old port taken", expired().deployed(TWO), &[3], 0, "hold [1,4]; Allocated [1,4]"),
+        (
+            "adoption, outside the range too",
+            Scene::new(2).deployed(PAIR).service(PAIR, &[99, 3]),
+            &[],
+            0,
+            "Allocated [99,3]",
+        ),
+        (
+            "wrong ports, just now",
+            held().deployed(PAIR).service(PAIR, &[5, 6]),
+            &[],
+            599,
+            "Allocated [1,2]; read; repair [(5, 1), (6, 2)]; hold []",
+        ),
+        (
+            "restored without status, ports crossed by updates",
+            Scene::new(3).hold(&[1, 2, 3], &[3]).deployed(PAIR).service(PAIR, &[2, 1]),
+            &[],
+            0,
+            "Allocated [1-3]",
+        ),
+        (
+            "too few promised",
+            Scene::new(1).phase(Phase::Reserved, &[1]).deployed(PAIR).service(PAIR, &[1, 6]),
+            &[],
+            0,
+            "Allocated [1,6]",
+        ),
+        (
+            "a deposed leader's hold",
+            reserved().hold(&[5, 6], &[5, 6]).deployed(PAIR).service(PAIR, &[1, 2]),
+            &[],
+            0,
+            "hold []; Allocated [1,2]",
+        ),
+    ];
+    for (name, scene, foreign, seconds, expected) in cases {
+        let (steps, status) = run(scene.lease(), foreign, seconds);
+        assert_eq!(steps.join("; "), expected, "{name}");
+        assert_eq!(broken(&status), None, "{name}");
+    }
+}
+
+#[test]
+fn a_lost_port_is_replaced_in_its_position_and_reported() {
+    let (steps, status) = run(reserved().lease(), &[1], 0);
+    assert_eq!(steps.join("; "), "refused 1; read; hold [3,2]; Reserved [3,2]");
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
+}
+
+#[test]
+fn a_lost_port_with_no_replacement_keeps_the_others_held_but_unreported() {
+    let (steps, status) = run(reserved().lease(), &[1, 3, 4, 5, 6], 0);
+    assert_eq!(steps.join("; "), "refused 1; read; hold [2]; Pending []");
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was lost.")));
+    assert_eq!(status.conditions[0].reason, Reason::InsufficientPorts.as_str());
+}
+
+#[test]
+fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
+    let scene = reserved().hold(&[1, 2], &[1, 2]).deployed(TWO).service(&TWO[..1], &[6]);
+    let (steps, status) = run(scene.lease(), &[], 600);
+    assert_eq!(steps.join("; "), "read; hold [2]; Allocated [6,2]");
+    assert_eq!(broken(&status), Some(("RepairTooLate", "Port 1 was replaced by 6.")));
+    assert_eq!(status.ports[0].service.as_deref(), Some("bew"));
+}
+
+#[test]
+fn a_port_in_transit_is_not_held_again() {
+    let mut lease = reserved().hold(&[1, 2], &[2]).deployed(TWO).lease();
+    let transit = Transit { service: "bew".into(), ports: vec![1], replaces: 0, until: at(35) };
+    lease.memory.transits.push(transit);
+    assert_eq!(run(lease, &[], 0).0, ["Allocated [1,2]"]);
+}
+
+#[test]
+fn a_service_in_the_middle_of_an_update_is_left_alone() {
+    let scene = reserved().deployed(&[("web", 9, 1), ("web", 2, 2)]).service(PAIR, &[1, 2]);
+    let (steps, status) = run(scene.lease(), &[], 0);
+    assert_eq!(steps, ["Allocated [1,2]"]);
+    assert_eq!((status.ports[0].service_port, broken(&status)), (Some(9), None));
+}

@@ -1,0 +1,178 @@
+//! What a reservation's status says, and which changes in it deserve an Event.
+//!
+//! The same facts always give the same status, so nothing is written while nothing changes.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{
+    assign,
+    facts::Reservation,
+    goal::{Break, Goal, Situation},
+    lifecycle::{Stage, after},
+};
+use crate::{
+    reason::Reason,
+    resource::{Condition, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, summary},
+};
+
+/// The longest note that an Event may have, with room to spare.
+const MAX_MESSAGE: usize = 900;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Notice {
+    pub reason: Reason,
+    pub message: String,
+    pub warning: bool,
+}
+
+/// A new status, and the Events that tell of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Report {
+    pub status: Status,
+    pub notices: Vec<Notice>,
+    now: Timestamp,
+}
+
+impl Report {
+    fn on(reservation: &Reservation, now: Timestamp) -> Self {
+        let now = after(now, SignedDuration::ZERO);
+        Self { status: reservation.status.clone(), notices: Vec::new(), now }
+    }
+
+    fn set(&mut self, kind: &str, holds: bool, reason: Reason, mut message: String) {
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
+        let status = if holds { Truth::True } else { Truth::False };
+        let old = self.status.condition(kind);
+        if old.is_none_or(|old| old.reason != reason.as_str() || old.message != message) {
+            let warning =
+                if kind == READY { !holds && self.status.released_at.is_none() } else { holds };
+            self.notices.push(Notice { reason, message: message.clone(), warning });
+        }
+        let unchanged = old.filter(|old| old.status == status);
+        let last_transition_time = unchanged.map_or(self.now, |old| old.last_transition_time);
+        let (kind, reason) = (kind.to_owned(), reason.to_string());
+        let new = Condition { kind, status, reason, message, last_transition_time };
+        match self.status.conditions.iter_mut().find(|old| old.kind == new.kind) {
+            Some(old) => *old = new,
+            None => self.status.conditions.push(new),
+        }
+    }
+
+    fn set_ports(&mut self, phase: Phase, slots: &[assign::Slot]) {
+        self.status.phase = phase;
+        self.status.released_at = None;
+        self.status.ports = slots.iter().map(|s| Port::new(s.port, s.target.as_ref())).collect();
+        self.status.summary = summary(&assign::ports(slots));
+    }
+
+    /// A broken promise stays on the reservation for good, the latest first.
+    fn confess(&mut self, breaks: &[Break]) {
+        let Some(first) = breaks.first() else { return };
+        let sentence = |broken: &Break| match broken.instead {
+            Some(instead) => format!("Port {} was replaced by {instead}.", broken.promised),
+            None => format!("Port {} was lost.", broken.promised),
+        };
+        let earlier = self.status.condition(PROMISE_BROKEN).map(|old| old.message.clone());
+        let message: Vec<_> = breaks.iter().map(sentence).chain(earlier).collect();
+        self.set(PROMISE_BROKEN, true, first.reason, message.join(" "));
+    }
+}
+
+pub fn waiting_for_manifest(
+    reservation: &Reservation,
+    stage: Stage,
+    goal: &Goal,
+    at: &Situation,
+) -> Report {
+    let mut report = Report::on(reservation, at.now);
+    let (phase, reason, until) = match stage {
+        Stage::Won { .. } => (Phase::Allocated, Reason::Allocated, "the manifest arrives"),
+        _ => (Phase::Reserved, Reason::Reserved, "the bid is decided"),
+    };
+    report.status.lease = (phase == Phase::Allocated).then(|| reservation.spec.bid.clone());
+    report.status.expires_at = stage.expires();
+    if let Some(short) = goal.short {
+        report.set_ports(Phase::Pending, &[]);
+        report.set(READY, false, short, shortage(short, reservation, at));
+    } else {
+        report.set_ports(phase, &goal.slots);
+        let message = format!("Holding {} until {until}.", report.status.summary);
+        report.set(READY, true, reason, message);
+    }
+    report.confess(&goal.breaks);
+    report
+}
+
+/// It leaves out how many ports are free: that changes all the time.
+fn shortage(_: Reason, reservation: &Reservation, at: &Situation) -> String {
+    let (count, range) = (reservation.spec.count, at.ledger.range());
+    format!("Too few ports of {range} are free for a bid that needs {count}. Waiting for more.")
+}
+
+pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Report {
+    let mut report = leased(reservation, at.now);
+    report.set_ports(Phase::Allocated, &goal.slots);
+    let message = match report.status.summary.as_str() {
+        "" => "The lease is deployed, and has no ports yet.".to_owned(),
+        ports => format!("The lease is deployed on {ports}."),
+    };
+    report.set(READY, true, Reason::Allocated, message);
+    report.confess(&goal.breaks);
+    report
+}
+
+pub fn closing(reservation: &Reservation, now: Timestamp) -> Report {
+    let mut report = leased(reservation, now);
+    let message = "The lease is closed. Its ports are released when its Services are gone.";
+    report.set(READY, true, Reason::Closing, message.to_owned());
+    report
+}
+
+fn leased(reservation: &Reservation, now: Timestamp) -> Report {
+    let mut report = Report::on(reservation, now);
+    report.status.phase = Phase::Allocated;
+    report.status.lease = Some(reservation.spec.bid.clone());
+    report.status.expires_at = None;
+    report.status.manifest_seen = true;
+    report
+}
+
+/// The ports stay listed, for a lease that is deployed after all.
+pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Report {
+    let mut report = Report::on(reservation, now);
+    let why = match reason {
+        Reason::BidExpired => "the bid was not won in time",
+        Reason::BidClosed => "the bid lost or was closed",
+        Reason::ManifestExpired => "no manifest arrived in time",
+        _ => "the lease was closed",
+    };
+    let message = match std::mem::take(&mut report.status.summary).as_str() {
+        "" => format!("Released: {why}."),
+        ports => format!("Released {ports}: {why}."),
+    };
+    report.status.phase = Phase::Released;
+    report.status.expires_at = None;
+    report.status.released_at = Some(report.now);
+    report.set(READY, false, reason, message);
+    report
+}
+
+pub fn duplicate(reservation: &Reservation, of: &str, stage: Stage, now: Timestamp) -> Report {
+    let mut report = Report::on(reservation, now);
+    report.set_ports(Phase::Pending, &[]);
+    report.status.expires_at = stage.expires();
+    let message = format!("The bid already has the reservation {of}, so this one gets no ports.");
+    report.set(READY, false, Reason::DuplicateBid, message);
+    report
+}
+
+/// `None` if it already says so: the text of an error can differ each time.
+pub fn hold_failed(reservation: &Reservation, error: &str, now: Timestamp) -> Option<Report> {
+    let ready = reservation.status.condition(READY);
+    if ready.is_some_and(|ready| ready.reason == Reason::HoldFailed.as_str()) {
+        return None;
+    }
+    let mut report = Report::on(reservation, now);
+    report.set(READY, false, Reason::HoldFailed, format!("The hold cannot be written: {error}"));
+    Some(report)
+}

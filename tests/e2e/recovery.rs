@@ -1,0 +1,217 @@
+//! Crashes, failed calls, and objects that someone else deleted or broke.
+
+use serde_json::{Value, json};
+
+use crate::testbed::*;
+
+const RANGE: &str = "30000-30999";
+const OURS: &str = "30000-30019";
+
+/// One lease's life after another, with the kill one write later each time: once before that
+/// write lands, and once after.
+#[tokio::test]
+async fn a_kill_at_any_write_loses_doubles_and_changes_no_port() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let launch = site.operator(OURS).args(&["--transit-window", "1s"]).through(&proxy);
+    let mut operator = Some(launch.start(&site).await);
+    for round in 0.. {
+        let (fault, mut writes) = ([Fault::Hang, Fault::HangReply][round % 2], 0..);
+        proxy.spoil(move |call| {
+            let ours = call.path.contains("/services") || call.path.contains("/portreservations");
+            if ours && call.is_write() && writes.next() == Some(round / 2) {
+                fault
+            } else {
+                Fault::None
+            }
+        });
+        let mut killed = false;
+        let killer = async {
+            proxy.until_a_call_hangs().await;
+            operator.take();
+            proxy.heal();
+            (operator, killed) = (Some(launch.spawn(&site)), true);
+            std::future::pending::<()>().await;
+        };
+        let bid = Bid::new(round as u64);
+        tokio::select! { () = life_of_a_lease(&site, &bid) => {}, () = killer => {} }
+        if !killed {
+            assert!(round >= 20, "a life has only {} writes", round / 2);
+            break;
+        }
+        operator.as_ref().unwrap().until_ready().await;
+    }
+    site.check().await;
+}
+
+async fn life_of_a_lease(site: &Site, bid: &Bid) {
+    let promised = site.reserve(bid, 3).await;
+    site.decide(bid, "Won").await;
+    site.until_reason(bid, "Allocated").await;
+    site.provider.deploy(bid, &bew_and_web()).await.unwrap();
+    site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
+    site.until_ports(&bid.service_path("web"), &promised[1..2]).await;
+    site.until_ports(&bid.hold_path(), &promised[2..]).await;
+    site.provider.close(bid).await.unwrap();
+    // Sooner than the namespace controller would.
+    site.kube.delete(&bid.services_path()).await.unwrap();
+    let released = site.until_reason(bid, "LeaseClosed").await;
+    site.until_gone(&bid.hold_path()).await;
+    assert_eq!((ports(&released), condition(&released, "PromiseBroken")), (promised, &Value::Null));
+}
+
+#[tokio::test]
+async fn what_happened_while_the_operator_was_down_is_put_right() {
+    let site = Site::start(RANGE).await;
+    let operator = site.operator(OURS).start(&site).await;
+    let [late, unheld, robbed, deleted, restored] = [1, 2, 3, 4, 5].map(Bid::new);
+    for bid in [&late, &unheld, &robbed, &deleted, &restored] {
+        site.reserve(bid, 2).await;
+    }
+    let launch = operator.kill();
+
+    site.edit_spec(&late, json!({"ttlSeconds": 1})).await;
+    site.provider.deploy(&late, &bew_and_web()).await.unwrap();
+    site.kube.delete(&unheld.hold_path()).await.unwrap();
+    site.kube.delete(&robbed.hold_path()).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("thief", &[30004])).await.unwrap();
+    site.kube.delete(&deleted.reservation_path()).await.unwrap();
+    // A restore from backup makes it anew, without its status.
+    site.kube.delete(&restored.reservation_path()).await.unwrap();
+    site.request(&restored, 2, None).await;
+    // A new bid must not be given the ports that are about to be held again.
+    site.request(&Bid::new(6), 2, None).await;
+    let created =
+        site.kube.get(&late.reservation_path()).await.unwrap()["metadata"]["creationTimestamp"]
+            .clone();
+    until_seconds_after(&created, 1).await;
+    site.akash_ports(&["check", "--patience", "0"]).await.refused("PortNotHeld: port 30002");
+
+    let operator = launch.start(&site).await;
+    site.until_ports(&late.service_path("web"), &[30001]).await;
+    site.until_ports(&unheld.hold_path(), &[30002, 30003]).await;
+    site.until_gone(&deleted.hold_path()).await;
+    assert_eq!(ports(&site.until_reason(&restored, "Reserved").await), [30008, 30009]);
+
+    let note = site.until_event(&robbed, "PortLost").await;
+    let now = operator.until_answer(&robbed, 200).await.ports();
+    assert_eq!((note, now[1]), (format!("Port 30004 was replaced by {}.", now[0]), 30005));
+
+    // And while it runs.
+    site.kube.delete(&unheld.hold_path()).await.unwrap();
+    site.until_ports(&unheld.hold_path(), &[30002, 30003]).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_failed_get_or_list_releases_nothing() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator(OURS).through(&proxy).start(&site).await;
+    let [leased, arriving] = [1, 2].map(Bid::new);
+    site.reserve(&leased, 3).await;
+    site.reserve(&arriving, 2).await;
+    site.provider.deploy(&leased, &bew_and_web()).await.unwrap();
+    site.until_ports(&leased.hold_path(), &[30002]).await;
+
+    // Its TTL passes while its Manifest can be neither watched nor read.
+    let no_manifests = |call: &Call| {
+        if call.path.contains("manifests") { Fault::Refuse(500) } else { Fault::None }
+    };
+    proxy.stall_watches(Some("manifests"));
+    proxy.spoil(no_manifests);
+    site.provider.send_manifest(&arriving, &bew_and_web()).await.unwrap();
+    site.edit_spec(&arriving, json!({"ttlSeconds": 1})).await;
+    operator
+        .until_state("it backs off", |state| state["failing"][0]["attempts"].as_u64() >= Some(3))
+        .await;
+    assert_eq!(operator.ask(&arriving).await.ports(), [30003, 30004]);
+
+    // A start without a list of Manifests does not take that for an empty one.
+    let operator = operator.kill().spawn(&site);
+    let mut lists = 0;
+    while lists < 3 {
+        let calls =
+            until("it lists", || async { when(proxy.take_calls(), |calls| !calls.is_empty()) })
+                .await;
+        lists += calls.iter().filter(|call| call.path == MANIFESTS).count();
+    }
+    assert_eq!(operator.admin("/readyz").await.status, 503);
+    let answer = operator.ask(&leased).await;
+    assert_eq!((answer.refusal(), &answer.headers["retry-after"]), ((503, "NotReady"), &1.into()));
+
+    proxy.heal();
+    site.until_allocated(&arriving, &[30003, 30004]).await;
+    site.until_allocated(&leased, &[30000, 30001, 30002]).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_write_whose_reply_is_lost_is_not_made_twice() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator(OURS).through(&proxy).start(&site).await;
+    proxy.stall_watches(Some("services"));
+    proxy.spoil(|call| if call.is_write() { Fault::DropReply } else { Fault::None });
+    assert_eq!(site.reserve(&Bid::new(1), 2).await, [30000, 30001]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn one_broken_lease_backs_off_and_delays_no_other() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let [failing, garbled, healthy] = [1, 2, 3].map(Bid::new);
+    site.provider.deploy(&garbled, &bew_and_web()).await.unwrap();
+    let nonsense = json!({"spec": {"group": {"services": [{"name": "web", "expose": SECRET}]}}});
+    site.kube.patch(&garbled.manifest_path(), &nonsense).await.unwrap();
+    let launch = site.operator(OURS).env("RUST_LOG", "trace").through(&proxy);
+    let operator = launch.start(&site).await;
+
+    let name = failing.namespace();
+    proxy.spoil(
+        move |call| if call.path.contains(&name) { Fault::Refuse(500) } else { Fault::None },
+    );
+    site.request(&failing, 1, None).await;
+    let state = operator
+        .until_state("it fails", |state| state["failing"][0]["attempts"].as_u64() >= Some(3))
+        .await;
+    assert_eq!(state["failing"][0]["lease"], failing.namespace());
+    assert_eq!(state["unreadable"], json!([format!("Manifest {}", garbled.namespace())]));
+    site.reserve(&healthy, 1).await;
+    assert!(!operator.process.log().contains(SECRET));
+
+    proxy.heal();
+    site.until_reason(&failing, "Reserved").await;
+    site.provider.send_manifest(&garbled, &bew_and_web()).await.unwrap();
+    operator
+        .until_state("all is well", |state| {
+            state["failing"] == json!([]) && state["unreadable"] == json!([])
+        })
+        .await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_hold_that_cannot_be_written_or_deleted_is_dealt_with() {
+    let site = Site::start(RANGE).await;
+    let operator = site.operator(OURS).start(&site).await;
+    let [pinned, homeless] = [1, 2].map(Bid::new);
+    site.reserve(&pinned, 1).await;
+    let finalizers = |list| json!({"metadata": {"finalizers": list}});
+    site.kube.patch(&pinned.hold_path(), &finalizers(json!(["example.com/pin"]))).await.unwrap();
+    site.decide(&pinned, "Closed").await;
+    site.until_ports(&pinned.hold_path(), &[]).await;
+    site.kube.patch(&pinned.hold_path(), &finalizers(json!(null))).await.unwrap();
+
+    let holds = format!("{NAMESPACES}/akash-port-holds");
+    site.kube.delete(&holds).await.unwrap();
+    site.until_gone(&holds).await;
+    site.request(&homeless, 1, None).await;
+    let failed = site.until_reason(&homeless, "HoldFailed").await;
+    assert!(condition(&failed, "Ready")["message"].as_str().unwrap().contains("akash-port-holds"));
+    operator.until_refusal(&homeless, 503, "HoldFailed").await;
+    site.kube.post(NAMESPACES, &json!({"metadata": {"name": "akash-port-holds"}})).await.unwrap();
+    site.until_reason(&homeless, "Reserved").await;
+    site.check().await;
+}

@@ -1,0 +1,185 @@
+//! From a bid to its ports, and back, before any lease is deployed.
+
+use serde_json::json;
+
+use crate::testbed::*;
+
+#[tokio::test]
+async fn a_reserved_port_is_kept_after_strangers_have_filled_the_range() {
+    let site = Site::start("30000-30019").await;
+    let operator = site.operator("30010-30019").start(&site).await;
+    let bid = Bid::new(1);
+    assert_eq!(site.reserve(&bid, 2).await, [30010, 30011]);
+
+    // Holds protect while the operator is down, too.
+    let launch = operator.kill();
+    let taken = site.fill_range().await;
+    assert_eq!(taken.len(), 18);
+    assert!(!taken.contains(&30010) && !taken.contains(&30011));
+    let thief = site.kube.post(STRANGERS, &stranger("thief", &[30010])).await;
+    assert!(thief.unwrap_err().message.contains("already allocated"));
+
+    let operator = launch.start(&site).await;
+    assert_eq!(operator.ask(&bid).await.ports(), [30010, 30011]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn every_kind_of_node_port_counts_as_taken() {
+    let site = Site::start("30000-30009").await;
+    let proxy = Proxy::start(&site).await;
+    let mut balancer = stranger("balancer", &[30000]);
+    balancer["spec"]["type"] = json!("LoadBalancer");
+    balancer["spec"]["externalTrafficPolicy"] = json!("Local");
+    balancer["spec"]["healthCheckNodePort"] = json!(30001);
+    site.kube.post(STRANGERS, &balancer).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("plain", &[30003])).await.unwrap();
+    let _operator = site.operator("30000-30009").through(&proxy).start(&site).await;
+
+    proxy.take_calls();
+    assert_eq!(site.reserve(&Bid::new(1), 2).await, [30004, 30005]);
+    let attempts =
+        proxy.take_calls().into_iter().filter(|call| call.is_write() && call.path == HOLDS);
+    assert_eq!(attempts.count(), 1, "no taken port is even tried");
+
+    // A port that was taken unseen is refused by the apiserver, and another is picked.
+    proxy.stall_watches(Some("services"));
+    site.kube.post(STRANGERS, &stranger("unseen", &[30002])).await.unwrap();
+    assert_eq!(site.reserve(&Bid::new(2), 1).await, [30006]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn pending_bids_get_all_or_nothing_and_the_oldest_that_fits_goes_first() {
+    let site = Site::start("30000-30009").await;
+    let _operator = site.operator("30000-30003").start(&site).await;
+    let [first, huge, older, newer] = [1, 2, 3, 4].map(Bid::new);
+    site.reserve(&first, 3).await;
+    for (bid, count) in [(&huge, 5), (&older, 3), (&newer, 3)] {
+        site.request(bid, count, None).await;
+        let pending = site.until_reason(bid, "InsufficientPorts").await;
+        assert_eq!((&pending["status"]["phase"], ports(&pending)), (&json!("Pending"), vec![]));
+    }
+    assert_eq!(site.kube.list(HOLDS).await.len(), 1);
+
+    site.decide(&first, "Closed").await;
+    site.until_reason(&older, "Reserved").await;
+    site.until_reason(&newer, "InsufficientPorts").await;
+
+    // Deleting a reservation frees its ports and leaves no trace.
+    site.kube.delete(&older.reservation_path()).await.unwrap();
+    site.until_reason(&newer, "Reserved").await;
+    site.until_gone(&older.hold_path()).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_second_reservation_for_one_bid_gets_no_ports() {
+    let site = Site::start("30000-30009").await;
+    let operator = site.operator("30000-30009").start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 1).await;
+    let mut second = bid.reservation(3);
+    second["metadata"]["name"] = json!("0-second");
+    site.kube.post(RESERVATIONS, &second).await.unwrap();
+
+    let path = format!("{RESERVATIONS}/0-second");
+    let second =
+        site.until(&path, |found| condition(found, "Ready")["reason"] == "DuplicateBid").await;
+    assert!(ports(&second).is_empty());
+    assert!(condition(&second, "Ready")["message"].as_str().unwrap().contains(&bid.namespace()));
+
+    let operator = operator.restart(&site).await;
+    assert_eq!(operator.ask(&bid).await.ports(), promised);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn ports_are_released_when_the_bid_closes_or_a_ttl_passes() {
+    let site = Site::start("30000-30009").await;
+    let launch = site.operator("30000-30003").args(&["--manifest-ttl", "3s"]);
+    let _operator = launch.start(&site).await;
+    let [closed, expired, won, pending, pending_closed] = [1, 2, 3, 4, 5].map(Bid::new);
+    for bid in [&closed, &expired, &won] {
+        site.reserve(bid, 1).await;
+    }
+    site.request(&pending, 9, Some(2)).await;
+    site.request(&pending_closed, 9, None).await;
+
+    site.decide(&won, "Won").await;
+    let allocated =
+        site.until(&won.reservation_path(), |r| r["status"]["leaseID"] == won.id()).await;
+    assert_eq!(ports(&allocated), [30002]);
+    site.until_event(&won, "Allocated").await;
+    site.decide(&closed, "Closed").await;
+    site.decide(&pending_closed, "Closed").await;
+    site.edit_spec(&expired, json!({"ttlSeconds": 1})).await;
+
+    let ends = [
+        (&closed, "BidClosed"),
+        (&pending_closed, "BidClosed"),
+        (&expired, "BidExpired"),
+        (&pending, "BidExpired"),
+        (&won, "ManifestExpired"),
+    ];
+    for (bid, reason) in ends {
+        assert_eq!(site.until_reason(bid, reason).await["status"]["phase"], "Released");
+        site.until_gone(&bid.hold_path()).await;
+    }
+    // The port that nobody has had comes before those that were just freed.
+    assert_eq!(site.reserve(&Bid::new(6), 1).await, [30003]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn released_reservations_are_removed_by_number_and_by_age() {
+    let site = Site::start("30000-30009").await;
+    let launch = site.operator("30000-30009");
+    let operator = launch.clone().args(&["--retained", "2"]).start(&site).await;
+    let bids = [1, 2, 3].map(Bid::new);
+    for bid in &bids {
+        site.reserve(bid, 1).await;
+        site.decide(bid, "Closed").await;
+        site.until_reason(bid, "BidClosed").await;
+    }
+    site.until_gone(&bids[0].reservation_path()).await;
+    assert_eq!(site.kube.list(RESERVATIONS).await.len(), 2);
+
+    operator.kill();
+    let _operator = launch.args(&["--retention", "2s"]).start(&site).await;
+    site.until(RESERVATIONS, |list| items(&list["items"]).is_empty()).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn nothing_is_written_while_nothing_changes() {
+    let site = Site::start("30000-30009").await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator("30000-30009").through(&proxy).start(&site).await;
+    let [reserved, pending, leased, released, clock] = [1, 2, 3, 4, 5].map(Bid::new);
+    site.reserve(&reserved, 2).await;
+    site.request(&pending, 50, None).await;
+    site.reserve(&released, 1).await;
+    site.decide(&released, "Closed").await;
+    let deployed = site.provider.deploy(&leased, &bew_and_web()).await.unwrap();
+    site.until_allocated(&leased, &deployed.ports()).await;
+    site.until_reason(&pending, "InsufficientPorts").await;
+    site.check().await;
+
+    // Not through a restart either, nor when a port comes and goes that is of no use to `pending`.
+    let launch = operator.kill();
+    let _operator = launch.start(&site).await;
+    let before = site.kube.list(RESERVATIONS).await;
+    proxy.take_calls();
+    site.request(&clock, 1, Some(4)).await;
+    site.until_event(&clock, "BidExpired").await;
+    site.until_gone(&clock.hold_path()).await;
+    let calls = proxy.take_calls();
+    let about_others =
+        |call: &&Call| !call.path.contains(&clock.namespace()) && !call.path.ends_with("/events");
+    let others: Vec<_> = calls.iter().filter(|call| call.is_write()).filter(about_others).collect();
+    assert!(matches!(others[..], [clocks_hold] if clocks_hold.path == HOLDS), "{others:?}");
+    site.kube.delete(&clock.reservation_path()).await.unwrap();
+    assert_eq!(site.kube.list(RESERVATIONS).await, before);
+    site.check().await;
+}

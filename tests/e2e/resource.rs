@@ -1,0 +1,85 @@
+//! The PortReservation, as kubectl shows and refuses it.
+
+use serde_json::{Value, json};
+
+use crate::testbed::*;
+
+#[tokio::test]
+async fn the_schema_refuses_bad_input_and_names_the_field() {
+    let site = Site::start("30000-30009").await;
+    let apply = async |pointer: &str, value: Value| {
+        let mut reservation = Bid::new(1).reservation(1);
+        reservation["spec"]["ttlSeconds"] = json!(60);
+        reservation["spec"]["outcome"] = json!("Won");
+        *reservation.pointer_mut(pointer).unwrap() = value;
+        site.kubectl(&["apply", "-f", "-"], &reservation.to_string()).await
+    };
+    let cases = [
+        ("/spec/bidID/owner", json!("cosmos1geg042tt9868lfe0339pakrncfe94crl09x55s")),
+        ("/spec/bidID/provider", json!("akash1short")),
+        ("/spec/bidID/dseq", json!("007")),
+        ("/spec/bidID/dseq", json!("-1")),
+        ("/spec/bidID/dseq", json!("")),
+        ("/spec/bidID/dseq", json!(7)),
+        ("/spec/bidID/dseq", json!("18446744073709551616")),
+        ("/spec/bidID/gseq", json!(-1)),
+        ("/spec/bidID/oseq", json!(4_294_967_296_u64)),
+        ("/spec/count", json!(0)),
+        ("/spec/count", json!(257)),
+        ("/spec/ttlSeconds", json!(0)),
+        ("/spec/ttlSeconds", json!(86_401)),
+        ("/spec/outcome", json!("Lost")),
+    ];
+    for (pointer, value) in cases {
+        apply(pointer, value).await.refused(&pointer[1..].replace('/', "."));
+    }
+
+    let largest = Bid { dseq: u64::MAX, gseq: u32::MAX, oseq: 0, ..Bid::new(1) };
+    apply("/spec/bidID", largest.id()).await.ok();
+    apply("/spec/count", json!(1)).await.refused("bidID is immutable");
+    let more = json!({"spec": {"count": 2}});
+    let edit = site.kube.patch(&Bid::new(1).reservation_path(), &more).await;
+    assert!(edit.unwrap_err().message.contains("count is immutable"));
+
+    let operator = site.operator("30000-30009").start(&site).await;
+    assert_eq!(operator.until_answer(&largest, 200).await.ports(), [30000]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
+    let site = Site::start("30000-30019").await;
+    let _operator = site.operator("30005-30019").start(&site).await;
+    let (bid, other) = (Bid::new(1234567), Bid { owner: address("other"), ..Bid::new(2) });
+    site.request(&bid, 11, None).await;
+    site.request(&other, 16, None).await;
+    let name = bid.namespace();
+    site.kubectl(&["wait", "--for=condition=Ready", "portres", &name], "").await.ok();
+
+    let expires = site.until_reason(&bid, "Reserved").await["status"]["expiresAt"].clone();
+    let table = site.kubectl(&["get", "portreservations", &name], "").await.ok();
+    let words: Vec<_> = table.split_whitespace().collect();
+    assert_eq!(words[..7], ["NAME", "OWNER", "DSEQ", "PHASE", "PORTS", "EXPIRES", "AGE"]);
+    assert_eq!(
+        words[8..13],
+        [&bid.owner, "1234567", "Reserved", "30005-30015", expires.as_str().unwrap()]
+    );
+
+    site.until_reason(&other, "InsufficientPorts").await;
+    for selector in [format!("spec.bidID.owner={}", other.owner), "status.phase=Pending".into()] {
+        let names = site
+            .kubectl(&["get", "portres", "-o", "name", "--field-selector", &selector], "")
+            .await;
+        assert_eq!(names.ok(), format!("portreservation.akash.network/{}\n", other.namespace()));
+    }
+
+    site.decide(&bid, "Closed").await;
+    site.until_event(&bid, "BidClosed").await;
+    let story = site.kubectl(&["describe", "portres", &name], "").await.ok();
+    let events = story.split_once("Events:").unwrap().1;
+    assert!(
+        events.contains("Holding 30005-30015") && events.contains("Released 30005-30015"),
+        "{story}"
+    );
+    site.check().await;
+}

@@ -1,0 +1,76 @@
+//! Made-up bids, and the names that follow from them.
+
+use serde_json::{Value, json};
+use sha2::{Digest, Sha224};
+
+use super::{HOLDS, MANIFESTS, NAMESPACES, RESERVATIONS};
+
+/// A valid address that belongs to nobody.
+pub fn address(seed: &str) -> String {
+    let hrp = bech32::Hrp::parse_unchecked("akash");
+    bech32::encode::<bech32::Bech32>(hrp, &Sha224::digest(seed)[..20]).unwrap()
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Bid {
+    pub owner: String,
+    pub dseq: u64,
+    pub gseq: u32,
+    pub oseq: u32,
+    pub provider: String,
+}
+
+impl Bid {
+    pub fn new(dseq: u64) -> Self {
+        Self { owner: address("tenant"), dseq, gseq: 1, oseq: 1, provider: address("provider") }
+    }
+
+    pub fn id(&self) -> Value {
+        let Self { owner, dseq, gseq, oseq, provider } = self;
+        json!({"owner": owner, "dseq": dseq.to_string(), "gseq": gseq, "oseq": oseq, "provider": provider})
+    }
+
+    pub fn order(&self) -> String {
+        format!("{}/{}/{}/{}", self.owner, self.dseq, self.gseq, self.oseq)
+    }
+
+    pub fn namespace(&self) -> String {
+        let digest = Sha224::digest(format!("{}/{}", self.order(), self.provider));
+        data_encoding::BASE32HEX_NOPAD.encode(&digest).to_lowercase()
+    }
+
+    /// A PortReservation, named as the operator would name it.
+    pub fn reservation(&self, count: usize) -> Value {
+        json!({
+            "apiVersion": "akash.network/v1alpha1",
+            "kind": "PortReservation",
+            "metadata": {"name": self.namespace()},
+            "spec": {"bidID": self.id(), "count": count},
+        })
+    }
+
+    pub fn reservation_path(&self) -> String {
+        format!("{RESERVATIONS}/{}", self.namespace())
+    }
+
+    pub fn hold_path(&self) -> String {
+        format!("{HOLDS}/h-{}", self.namespace())
+    }
+
+    pub fn manifest_path(&self) -> String {
+        format!("{MANIFESTS}/{}", self.namespace())
+    }
+
+    pub fn namespace_path(&self) -> String {
+        format!("{NAMESPACES}/{}", self.namespace())
+    }
+
+    pub fn services_path(&self) -> String {
+        format!("{}/services", self.namespace_path())
+    }
+
+    /// The NodePort Service of one of the manifest's services.
+    pub fn service_path(&self, service: &str) -> String {
+        format!("{}/{service}-np", self.services_path())
+    }
+}

@@ -1,0 +1,66 @@
+//! A real Kubernetes control plane on loopback, a stand-in provider, and the operator as a
+//! process. The end-to-end tests, the demo and the benchmarks share it.
+//!
+//! It knows the product only from outside: by its binaries, its resource and its HTTP API.
+
+// Each of its users needs a different part.
+#![allow(dead_code, unused_imports)]
+
+mod bid;
+mod kube;
+mod operator;
+mod plane;
+mod process;
+mod provider;
+mod proxy;
+mod site;
+
+use std::time::{Duration, Instant};
+
+pub use self::{
+    bid::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*, site::*,
+};
+
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `probe` gives a value. Its last error is the message if it never does.
+pub async fn until<T, F>(what: &str, mut probe: impl FnMut() -> F) -> T
+where
+    F: Future<Output = Result<T, String>>,
+{
+    let start = Instant::now();
+    loop {
+        match probe().await {
+            Ok(value) => return value,
+            Err(last) => {
+                assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}: {last}")
+            }
+        }
+        let pause =
+            (start.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200));
+        tokio::time::sleep(pause).await;
+    }
+}
+
+/// For [`until`]: `value` if it passes the test, or else its text.
+pub fn when<T: std::fmt::Debug>(value: T, test: impl FnOnce(&T) -> bool) -> Result<T, String> {
+    if test(&value) { Ok(value) } else { Err(format!("{value:?}")) }
+}
+
+/// The elements of a JSON array, or none.
+pub fn items(array: &serde_json::Value) -> &[serde_json::Value] {
+    array.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The number under `field` in each element of a JSON array that has one.
+pub fn numbers(array: &serde_json::Value, field: &str) -> Vec<u16> {
+    items(array).iter().filter_map(|item| item[field].as_u64()?.try_into().ok()).collect()
+}
+
+/// Waits until the clock is `seconds` past a timestamp of Kubernetes'.
+pub async fn until_seconds_after(timestamp: &serde_json::Value, seconds: i64) {
+    let then: jiff::Timestamp = timestamp.as_str().unwrap().parse().unwrap();
+    let passed = |now: &jiff::Timestamp| now.as_second() >= then.as_second() + seconds;
+    until("the time has come", || async { when(jiff::Timestamp::now(), passed) }).await;
+}

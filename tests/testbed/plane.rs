@@ -1,0 +1,126 @@
+//! etcd, kube-apiserver and kube-controller-manager, with RBAC on. There is no scheduler and no
+//! kubelet, so pods are admitted and stay Pending.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    path::PathBuf,
+    process::Command,
+    sync::Mutex,
+};
+
+use serde_json::json;
+
+use super::{Kube, Process, Sandbox, free_port, tool, until};
+
+const CONTROLLERS: &str =
+    "namespace,garbagecollector,serviceaccount,deployment,replicaset,statefulset";
+
+pub struct Plane {
+    pub kubeconfig: PathBuf,
+    pub port: u16,
+    range: String,
+    etcd_url: String,
+    token: String,
+    apiserver: Mutex<Option<Process>>,
+    others: Vec<Process>,
+}
+
+impl Plane {
+    /// `range` is the cluster's range of NodePorts.
+    pub async fn start(sandbox: &Sandbox, range: &str) -> Self {
+        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        sandbox.write("apiserver.crt", identity.cert.pem());
+        sandbox.write("apiserver.key", identity.signing_key.serialize_pem());
+        let token =
+            format!("{:x}{:x}", RandomState::new().hash_one(0), RandomState::new().hash_one(1));
+        sandbox.write("tokens.csv", format!("{token},admin,admin,system:masters\n"));
+
+        let etcd_url = format!("http://127.0.0.1:{}", free_port());
+        let mut etcd = Command::new(tool("etcd"));
+        etcd.args(["--data-dir=etcd", "--unsafe-no-fsync", "--log-level=warn"]);
+        etcd.args(["--listen-client-urls", &etcd_url, "--advertise-client-urls", &etcd_url]);
+        etcd.arg(format!("--listen-peer-urls=http://127.0.0.1:{}", free_port()));
+        let others = vec![sandbox.spawn("etcd", &mut etcd)];
+
+        let (kubeconfig, port, range) = (PathBuf::new(), free_port(), range.to_owned());
+        let mut plane =
+            Self { kubeconfig, port, range, etcd_url, token, apiserver: Mutex::default(), others };
+        plane.kubeconfig = plane.kubeconfig_for(sandbox, "admin", port, &plane.token);
+        plane.restart_apiserver(sandbox).await;
+
+        let mut manager = Command::new(tool("kube-controller-manager"));
+        manager.arg("--kubeconfig").arg(&plane.kubeconfig).args(["--controllers", CONTROLLERS]);
+        manager.args([
+            "--secure-port=0",
+            "--leader-elect=false",
+            "--kube-api-qps=500",
+            "--kube-api-burst=1000",
+        ]);
+        plane.others.push(sandbox.spawn("controller-manager", &mut manager));
+        let kube = Kube::new(&plane.kubeconfig).await;
+        let account = "/api/v1/namespaces/default/serviceaccounts/default";
+        until("the controller manager runs", || async {
+            kube.get(account).await.map_err(|e| e.message)
+        })
+        .await;
+        plane
+    }
+
+    pub fn kubeconfig_for(&self, sandbox: &Sandbox, user: &str, port: u16, token: &str) -> PathBuf {
+        let authority = sandbox.folder.join("apiserver.crt");
+        let cluster = json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": authority});
+        sandbox.write(&format!("{user}.kubeconfig"), kubeconfig(&cluster, &json!({"token": token})))
+    }
+
+    /// Kills it, if it runs, and waits for a new one.
+    pub async fn restart_apiserver(&self, sandbox: &Sandbox) {
+        self.apiserver.lock().unwrap().take();
+        let (process, _) = self.apiserver_on(sandbox, self.port).await;
+        *self.apiserver.lock().unwrap() = Some(process);
+    }
+
+    /// An apiserver on this plane's etcd, and its admin's kubeconfig.
+    pub async fn apiserver_on(&self, sandbox: &Sandbox, port: u16) -> (Process, PathBuf) {
+        let mut command = Command::new(tool("kube-apiserver"));
+        command.args(["--etcd-servers", &self.etcd_url, "--service-node-port-range", &self.range]);
+        command.arg(format!("--secure-port={port}")).args([
+            "--bind-address=127.0.0.1",
+            "--advertise-address=127.0.0.1",
+            "--endpoint-reconciler-type=none",
+            "--authorization-mode=RBAC",
+            "--token-auth-file=tokens.csv",
+            "--tls-cert-file=apiserver.crt",
+            "--tls-private-key-file=apiserver.key",
+            "--service-account-issuer=https://kubernetes.default.svc",
+            "--service-account-key-file=apiserver.crt",
+            "--service-account-signing-key-file=apiserver.key",
+            // On Linux these are loopback addresses, so a process here can answer for a Service.
+            "--service-cluster-ip-range=127.96.0.0/16",
+        ]);
+        let process = sandbox.spawn(&format!("apiserver-{port}"), &mut command);
+        let kubeconfig = self.kubeconfig_for(sandbox, &format!("admin-{port}"), port, &self.token);
+        let kube = Kube::new(&kubeconfig).await;
+        until("the apiserver is ready", || async {
+            assert!(
+                process.exit_status().is_none(),
+                "the apiserver stopped:\n{}",
+                process.log_tail()
+            );
+            kube.get("/readyz").await.map_err(|error| error.message)
+        })
+        .await;
+        (process, kubeconfig)
+    }
+}
+
+pub fn kubeconfig(cluster: &serde_json::Value, user: &serde_json::Value) -> String {
+    let config = json!({
+        "apiVersion": "v1",
+        "kind": "Config",
+        "current-context": "testbed",
+        "contexts": [{"name": "testbed", "context": {"cluster": "testbed", "user": "testbed"}}],
+        "clusters": [{"name": "testbed", "cluster": cluster}],
+        "users": [{"name": "testbed", "user": user}],
+    });
+    config.to_string()
+}

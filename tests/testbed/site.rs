@@ -1,0 +1,182 @@
+//! A provider's cluster, and what a test does in it.
+
+use std::{path::PathBuf, process::Command};
+
+use serde_json::{Value, json};
+
+use super::*;
+
+pub struct Site {
+    pub kube: Kube,
+    pub provider: Provider,
+    pub kubeconfig: PathBuf,
+    /// `None` in a cluster that was already running.
+    pub plane: Option<Plane>,
+    pub sandbox: Sandbox,
+}
+
+impl Site {
+    /// A new cluster with nothing of Akash's or ours in it.
+    pub async fn bare(range: &str) -> Self {
+        let sandbox = Sandbox::new();
+        let plane = Plane::start(&sandbox, range).await;
+        Self::at(plane.kubeconfig.clone(), Some(plane), sandbox).await
+    }
+
+    pub async fn at(kubeconfig: PathBuf, plane: Option<Plane>, sandbox: Sandbox) -> Self {
+        let kube = Kube::new(&kubeconfig).await;
+        Self { provider: Provider(kube.clone()), kube, kubeconfig, plane, sandbox }
+    }
+
+    /// A new cluster whose NodePorts are `range`, with both CRDs.
+    pub async fn start(range: &str) -> Self {
+        let site = Self::bare(range).await;
+        tokio::join!(site.install_our_crd(), site.install_provider());
+        site
+    }
+
+    pub async fn install_our_crd(&self) {
+        let crd = serde_yaml::from_str(include_str!("../../crds/portreservations.yaml")).unwrap();
+        self.kube.post(CRDS, &crd).await.unwrap();
+        self.until_served(RESERVATIONS).await;
+    }
+
+    /// What the provider's chart leaves in a cluster.
+    pub async fn install_provider(&self) {
+        let namespace =
+            |name| json!({"metadata": {"name": name, "labels": {"akash.network": "true"}}});
+        let objects = [
+            (CRDS, manifest_crd()),
+            (NAMESPACES, namespace("lease")),
+            (NAMESPACES, namespace("akash-services")),
+        ];
+        for (path, object) in objects {
+            let made = self.kube.post(path, &object).await;
+            assert!(made.as_ref().err().is_none_or(|error| error.code == 409), "{made:?}");
+        }
+        self.until_served(MANIFESTS).await;
+    }
+
+    pub async fn until_served(&self, path: &str) -> Value {
+        self.until(path, |_| true).await
+    }
+
+    /// Waits until the object at `path` exists and passes the test.
+    pub async fn until(&self, path: &str, test: impl Fn(&Value) -> bool) -> Value {
+        let probe = || async {
+            let object = self.kube.get(path).await.map_err(|error| error.message)?;
+            if test(&object) { Ok(object) } else { Err(object.to_string()) }
+        };
+        until(&format!("{path} is as expected"), probe).await
+    }
+
+    pub async fn until_gone(&self, path: &str) {
+        let probe =
+            || async { when(self.kube.find(path).await, |found| matches!(found, Ok(None))) };
+        until(&format!("{path} is gone"), probe).await.ok();
+    }
+
+    /// Waits until the Ready condition of the bid's reservation has this reason.
+    pub async fn until_reason(&self, bid: &Bid, reason: &str) -> Value {
+        self.until(&bid.reservation_path(), |found| condition(found, "Ready")["reason"] == reason)
+            .await
+    }
+
+    /// Waits until the reservation says that the lease is deployed on exactly these ports.
+    pub async fn until_allocated(&self, bid: &Bid, expected: &[u16]) -> Value {
+        let test = |found: &Value| {
+            let status = &found["status"];
+            status["phase"] == "Allocated"
+                && status["manifestSeen"] == true
+                && ports(found) == expected
+        };
+        self.until(&bid.reservation_path(), test).await
+    }
+
+    pub async fn until_ports(&self, path: &str, expected: &[u16]) -> Value {
+        self.until(path, |service| node_ports(service) == expected).await
+    }
+
+    /// Waits for an Event about the bid's reservation, and returns its note.
+    pub async fn until_event(&self, bid: &Bid, reason: &str) -> String {
+        let selector = format!("involvedObject.name={},reason={reason}", bid.namespace());
+        let path = format!("/api/v1/namespaces/default/events?fieldSelector={selector}");
+        let events = self.until(&path, |events| !items(&events["items"]).is_empty()).await;
+        events["items"][0]["message"].as_str().unwrap().to_owned()
+    }
+
+    /// Creates a reservation, and does not wait.
+    pub async fn request(&self, bid: &Bid, count: usize, ttl_seconds: Option<u32>) {
+        let mut reservation = bid.reservation(count);
+        reservation["spec"]["ttlSeconds"] = json!(ttl_seconds);
+        self.kube.post(RESERVATIONS, &reservation).await.unwrap();
+    }
+
+    /// Creates a reservation, and returns its ports once they are held.
+    pub async fn reserve(&self, bid: &Bid, count: usize) -> Vec<u16> {
+        self.request(bid, count, None).await;
+        ports(&self.until_reason(bid, "Reserved").await)
+    }
+
+    pub async fn edit_spec(&self, bid: &Bid, spec: Value) {
+        self.kube.patch(&bid.reservation_path(), &json!({"spec": spec})).await.unwrap();
+    }
+
+    pub async fn decide(&self, bid: &Bid, outcome: &str) {
+        self.edit_spec(bid, json!({"outcome": outcome})).await;
+    }
+
+    /// Creates strangers' Services until the cluster has no free port, and returns their ports.
+    pub async fn fill_range(&self) -> Vec<u16> {
+        let mut taken = Vec::new();
+        loop {
+            let mut filler = stranger("", &[0]);
+            filler["metadata"] = json!({"generateName": "filler-"});
+            match self.kube.post(STRANGERS, &filler).await {
+                Ok(service) => taken.extend(node_ports(&service)),
+                Err(error) => {
+                    assert!(error.message.contains("range is full"), "{error:?}");
+                    return taken;
+                }
+            }
+        }
+    }
+
+    /// A program of `tools/build`, aimed at this cluster and at nothing in the user's home.
+    pub fn tool(&self, name: &'static str) -> Command {
+        let mut command = Command::new(tool(name));
+        command.env_clear().env("KUBECONFIG", &self.kubeconfig).env("HOME", &self.sandbox.folder);
+        command.current_dir(ROOT);
+        command
+    }
+
+    pub async fn kubectl(&self, args: &[&str], stdin: &str) -> Output {
+        let mut command = self.tool("kubectl");
+        command.args(args);
+        run(command, stdin.as_bytes()).await
+    }
+
+    pub async fn akash_ports(&self, args: &[&str]) -> Output {
+        let mut command = binary("akash-ports");
+        command.args(args).env("KUBECONFIG", &self.kubeconfig);
+        run(command, b"").await
+    }
+
+    /// Compares reservations, holds and Services. Every end-to-end test ends with this.
+    pub async fn check(&self) {
+        self.akash_ports(&["check", "--patience", "60"]).await.ok();
+    }
+}
+
+/// The ports in a reservation's status.
+pub fn ports(reservation: &Value) -> Vec<u16> {
+    numbers(&reservation["status"]["ports"], "port")
+}
+
+/// Null if the reservation has no such condition.
+pub fn condition<'a>(reservation: &'a Value, kind: &str) -> &'a Value {
+    items(&reservation["status"]["conditions"])
+        .iter()
+        .find(|c| c["type"] == kind)
+        .unwrap_or(&Value::Null)
+}
