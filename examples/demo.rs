@@ -25,7 +25,7 @@ async fn main() {
     let stay = std::env::args().any(|arg| arg == "--stay");
     step("Starting etcd, kube-apiserver, kube-controller-manager and the operator");
     let site = Site::start("30000-32767").await;
-    let operator = site.operator("30100-32767").start(&site).await;
+    let operator = site.operator("30100-32767").with_webhooks().start(&site).await;
     let [bid, loser, forgotten] = [1234567, 1234568, 1234569].map(Bid::new);
 
     step("The provider bids on an order with two ports, and the tenant asks which");
@@ -38,11 +38,18 @@ async fn main() {
 
     step("The bid wins, and the provider deploys the services bew and web");
     site.decide(&bid, "Won").await;
-    site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
-    site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
-    site.until_ports(&bid.service_path("web"), &promised[1..]).await;
+    let [bew, web] = bew_and_web();
+    let apps = [bew, web.env("ADVERTISE", "$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_80)")];
+    assert_eq!(site.provider.deploy(&bid, &apps).await.unwrap().ports(), promised);
+    site.until_allocated(&bid, &promised).await;
     kubectl(&site, "get portreservations").await;
     kubectl(&site, &format!("get services -n {}", bid.namespace())).await;
+
+    step("The pod of web was made before its Service, and already knows its port");
+    let variables = environment(&site.until_pod(&bid, "web").await);
+    assert!(variables.contains(&format!("ADVERTISE={PUBLIC_HOST}:{}", promised[1])));
+    let ours = |line: &&String| line.starts_with("AKASH_EXTERNAL") || line.starts_with("ADVERTISE");
+    variables.iter().filter(ours).for_each(|line| println!("{line}"));
 
     step("A second bid loses, and a third expires");
     site.reserve(&loser, 1).await;

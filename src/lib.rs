@@ -20,6 +20,7 @@ mod process;
 mod reason;
 mod resource;
 mod rules;
+mod webhook;
 
 use std::process::ExitCode;
 

@@ -27,7 +27,7 @@ reasons! {
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed,
     // Why a promise was broken.
-    PortLost, RepairTooLate,
+    PortLost, RepairTooLate, PodWithoutVariables,
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld,
     // The checker's findings, with `PortNotHeld`.

@@ -179,6 +179,7 @@ impl Port {
 
 pub const READY: &str = "Ready";
 pub const PROMISE_BROKEN: &str = "PromiseBroken";
+pub const VARIABLES_MISSING: &str = "VariablesMissing";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

@@ -115,6 +115,19 @@ pub mod decimal {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LeaseName([u8; 45]);
 
+impl Serialize for LeaseName {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl<'de> Deserialize<'de> for LeaseName {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let name = Self::parse(&String::deserialize(deserializer)?);
+        name.ok_or_else(|| serde::de::Error::custom("not the name of a lease"))
+    }
+}
+
 impl LeaseName {
     pub fn parse(text: &str) -> Option<Self> {
         let name: [u8; 45] = text.as_bytes().try_into().ok()?;

@@ -73,7 +73,7 @@ pub struct Target {
 }
 
 /// The other protocol on an entry's service port, which the provider leaves out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Twin {
     /// Its place among its service's exposes, which the provider would have named it by.
     pub index: usize,

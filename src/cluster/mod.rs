@@ -6,11 +6,12 @@
 
 pub mod check;
 pub mod events;
-mod object;
+mod gate;
+pub mod object;
 pub mod preflight;
 mod read;
 mod store;
-mod views;
+pub mod views;
 pub mod watch;
 pub mod world;
 pub mod write;
@@ -89,13 +90,15 @@ pub struct Cluster {
     world: Mutex<World>,
     /// Wakes all who wait, after each change to the world.
     pub changed: Notify,
+    pub gate: gate::Gate,
     syncs: watch::Syncs,
 }
 
 impl Cluster {
     pub fn new(client: kube::Client, scope: Scope) -> Self {
         let world = Mutex::new(World::new(scope.range));
-        Self { client, scope, world, changed: Notify::new(), syncs: watch::Syncs::default() }
+        let (changed, gate, syncs) = Default::default();
+        Self { client, scope, world, changed, gate, syncs }
     }
 
     pub fn world(&self) -> impl std::ops::Deref<Target = World> {

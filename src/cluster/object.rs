@@ -38,6 +38,7 @@ type Strings = std::collections::BTreeMap<String, String>;
 #[serde(default, rename_all = "camelCase")]
 struct WireMeta {
     name: Option<String>,
+    generate_name: Option<String>,
     namespace: Option<String>,
     uid: Option<String>,
     resource_version: Option<String>,
@@ -58,6 +59,7 @@ impl From<Wire> for Object {
         let touched = metadata.managed_fields.iter().filter_map(|manager| manager.time).max();
         let meta = ObjectMeta {
             name: metadata.name,
+            generate_name: metadata.generate_name,
             namespace: metadata.namespace,
             uid: metadata.uid,
             resource_version: metadata.resource_version,
@@ -71,7 +73,23 @@ impl From<Wire> for Object {
     }
 }
 
+impl From<ObjectMeta> for Object {
+    fn from(meta: ObjectMeta) -> Self {
+        Self { meta, touched: None, spec: None, status: None }
+    }
+}
+
 impl Object {
+    /// What a generated name will start with. The apiserver keeps five places for its own part.
+    pub fn name_prefix(&self) -> &str {
+        let prefix = self.meta.generate_name.as_deref().unwrap_or_default();
+        prefix.get(..58).unwrap_or(prefix)
+    }
+
+    pub fn has_annotations(&self) -> bool {
+        self.meta.annotations.as_ref().is_some_and(|annotations| !annotations.is_empty())
+    }
+
     pub fn name(&self) -> &str {
         self.meta.name.as_deref().unwrap_or_default()
     }

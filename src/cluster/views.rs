@@ -18,13 +18,15 @@ use crate::{
         layout::{self, Entry, Expose, Protocol},
     },
     resource::{PortReservation, Spec},
-    rules::facts::{Manifest, Namespace, Reservation, Role, Service, ServicePort},
+    rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
 };
 
 /// On a hold: every port of the reservation, in order.
 pub const RECORD: &str = "ports.akash.network/ports";
 /// The provider's label for the manifest's service that an object belongs to.
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
+/// On a lease's pod that has all its variables.
+pub const VARIABLES_LABEL: &str = "ports.akash.network/variables";
 
 pub trait View: Sized + Send + Sync + 'static {
     fn resource() -> ApiResource;
@@ -35,6 +37,11 @@ pub trait View: Sized + Send + Sync + 'static {
 
     /// The namespace to watch, if not all.
     fn namespace(_: &Scope) -> Option<&str> {
+        None
+    }
+
+    /// With a label selector, only the metadata of the objects that match it is read.
+    fn selector() -> Option<String> {
         None
     }
 }
@@ -78,6 +85,8 @@ pub struct ServiceSpec {
     #[serde(default)]
     pub ports: Vec<WirePort>,
     pub health_check_node_port: Option<u16>,
+    external_traffic_policy: Option<String>,
+    allocate_load_balancer_node_ports: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -92,6 +101,18 @@ pub struct WirePort {
 }
 
 impl ServiceSpec {
+    /// Whether writing this over `old` could take a port that `old` does not have.
+    pub fn may_take_a_port(&self, old: Option<&Self>) -> bool {
+        let had =
+            |port| old.is_some_and(|old| old.ports.iter().any(|old| old.node_port == Some(port)));
+        let balancer = self.kind == "LoadBalancer";
+        let chooses = self.kind == "NodePort"
+            || (balancer && self.allocate_load_balancer_node_ports != Some(false));
+        let checks_health = balancer && self.external_traffic_policy.as_deref() == Some("Local");
+        self.ports().iter().any(|port| port.node_port.map_or(chooses, |port| !had(port)))
+            || (checks_health && old.is_none_or(|old| old.health_check_node_port.is_none()))
+    }
+
     pub fn ports(&self) -> Vec<ServicePort> {
         let port = |wire: &WirePort| ServicePort {
             service_port: wire.port,
@@ -249,6 +270,33 @@ impl View for Namespace {
     fn index(world: &mut World, (old, new): Change<Self>) {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|namespace| namespace.lease) {
             world.change(name, |lease| lease.namespace = new);
+        }
+    }
+}
+
+impl View for BarePod {
+    fn resource() -> ApiResource {
+        ApiResource::erase::<core::Pod>(&())
+    }
+
+    fn selector() -> Option<String> {
+        Some(format!("{SERVICE_LABEL},!{VARIABLES_LABEL}"))
+    }
+
+    fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
+        let lease = LeaseName::parse(object.namespace()).filter(|_| !object.is_deleting());
+        lease.map_or(State::Absent, |lease| State::Present(Arc::new(Self { lease })))
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.bare_pods
+    }
+
+    fn index(world: &mut World, change: Change<Self>) {
+        match change {
+            (None, Some(new)) => world.change(new.lease, |lease| lease.bare_pods += 1),
+            (Some(old), None) => world.change(old.lease, |lease| lease.bare_pods -= 1),
+            _ => {}
         }
     }
 }

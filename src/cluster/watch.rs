@@ -1,13 +1,14 @@
 //! Keeps the world up to date. A failed list or watch changes nothing in it.
 
-use std::{pin::pin, time::Duration};
+use std::{fmt::Debug, time::Duration};
 
-use futures::StreamExt;
+use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
+use kube::{Api, Resource, core::PartialObjectMeta};
 use kube_runtime::watcher::{self, Event};
 use tokio::sync::watch;
 
 use super::{Cluster, Error, object::Object, store::State, views::View};
-use crate::rules::facts::{Manifest, Namespace, Reservation, Service};
+use crate::rules::facts::{BarePod, Manifest, Namespace, Reservation, Service};
 
 /// Small pages, because each Manifest in one may carry many kilobytes of `env`.
 pub(super) const PAGE_SIZE: u32 = 100;
@@ -15,7 +16,7 @@ pub(super) const PAGE_SIZE: u32 = 100;
 const WATCH_SECONDS: u32 = 60;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(2);
-const KINDS: usize = 4;
+const KINDS: usize = 5;
 
 /// Rounds of listing: the one asked for, and the one that each kind has finished.
 #[derive(Default)]
@@ -32,6 +33,7 @@ impl Cluster {
             self.watch_kind::<Service>(1),
             self.watch_kind::<Manifest>(2),
             self.watch_kind::<Namespace>(3),
+            self.watch_kind::<BarePod>(4),
         );
     }
 
@@ -60,10 +62,24 @@ impl Cluster {
         }
     }
 
-    async fn follow<V: View>(&self, listed: impl Fn()) {
-        let kind = V::resource().kind;
+    fn events<V: View>(&self) -> BoxStream<'static, watcher::Result<Event<Object>>> {
         let config = watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS);
-        let mut events = pin!(watcher::watcher(self.api::<V>(V::namespace(&self.scope)), config));
+        let Some(selector) = V::selector() else {
+            return watcher::watcher(self.api::<V>(V::namespace(&self.scope)), config).boxed();
+        };
+        let api = Api::<PartialObjectMeta<Object>>::all_with(self.client.clone(), &V::resource());
+        let whole = |event: Event<PartialObjectMeta<Object>>| match event {
+            Event::Apply(partial) => Event::Apply(partial.metadata.into()),
+            Event::Delete(partial) => Event::Delete(partial.metadata.into()),
+            Event::InitApply(partial) => Event::InitApply(partial.metadata.into()),
+            Event::Init => Event::Init,
+            Event::InitDone => Event::InitDone,
+        };
+        watcher::watcher(api, config.labels(&selector)).map_ok(whole).boxed()
+    }
+
+    async fn follow<V: View>(&self, listed: impl Fn()) {
+        let (kind, mut events) = (V::resource().kind, self.events::<V>());
         let (mut retry, mut last_problem) = (FIRST_RETRY, String::new());
         while let Some(event) = events.next().await {
             let problem = match event {
@@ -72,7 +88,18 @@ impl Cluster {
                     if !matches!(event, Event::Init) {
                         (retry, last_problem) = (FIRST_RETRY, String::new());
                     }
+                    let written = match &event {
+                        Event::Apply(object) if kind == "Service" => Some((
+                            object.namespace().to_owned(),
+                            object.name().to_owned(),
+                            object.version(),
+                        )),
+                        _ => None,
+                    };
                     self.apply::<V>(event);
+                    if let Some((namespace, name, version)) = written {
+                        self.gate.seen(&namespace, &name, version);
+                    }
                     if done {
                         listed();
                     }
@@ -126,4 +153,17 @@ impl Cluster {
             changes.into_iter().for_each(|change| V::index(world, change));
         });
     }
+}
+
+/// One object, each time that it changes: `None` while it does not exist.
+pub fn changes_of<K>(api: Api<K>, name: &str) -> impl Stream<Item = Option<K>> + use<K>
+where
+    K: Resource + Clone + Debug + Send + serde::de::DeserializeOwned + 'static,
+{
+    watcher::watch_object(api, name).filter_map(async |change| {
+        if change.is_err() {
+            tokio::time::sleep(LAST_RETRY / 2).await;
+        }
+        change.ok()
+    })
 }

@@ -15,7 +15,7 @@ use super::store::{Change, Store};
 use crate::{
     akash::id::{BidId, LeaseName, OrderId},
     rules::{
-        facts::{Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
+        facts::{BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
         goal::Situation,
         ledger::{Ledger, PortRange, Use},
         lifecycle::later,
@@ -34,6 +34,7 @@ pub struct World {
     pub(super) services: Store<Service>,
     pub(super) manifests: Store<Manifest>,
     pub(super) namespaces: Store<Namespace>,
+    pub(super) bare_pods: Store<BarePod>,
     leases: HashMap<LeaseName, Box<Lease>>,
     nothing: Lease,
     /// How many reservations each provider has. The API's route names none.
@@ -62,6 +63,7 @@ impl World {
             services: Store::default(),
             manifests: Store::default(),
             namespaces: Store::default(),
+            bare_pods: Store::default(),
             leases: HashMap::new(),
             nothing: Lease::default(),
             providers: BTreeMap::new(),

@@ -2,6 +2,7 @@
 //!
 //! One lease is worked on by one task at a time. A lease that fails backs off alone.
 
+mod admission;
 mod locks;
 mod queue;
 mod reconcile;
@@ -17,7 +18,12 @@ use self::{locks::Locks, queue::Queue};
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
-    rules::facts::Policy,
+    rules::{
+        admit,
+        facts::{Memory, Policy, Transit},
+        fence::{Kind, Write},
+        lifecycle::later,
+    },
 };
 
 const WORKERS: usize = 16;
@@ -51,9 +57,28 @@ impl Controller {
         failures
     }
 
-    /// Runs until it is dropped. The world must be complete: what is not in it counts as free.
+    /// Takes over from whoever ran before, who may have admitted writes that are yet to land. The
+    /// world must be complete: what is not in it counts as free.
+    pub fn take_over(&self) {
+        let until = later(Timestamp::now(), self.policy.transit_window);
+        self.cluster.gate.expect(Kind::Stranger, Write::default());
+        self.cluster.edit(|world| {
+            let names: Vec<_> = world.leases().map(|(name, _)| name).collect();
+            for name in names {
+                world.remember(name, |lease| {
+                    lease.memory = Memory::default();
+                    lease.memory.transits = admit::inherited_transits(lease, until);
+                });
+                for Transit { service, replaces, .. } in &world.lease(name).memory.transits {
+                    self.cluster.gate.expect(Kind::HandOver, Write::to(name, service, *replaces));
+                }
+            }
+            world.collect_work(true);
+        });
+    }
+
+    /// Runs until it is dropped.
     pub async fn run(&self) {
-        self.cluster.edit(|world| world.collect_work(true));
         let (mut queue, mut running) = (Queue::default(), FuturesUnordered::new());
         loop {
             let mut changed = pin!(self.cluster.changed.notified());
@@ -69,9 +94,7 @@ impl Controller {
             self.events.set_busy(!running.is_empty());
 
             let wake = next_timer.into_iter().chain(quarantine_ends).min();
-            let sleep = wake.map_or(LONGEST_SLEEP, |wake| {
-                Duration::try_from(wake.duration_since(now)).unwrap_or_default().min(LONGEST_SLEEP)
-            });
+            let sleep = wake.map_or(LONGEST_SLEEP, time_until).min(LONGEST_SLEEP);
             tokio::select! {
                 Some((name, result)) = running.next() => self.finish(&mut queue, name, result),
                 () = changed => {}
@@ -115,4 +138,8 @@ impl Controller {
         };
         queue.finish(name, wake);
     }
+}
+
+fn time_until(when: Timestamp) -> Duration {
+    Duration::try_from(when.duration_since(Timestamp::now())).unwrap_or_default()
 }

@@ -13,6 +13,7 @@ use crate::{
     resource::Spec,
     rules::{
         facts::{Reservation, Transit},
+        fence::{Kind, Write},
         goal::Repair,
         lifecycle::later,
         plan::{Options, Step, next_step},
@@ -45,6 +46,12 @@ impl Controller {
         for _ in 0..MAX_STEPS {
             let result = match self.decide(turn.name, options) {
                 Step::Rest(wake) => return Ok(wake),
+                // An admission cannot come back later.
+                Step::Retry(at) if options.pick_more => {
+                    tokio::time::sleep(super::time_until(at)).await;
+                    Ok(())
+                }
+                Step::Retry(at) => return Ok(Some(at)),
                 Step::Refresh => {
                     options.fresh = true;
                     self.cluster.refresh(turn.name).await
@@ -182,6 +189,7 @@ impl Controller {
     ) -> Result<(), Error> {
         let from_hold: Vec<_> =
             changes.iter().map(|(_, to)| *to).filter(|to| !service.has(*to)).collect();
+        let _pass = self.cluster.gate.pass(Kind::HandOver, Write::default()).await;
         if !from_hold.is_empty() {
             self.let_go(turn, service.service(), service.version, &from_hold).await?;
         }

@@ -1,14 +1,19 @@
 //! The flags of `akash-port-operator run`. Each is also an environment variable.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
 
 use jiff::SignedDuration;
+use reqwest::Url;
 
 use crate::{
     akash::layout::is_dns_label,
     cluster::Scope,
     resource::MAX_TTL_SECONDS,
     rules::{facts::Policy, ledger::PortRange},
+    webhook::{Address, upkeep::Files},
 };
 
 #[derive(Clone, Debug, clap::Args)]
@@ -39,6 +44,30 @@ pub struct Flags {
     /// Where /healthz, /readyz and /state listen: PORT or IP:PORT
     #[arg(long, env = "AKASH_PORTS_ADMIN_ADDR", default_value = "9090", value_parser = listen)]
     pub admin_addr: SocketAddr,
+    /// Where the admission webhook listens: PORT or IP:PORT
+    #[arg(long, env = "AKASH_PORTS_WEBHOOK_ADDR", default_value = "8443", value_parser = listen)]
+    pub webhook_addr: SocketAddr,
+    /// For a run outside the cluster: register the webhooks at this https URL
+    #[arg(long, env = "AKASH_PORTS_WEBHOOK_URL", value_parser = webhook_url, value_name = "URL")]
+    webhook_url: Option<Url>,
+    /// For a run in the cluster: the Service that the chart's webhook configuration names
+    #[arg(long, env = "AKASH_PORTS_WEBHOOK_SERVICE", value_parser = name, conflicts_with = "webhook_url")]
+    webhook_service: Option<String>,
+    /// The namespace of the operator's own Lease and Secret [default: the pod's, or the kubeconfig's]
+    #[arg(long, env = "AKASH_PORTS_NAMESPACE", value_parser = name)]
+    pub namespace: Option<String>,
+    /// Leave out the second protocol of a TCP and UDP pair, as the provider does
+    #[arg(long, env = "AKASH_PORTS_NO_PROTOCOL_PAIRS")]
+    no_protocol_pairs: bool,
+    /// Serve this certificate (PEM) in place of the operator's own. It is reloaded when it changes
+    #[arg(long, env = "AKASH_PORTS_TLS_CERT_FILE", requires = "tls_key_file", value_name = "FILE")]
+    tls_cert_file: Option<PathBuf>,
+    /// The key (PEM) of --tls-cert-file
+    #[arg(long, env = "AKASH_PORTS_TLS_KEY_FILE", requires = "tls_cert_file", value_name = "FILE")]
+    tls_key_file: Option<PathBuf>,
+    /// The CA (PEM) of --tls-cert-file, to keep in the webhooks' CA bundle
+    #[arg(long, env = "AKASH_PORTS_TLS_CA_FILE", requires = "tls_cert_file", value_name = "FILE")]
+    tls_ca_file: Option<PathBuf>,
 
     // The rest are for tests, which cannot wait for the real values.
     #[arg(long, hide = true, default_value = "10m", value_parser = duration)]
@@ -49,6 +78,8 @@ pub struct Flags {
     retention: SignedDuration,
     #[arg(long, hide = true, default_value_t = 1000)]
     retained: usize,
+    #[arg(long, hide = true, default_value = "8760h")]
+    pub tls_lifetime: SignedDuration,
 }
 
 impl Flags {
@@ -64,7 +95,29 @@ impl Flags {
         let Self {
             bid_ttl, manifest_ttl, repair_window, transit_window, retention, retained, ..
         } = *self;
-        Policy { bid_ttl, manifest_ttl, repair_window, transit_window, retention, retained }
+        let pairing = !self.no_protocol_pairs;
+        Policy {
+            bid_ttl,
+            manifest_ttl,
+            repair_window,
+            transit_window,
+            retention,
+            retained,
+            pairing,
+        }
+    }
+
+    /// `None` if there is to be no webhook.
+    pub fn webhook(&self, namespace: &str) -> Option<Address> {
+        let service = |name| Address::Service { name, namespace: namespace.to_owned() };
+        self.webhook_url.clone().map(Address::Url).or(self.webhook_service.clone().map(service))
+    }
+
+    pub fn tls_files(&self) -> Option<Files> {
+        let (certificate, key) = self.tls_cert_file.clone().zip(self.tls_key_file.clone())?;
+        // Nobody else would fill in the bundle of a configuration that the operator made.
+        let itself = self.webhook_url.as_ref().map(|_| certificate.clone());
+        Some(Files { certificate, key, authority: self.tls_ca_file.clone().or(itself) })
     }
 }
 
@@ -75,6 +128,12 @@ fn duration(text: &str) -> Result<SignedDuration, &'static str> {
         .ok()
         .filter(allowed)
         .ok_or("write a duration from 1s to 24h with its unit, as in 15m")
+}
+
+fn webhook_url(text: &str) -> Result<Url, &'static str> {
+    let is_bare = |url: &Url| url.as_str() == format!("{}/", url.origin().ascii_serialization());
+    let url = Url::parse(text).ok().filter(|url| url.scheme() == "https" && is_bare(url));
+    url.ok_or("write an https URL with no path, as in https://127.0.0.1:8443")
 }
 
 fn name(text: &str) -> Result<String, &'static str> {

@@ -2,7 +2,14 @@
 
 mod flags;
 
-use std::{net::SocketAddr, process::ExitCode, sync::Arc};
+use std::{
+    net::SocketAddr,
+    process::ExitCode,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -16,6 +23,7 @@ use crate::{
     cluster::{self, Cluster, events::Events},
     controller::Controller,
     http, process, resource,
+    webhook::{self, tls::Tls, upkeep::Upkeep},
 };
 
 /// Reserves an Akash lease's NodePorts when the provider bids, and keeps the promise.
@@ -43,11 +51,13 @@ pub fn main() -> ExitCode {
 pub struct Operator {
     pub cluster: Arc<Cluster>,
     pub controller: Controller,
+    pub tls: Arc<Tls>,
+    ready: AtomicBool,
 }
 
 impl Operator {
     pub fn is_ready(&self) -> bool {
-        self.cluster.is_synced()
+        self.ready.load(Ordering::Relaxed)
     }
 }
 
@@ -59,17 +69,40 @@ async fn run(flags: Flags) -> Result<ExitCode> {
 
     let (events, _) = Events::start(cluster.client.clone());
     let controller = Controller::new(cluster.clone(), flags.policy(), events);
-    let operator = Arc::new(Operator { cluster: cluster.clone(), controller });
+    let operator = Arc::new(Operator {
+        cluster: cluster.clone(),
+        controller,
+        tls: Arc::default(),
+        ready: false.into(),
+    });
     tracing::info!(api = %api.local_addr()?, admin = %admin.local_addr()?, range = %flags.port_range, "starting");
+
+    let namespace = flags.namespace.as_deref().unwrap_or(cluster.client.default_namespace());
+    let mut webhooks = tokio::task::JoinSet::new();
+    if let Some(address) = flags.webhook(namespace) {
+        let listener = bind(flags.webhook_addr, "--webhook-addr").await?.into_std()?;
+        let (tls, files) = (operator.tls.clone(), flags.tls_files());
+        let mut upkeep =
+            Upkeep::new(cluster.clone(), tls, namespace, address, flags.tls_lifetime, files);
+        upkeep.start().await?;
+        webhooks.spawn(webhook::serve(listener, operator.clone()));
+        webhooks.spawn(async {
+            upkeep.run().await;
+            Ok(())
+        });
+    }
 
     let control = async {
         cluster.sync().await;
+        operator.controller.take_over();
+        operator.ready.store(true, Ordering::Relaxed);
         operator.controller.run().await;
     };
     let mut terminate = signal(SignalKind::terminate())?;
     tokio::select! {
         served = axum::serve(api, http::api::router(cluster.clone())) => served?,
         served = axum::serve(admin, http::admin::router(operator.clone())) => served?,
+        Some(served) = webhooks.join_next() => served??,
         () = cluster.watch() => {}
         () = control => {}
         _ = terminate.recv() => {}

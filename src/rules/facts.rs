@@ -13,7 +13,7 @@ use crate::{
     resource::{Phase, Spec, Status},
 };
 
-/// The durations that the rules go by.
+/// The settings that the rules go by.
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub bid_ttl: SignedDuration,
@@ -25,6 +25,8 @@ pub struct Policy {
     /// How long, and how many, Released reservations are kept.
     pub retention: SignedDuration,
     pub retained: usize,
+    /// Whether a new Service gets the second protocol of a port, which the provider drops.
+    pub pairing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -70,7 +72,7 @@ pub enum Role {
     Stranger,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ServicePort {
     pub service_port: u16,
     pub container_port: u16,
@@ -139,6 +141,12 @@ pub struct Namespace {
     pub terminating: bool,
 }
 
+/// A lease's pod that did not get its variables.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BarePod {
+    pub lease: LeaseName,
+}
+
 /// Ports that have left the hold for a write to a lease's Service that has not been seen to land.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Transit {
@@ -176,6 +184,7 @@ pub struct Lease {
     pub services: Vec<Arc<Service>>,
     pub manifest: Option<Arc<Manifest>>,
     pub namespace: Option<Arc<Namespace>>,
+    pub bare_pods: usize,
     pub memory: Memory,
 }
 

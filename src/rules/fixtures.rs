@@ -28,6 +28,7 @@ pub fn policy() -> Policy {
         transit_window: SignedDuration::from_secs(35),
         retention: SignedDuration::from_hours(1),
         retained: 1000,
+        pairing: true,
     }
 }
 

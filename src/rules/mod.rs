@@ -2,11 +2,14 @@
 //!
 //! [`facts::Lease`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
 //! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
-//! write. [`audit`] checks the outcome without using any of those.
+//! write. [`admit`] and [`fence`] do the same for an admission.
+//! [`audit`] checks the outcome without using any of those.
 
+pub mod admit;
 pub mod assign;
 pub mod audit;
 pub mod facts;
+pub mod fence;
 #[cfg(test)]
 pub mod fixtures;
 pub mod goal;

@@ -38,6 +38,8 @@ pub enum Step {
     Report(Arc<Reservation>, Box<Report>),
     Repair(Repair),
     Remove(Arc<Reservation>),
+    /// A port was refused, and is to be tried again at this time.
+    Retry(Timestamp),
     /// Nothing to do until the facts change, or until the time given.
     Rest(Option<Timestamp>),
 }
@@ -141,7 +143,7 @@ impl Planner<'_> {
     /// The hold first, then the status. `None` when both are as the goal has them.
     fn towards(&self, reservation: &Arc<Reservation>, goal: &Goal, report: Report) -> Option<Step> {
         let step = hold_step(self.at.lease, goal)
-            .or_else(|| goal.retry.map(|retry| Step::Rest(Some(retry))))
+            .or_else(|| goal.retry.map(Step::Retry))
             .or_else(|| report_step(reservation, report))?;
         Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
     }

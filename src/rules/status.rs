@@ -12,7 +12,9 @@ use super::{
 };
 use crate::{
     reason::Reason,
-    resource::{Condition, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, summary},
+    resource::{
+        Condition, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
+    },
 };
 
 /// The longest note that an Event may have, with room to spare.
@@ -117,6 +119,12 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         ports => format!("The lease is deployed on {ports}."),
     };
     report.set(READY, true, Reason::Allocated, message);
+    if at.lease.bare_pods > 0 && !at.lease.entries().is_empty() {
+        let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
+        report.set(VARIABLES_MISSING, true, Reason::PodWithoutVariables, message.to_owned());
+    } else {
+        report.status.conditions.retain(|condition| condition.kind != VARIABLES_MISSING);
+    }
     report.confess(&goal.breaks);
     report
 }

@@ -4,9 +4,13 @@
 #[path = "../testbed/mod.rs"]
 mod testbed;
 
+mod admission;
 mod api;
+mod fence;
 mod leases;
+mod pods;
 mod recovery;
 mod reservations;
 mod resource;
 mod startup;
+mod tls;

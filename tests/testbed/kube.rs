@@ -86,6 +86,7 @@ pub const RESERVATIONS: &str = "/apis/akash.network/v1alpha1/portreservations";
 pub const MANIFESTS: &str = "/apis/akash.network/v2beta2/namespaces/lease/manifests";
 pub const NAMESPACES: &str = "/api/v1/namespaces";
 pub const CRDS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions";
+pub const WEBHOOKS: &str = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations";
 pub const HOLDS: &str = "/api/v1/namespaces/akash-port-holds/services";
 pub const STRANGERS: &str = "/api/v1/namespaces/default/services";
 

@@ -7,6 +7,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod bid;
+mod hook;
 mod kube;
 mod operator;
 mod plane;
@@ -18,7 +19,7 @@ mod site;
 use std::time::{Duration, Instant};
 
 pub use self::{
-    bid::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*, site::*,
+    bid::*, hook::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*, site::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

@@ -19,6 +19,7 @@ pub struct Launch {
     pub kubeconfig: PathBuf,
     pub api: u16,
     pub admin: u16,
+    pub webhook: u16,
 }
 
 impl Site {
@@ -31,7 +32,14 @@ impl Site {
 impl Launch {
     pub fn new(kubeconfig: &Path, args: Vec<String>) -> Self {
         let kubeconfig = kubeconfig.to_owned();
-        Self { args, env: Vec::new(), kubeconfig, api: free_port(), admin: free_port() }
+        Self {
+            args,
+            env: Vec::new(),
+            kubeconfig,
+            api: free_port(),
+            admin: free_port(),
+            webhook: free_port(),
+        }
     }
 
     pub fn args(mut self, args: &[&str]) -> Self {
@@ -44,6 +52,11 @@ impl Launch {
         self
     }
 
+    pub fn with_webhooks(self) -> Self {
+        let url = format!("https://127.0.0.1:{}", self.webhook);
+        self.args(&["--webhook-url", &url])
+    }
+
     pub fn through(self, proxy: &Proxy) -> Self {
         Self { kubeconfig: proxy.kubeconfig.clone(), ..self }
     }
@@ -53,6 +66,7 @@ impl Launch {
         command.args(&self.args).env("KUBECONFIG", &self.kubeconfig);
         command.env("AKASH_PORTS_API_ADDR", self.api.to_string());
         command.env("AKASH_PORTS_ADMIN_ADDR", self.admin.to_string());
+        command.env("AKASH_PORTS_WEBHOOK_ADDR", self.webhook.to_string());
         command.envs(self.env.iter().cloned());
         command
     }
@@ -66,6 +80,9 @@ impl Launch {
     pub async fn start(&self, site: &Site) -> Operator {
         let operator = self.spawn(site);
         operator.until_ready().await;
+        if self.args.iter().any(|arg| arg.starts_with("--webhook-")) {
+            site.until_webhook_answers().await;
+        }
         operator
     }
 }

@@ -105,6 +105,35 @@ impl Site {
         events["items"][0]["message"].as_str().unwrap().to_owned()
     }
 
+    /// The apiserver takes a moment to notice a webhook configuration.
+    pub async fn until_webhook_answers(&self) {
+        until("the webhook answers", || async {
+            when(self.webhook_answers().await, |answers| *answers)
+        })
+        .await;
+    }
+
+    /// Whether a dry run that asks for it is marked by the webhook.
+    pub async fn webhook_answers(&self) -> bool {
+        let mut probe = stranger("probe", &[0]);
+        probe["metadata"]["labels"] = json!({"ports.akash.network/probe": "true"});
+        let reply = self.kube.post(&format!("{STRANGERS}?dryRun=All"), &probe).await;
+        reply.is_ok_and(|probe| {
+            probe["metadata"]["annotations"]["ports.akash.network/probe"] == "leader"
+        })
+    }
+
+    /// Waits for the pods of one service that are made from the Manifest as it is now.
+    pub async fn until_pod(&self, bid: &Bid, service: &str) -> Value {
+        let manifest = self.kube.get(&bid.manifest_path()).await.unwrap();
+        let version = manifest["metadata"]["resourceVersion"].as_str().unwrap();
+        let selector = format!(
+            "akash.network/manifest-service={service},akash.network/manifest.resource.version={version}"
+        );
+        let path = format!("{}/pods?labelSelector={selector}", bid.namespace_path());
+        self.until(&path, |pods| !items(&pods["items"]).is_empty()).await["items"][0].clone()
+    }
+
     /// Creates a reservation, and does not wait.
     pub async fn request(&self, bid: &Bid, count: usize, ttl_seconds: Option<u32>) {
         let mut reservation = bid.reservation(count);
@@ -179,4 +208,19 @@ pub fn condition<'a>(reservation: &'a Value, kind: &str) -> &'a Value {
         .iter()
         .find(|c| c["type"] == kind)
         .unwrap_or(&Value::Null)
+}
+
+/// The variables of a pod's container as `NAME=value`, in order, with `$(NAME)` expanded from
+/// earlier ones as the kubelet would.
+pub fn environment(pod: &Value) -> Vec<String> {
+    let mut known: Vec<(&str, String)> = Vec::new();
+    for variable in items(&pod["spec"]["containers"][0]["env"]) {
+        let expand = |text: String, (name, value): &(&str, String)| {
+            text.replace(&format!("$({name})"), value)
+        };
+        let value =
+            known.iter().fold(variable["value"].as_str().unwrap_or_default().to_owned(), expand);
+        known.push((variable["name"].as_str().unwrap(), value));
+    }
+    known.iter().map(|(name, value)| format!("{name}={value}")).collect()
 }

@@ -27,7 +27,7 @@ fn run(mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status)
         let situation =
             Situation { lease: &lease, ledger: &ledger, turn: Ok(()), policy: &policy(), now };
         match next_step(&situation, options) {
-            Step::Rest(_) => return (steps, lease.reservations[0].status.clone()),
+            Step::Rest(_) | Step::Retry(_) => return (steps, lease.reservations[0].status.clone()),
             Step::Refresh => {
                 options.fresh = true;
                 steps.push("read".into());

@@ -1,0 +1,63 @@
+//! The environment variables that tell a container its external ports.
+
+use std::collections::HashSet;
+
+use super::layout::{Entry, Protocol};
+
+pub const PORT_PREFIX: &str = "AKASH_EXTERNAL_PORT_";
+/// A copy of the provider's [`PUBLIC_HOSTNAME`], which comes too late in the list for `$(…)`.
+pub const HOST: &str = "AKASH_EXTERNAL_HOST";
+pub const PUBLIC_HOSTNAME: &str = "AKASH_CLUSTER_PUBLIC_HOSTNAME";
+
+/// The port variables of `service`, given each entry of the lease and its value. Where two
+/// entries would give one name, TCP comes before UDP, and then the first has it.
+pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String, T)> {
+    let mut routes = Vec::new();
+    for (Entry { target, twin }, value) in entries {
+        routes.push((&target.service, target.container_port, target.protocol, *value));
+        routes
+            .extend(twin.map(|twin| (&target.service, twin.container_port, twin.protocol, *value)));
+    }
+    routes.sort_by_key(|(_, _, protocol, _)| *protocol != Protocol::Tcp);
+
+    let own = routes.iter().filter(|(owner, ..)| *owner == service).flat_map(
+        |(_, port, protocol, value)| {
+            [
+                (format!("{PORT_PREFIX}{port}"), *value),
+                (format!("{PORT_PREFIX}{port}_{protocol}"), *value),
+            ]
+        },
+    );
+    let all = routes.iter().map(|(owner, port, _, value)| {
+        (format!("{PORT_PREFIX}{}_{port}", owner.to_ascii_uppercase().replace('-', "_")), *value)
+    });
+    let mut seen = HashSet::new();
+    own.chain(all).filter(|(name, _)| seen.insert(name.clone())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::akash::layout::{Protocol::*, layout, tests::global};
+
+    #[test]
+    fn tcp_and_then_the_first_entry_has_a_name_that_two_would_give() {
+        let node = [global(53, 1, Udp), global(53, 2, Tcp), global(53, 3, Tcp)];
+        let relay = [global(4001, 4001, Tcp), global(4002, 4001, Udp)];
+        let entries = layout([("node", &node[..]), ("p2p-relay", &relay[..])]);
+        let entries: Vec<_> = entries.into_iter().zip(30100..).collect();
+        let names = |service| -> Vec<_> {
+            let short =
+                |(name, port): (String, u16)| format!("{}={port}", &name[PORT_PREFIX.len()..]);
+            variables(&entries, service).into_iter().map(short).collect()
+        };
+        let shared = ["NODE_53=30101", "P2P_RELAY_4001=30103", "P2P_RELAY_4002=30103"];
+        assert_eq!(
+            names("node"),
+            [&["53=30101", "53_TCP=30101", "53_UDP=30100"][..], &shared].concat()
+        );
+        let relay = ["4001=30103", "4001_TCP=30103", "4002=30103", "4002_UDP=30103"];
+        assert_eq!(names("p2p-relay"), [&relay[..], &shared].concat());
+        assert_eq!(names("db"), shared);
+    }
+}

@@ -1,0 +1,156 @@
+//! The leader's part in an admission: holding what is missing, and the hand-over.
+//!
+//! Nothing here fails. What cannot be done is left to the apiserver, and later to the controller.
+
+use std::time::{Duration, Instant};
+
+use super::{Controller, locks::Turn};
+use crate::{
+    cluster::Error,
+    rules::{
+        admit::{self, Grant, ServiceWrite, Subject, Terms, Variables},
+        facts::Lease,
+        fence::{Kind, Write},
+        plan::{Options, Step},
+    },
+};
+
+/// A hand-over that takes longer is called off: strangers do not wait for ever, so its ports
+/// would no longer be known to be free.
+pub const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
+const ATTEMPTS: usize = 3;
+
+impl Controller {
+    /// Returns when a write that may take any free port can go on.
+    pub async fn admit_stranger(&self, write: Write) {
+        self.cluster.gate.pass(Kind::Stranger, write).await.admit();
+    }
+
+    pub async fn admit_service(&self, write: &ServiceWrite) -> Grant {
+        let subject = &write.subject;
+        let is_known = |lease: &Lease| subject.is_known(lease) && write.is_current(lease);
+        let turn = self.locks.lock(subject.lease).await;
+        for _ in 0..ATTEMPTS {
+            let attempt = async {
+                let fresh = self.catch_up(&turn, is_known).await?;
+                if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
+                    return Ok(None);
+                }
+                // An earlier try at this write has failed. Holding its ports again proves them free.
+                if write.ports.iter().any(|port| port.node_port.is_none()) {
+                    self.call_off(&turn, &subject.service);
+                }
+                self.prepare(&turn, fresh).await?;
+                self.hand_over(&turn, write).await
+            };
+            match attempt.await {
+                Ok(Some(grant)) => return grant,
+                Ok(None) => break,
+                Err(error) => tracing::warn!(lease = %turn.name, %error, "cannot hand ports over"),
+            }
+        }
+        drop(turn);
+        let grant = self.grant_from_cache(write);
+        if grant.leaves_a_choice() && !subject.dry_run {
+            self.admit_stranger(fenced(write)).await;
+        }
+        grant
+    }
+
+    /// All that can be granted without a write: the ports that the Service already has.
+    pub fn grant_from_cache(&self, write: &ServiceWrite) -> Grant {
+        self.grant(write, false)
+    }
+
+    fn grant(&self, write: &ServiceWrite, hand_over: bool) -> Grant {
+        let terms = Terms { pairing: self.policy.pairing, hand_over };
+        admit::grant(write, self.cluster.world().lease(write.subject.lease), terms)
+    }
+
+    /// `None` if no port can or need leave the hold.
+    async fn hand_over(
+        &self,
+        turn: &Turn<'_>,
+        write: &ServiceWrite,
+    ) -> Result<Option<Grant>, Error> {
+        let grant = self.grant(write, true);
+        if grant.from_hold.is_empty() {
+            return Ok(None);
+        }
+        let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
+        let deadline = Instant::now() + HAND_OVER_DEADLINE;
+        let free_ports = async {
+            let pass = self.cluster.gate.pass(kind, fenced(write)).await;
+            self.let_go(turn, &write.subject.service, write.replaces, &grant.from_hold)
+                .await
+                .map(|()| pass)
+        };
+        match tokio::time::timeout_at(deadline.into(), free_ports).await {
+            // The clock is read again because the process may have been paused.
+            Ok(Ok(pass)) if Instant::now() < deadline => {
+                pass.admit();
+                Ok(Some(grant))
+            }
+            Ok(Err(error)) => Err(error),
+            _ => {
+                tracing::warn!(lease = %turn.name, "a hand-over took too long, and was called off");
+                Ok(None)
+            }
+        }
+    }
+
+    pub async fn admit_pod(&self, subject: &Subject) -> Variables {
+        let known = self.variables_from_cache(subject);
+        if known.complete {
+            return known;
+        }
+        let turn = self.locks.lock(subject.lease).await;
+        for _ in 0..ATTEMPTS {
+            let attempt = async {
+                let fresh = self.catch_up(&turn, |lease| subject.is_known(lease)).await?;
+                if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
+            };
+            match attempt.await {
+                Ok(()) => break,
+                Err(error) => {
+                    tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports")
+                }
+            }
+        }
+        self.variables_from_cache(subject)
+    }
+
+    pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
+        admit::variables(subject, self.cluster.world().lease(subject.lease), self.policy.pairing)
+    }
+
+    /// Reads the lease afresh if the watches are behind the request, and says whether it did.
+    async fn catch_up(
+        &self,
+        turn: &Turn<'_>,
+        is_known: impl Fn(&Lease) -> bool,
+    ) -> Result<bool, Error> {
+        let behind = !is_known(self.cluster.world().lease(turn.name));
+        if behind {
+            self.cluster.refresh(turn.name).await?;
+        }
+        Ok(behind)
+    }
+
+    /// Gives every entry a held port. A status that only says where known ports go can wait.
+    async fn prepare(&self, turn: &Turn<'_>, fresh: bool) -> Result<(), Error> {
+        let is_urgent = |step: &Step| match step {
+            Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
+            Step::Repair(_) | Step::Remove(_) => false,
+            _ => true,
+        };
+        // Whatever is left undone here, or cut short, is the controller's to finish.
+        self.cluster.edit(|world| world.change(turn.name, |_| ()));
+        let options = Options { fresh, pick_more: true, ..Options::default() };
+        self.converge(turn, options, is_urgent).await.map(drop)
+    }
+}
+
+fn fenced(write: &ServiceWrite) -> Write {
+    Write::to(write.subject.lease, &write.subject.service, write.replaces)
+}

@@ -1,0 +1,245 @@
+//! Reads an AdmissionReview into a question, and writes the answer as a patch. It does no I/O.
+//!
+//! Every reply allows the request. A pod's `env` is looked at for its names, and goes no further.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    akash::{
+        id::LeaseName,
+        layout::is_dns_label,
+        variables::{HOST, PUBLIC_HOSTNAME},
+    },
+    cluster::{
+        MANAGER,
+        object::Object,
+        views::{RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service},
+    },
+    resource::list,
+    rules::{
+        admit::{Grant, ServiceWrite, Subject, Variables},
+        fence::Write,
+    },
+};
+
+/// The label that asks for a probe, and the annotation that answers it.
+pub const PROBE: &str = "ports.akash.network/probe";
+const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
+
+/// What the leader is asked. It holds nothing secret of a tenant's.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Question {
+    Service(ServiceWrite),
+    Pod(Subject),
+    Stranger(Write),
+    /// A dry run that only asks whether the webhook works.
+    Probe,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Service(Grant),
+    Pod(Variables),
+    Probe { by_leader: bool },
+    Unchanged,
+}
+
+#[derive(Deserialize)]
+pub struct Review {
+    request: Request,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Request {
+    uid: String,
+    kind: Kind,
+    object: Object,
+    old_object: Option<Object>,
+    #[serde(default)]
+    dry_run: bool,
+    options: Option<RequestOptions>,
+}
+
+#[derive(Deserialize)]
+struct Kind {
+    kind: String,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct RequestOptions {
+    field_manager: Option<String>,
+}
+
+impl Review {
+    /// `None` for a request that is none of our business.
+    pub fn question(&self) -> Option<Question> {
+        let Request { kind, object, options, .. } = &self.request;
+        // Our own repairs have been through the fence already, and hold the lease's lock.
+        if options.as_ref().is_some_and(|options| options.field_manager.as_deref() == Some(MANAGER))
+        {
+            return None;
+        }
+        match kind.kind.as_str() {
+            "Service" => self.about_service(),
+            "Pod" => {
+                let service = object.label(SERVICE_LABEL).filter(|name| is_dns_label(name))?;
+                Some(Question::Pod(self.subject(LeaseName::parse(object.namespace())?, service)))
+            }
+            _ => None,
+        }
+    }
+
+    fn subject(&self, lease: LeaseName, service: &str) -> Subject {
+        let Request { object, dry_run, .. } = &self.request;
+        let manifest_version =
+            object.label(VERSION_LABEL).and_then(|text| text.parse().ok()).unwrap_or(0);
+        Subject { lease, service: service.to_owned(), manifest_version, dry_run: *dry_run }
+    }
+
+    fn about_service(&self) -> Option<Question> {
+        let Request { object, old_object, dry_run, .. } = &self.request;
+        let spec = object.spec::<ServiceSpec>()?;
+        if *dry_run && object.label(PROBE).is_some() {
+            return Some(Question::Probe);
+        }
+        let replaces = old_object.as_ref().map_or(0, Object::version);
+        if old_object.is_some() && ![0, replaces].contains(&object.version()) {
+            return None;
+        }
+        if let Some((lease, service)) = lease_service(object, &spec) {
+            let subject = self.subject(lease, service);
+            return Some(Question::Service(ServiceWrite {
+                subject,
+                ports: spec.ports(),
+                replaces,
+            }));
+        }
+        let old = old_object.as_ref().and_then(Object::spec::<ServiceSpec>);
+        let generated = object.name().is_empty();
+        let name = if generated { object.name_prefix() } else { object.name() }.to_owned();
+        let write = Write { namespace: object.namespace().to_owned(), name, generated, replaces };
+        (!dry_run && spec.may_take_a_port(old.as_ref())).then_some(Question::Stranger(write))
+    }
+
+    pub fn reply(&self, answer: &Answer) -> Value {
+        let object = &self.request.object;
+        let patch = match answer {
+            Answer::Service(grant) => service_patch(object, grant, self.request.dry_run),
+            Answer::Pod(variables) => pod_patch(object, variables),
+            Answer::Probe { by_leader } => {
+                Some(vec![annotate(object, PROBE, if *by_leader { "leader" } else { "follower" })])
+            }
+            Answer::Unchanged => None,
+        };
+        let mut response = json!({"uid": self.request.uid, "allowed": true});
+        if let Some(patch) = patch.filter(|patch| !patch.is_empty()) {
+            response["patchType"] = json!("JSONPatch");
+            response["patch"] =
+                json!(data_encoding::BASE64.encode(Value::from(patch).to_string().as_bytes()));
+        }
+        json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
+    }
+}
+
+fn add(path: String, value: Value) -> Value {
+    json!({"op": "add", "path": path, "value": value})
+}
+
+fn annotate(object: &Object, name: &str, value: &str) -> Value {
+    if object.has_annotations() {
+        add(format!("/metadata/annotations/{}", name.replace('/', "~1")), json!(value))
+    } else {
+        add("/metadata/annotations".into(), json!({name: value}))
+    }
+}
+
+#[derive(Deserialize)]
+struct Ports {
+    ports: Vec<serde_json::Map<String, Value>>,
+}
+
+fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Value>> {
+    let old = service.spec::<Ports>().filter(|spec| spec.ports.len() == grant.entries.len())?.ports;
+    let mut ports = Vec::new();
+    for (entry, granted) in old.iter().zip(&grant.entries) {
+        let mut entry = entry.clone();
+        entry.extend(granted.node_port.map(|port| ("nodePort".to_owned(), json!(port))));
+        ports.push(entry.clone());
+        let Some(twin) = granted.twin else { continue };
+        let name = json!(format!("{}-{}", twin.index, entry.get("port")?));
+        if old.iter().all(|other| other.get("name").is_some_and(|other| *other != name)) {
+            let fields = [
+                ("name", name),
+                ("targetPort", json!(twin.container_port)),
+                ("protocol", json!(twin.protocol)),
+            ];
+            entry.extend(fields.map(|(field, value)| (field.to_owned(), value)));
+            ports.push(entry);
+        }
+    }
+    // The apiserver goes through them in order, and could choose for an earlier entry the very
+    // port that was just freed for a later one.
+    if !grant.from_hold.is_empty() {
+        ports.sort_by_key(|entry| entry.get("nodePort").is_none_or(|port| port == 0));
+    }
+    let ports = (ports != old).then(|| add("/spec/ports".into(), json!(ports)));
+    let shown = dry_run && !grant.promised.is_empty();
+    Some(
+        ports
+            .into_iter()
+            .chain(shown.then(|| annotate(service, RECORD, &list(&grant.promised))))
+            .collect(),
+    )
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct PodSpec {
+    containers: Vec<Container>,
+    #[serde(default)]
+    init_containers: Vec<Container>,
+}
+
+#[derive(Deserialize)]
+struct Container {
+    env: Option<Vec<Variable>>,
+}
+
+#[derive(Deserialize)]
+struct Variable {
+    name: String,
+    value: Option<String>,
+}
+
+fn pod_patch(pod: &Object, variables: &Variables) -> Option<Vec<Value>> {
+    let (spec, mut patch) = (pod.spec::<PodSpec>()?, Vec::new());
+    for (field, containers) in
+        [("containers", spec.containers), ("initContainers", spec.init_containers)]
+    {
+        for (index, container) in containers.into_iter().enumerate() {
+            let (path, env) =
+                (format!("/spec/{field}/{index}/env"), container.env.unwrap_or_default());
+            let find = |name: &str| env.iter().rfind(|variable| variable.name == name);
+            let host = find(PUBLIC_HOSTNAME).and_then(|host| Some((HOST, host.value.clone()?)));
+            let ports =
+                variables.ports.iter().map(|(name, port)| (name.as_str(), port.to_string()));
+            let unset = host.into_iter().chain(ports).filter(|(name, _)| find(name).is_none());
+            let new: Vec<_> =
+                unset.map(|(name, value)| json!({"name": name, "value": value})).collect();
+            if !env.is_empty() {
+                // Ahead of the tenant's own, because `$(NAME)` sees only what comes earlier.
+                patch.extend(
+                    new.into_iter().enumerate().map(|(at, new)| add(format!("{path}/{at}"), new)),
+                );
+            } else if !new.is_empty() {
+                patch.push(add(path, new.into()));
+            }
+        }
+    }
+    let label = format!("/metadata/labels/{}", VARIABLES_LABEL.replace('/', "~1"));
+    patch.extend(variables.complete.then(|| add(label, json!("true"))));
+    Some(patch)
+}

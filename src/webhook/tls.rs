@@ -1,0 +1,78 @@
+//! The certificates that the webhook port serves, which can change while it runs.
+
+use std::{fmt, sync::Arc};
+
+use anyhow::{Context, Result};
+use axum_server::tls_rustls::RustlsConfig;
+use parking_lot::RwLock;
+use rustls::{
+    ServerConfig,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::{ClientHello, ResolvesServerCert},
+    sign::CertifiedKey,
+};
+use sha2::{Digest, Sha256};
+
+use super::keys::Keys;
+
+#[derive(Default)]
+pub struct Tls {
+    own: RwLock<Option<(Keys, Arc<CertifiedKey>)>>,
+    mounted: RwLock<Option<Arc<CertifiedKey>>>,
+}
+
+impl Tls {
+    pub(super) fn keys(&self) -> Option<Keys> {
+        self.own.read().as_ref().map(|(keys, _)| keys.clone())
+    }
+
+    pub(super) fn set_own(&self, keys: Keys) -> Result<()> {
+        let pair = pair(keys.current.certificate.as_bytes(), keys.current.key.as_bytes())?;
+        *self.own.write() = Some((keys, pair));
+        Ok(())
+    }
+
+    /// A pair that does not match is refused, and the old one stays.
+    pub(super) fn set_mounted(&self, certificate: &[u8], key: &[u8]) -> Result<()> {
+        *self.mounted.write() = Some(pair(certificate, key)?);
+        Ok(())
+    }
+
+    /// Digests are compared, so that the time taken says nothing about the token.
+    pub(super) fn is_token(&self, text: &str) -> bool {
+        let own = self.own.read();
+        own.as_ref().is_some_and(|(keys, _)| Sha256::digest(&keys.token) == Sha256::digest(text))
+    }
+
+    pub(super) fn server_config(self: &Arc<Self>) -> Result<RustlsConfig> {
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let config = builder.with_no_client_auth().with_cert_resolver(self.clone());
+        Ok(RustlsConfig::from_config(Arc::new(config)))
+    }
+}
+
+fn pair(certificate: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>> {
+    let chain = CertificateDer::pem_slice_iter(certificate).collect::<Result<_, _>>();
+    let key = PrivateKeyDer::from_pem_slice(key).context("the key is not in PEM form")?;
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    let pair = CertifiedKey::from_der(
+        chain.context("the certificate is not in PEM form")?,
+        key,
+        &provider,
+    );
+    Ok(Arc::new(pair.context("the certificate and the key are not a pair")?))
+}
+
+impl ResolvesServerCert for Tls {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let mounted = self.mounted.read().clone();
+        mounted.or_else(|| self.own.read().as_ref().map(|(_, pair)| pair.clone()))
+    }
+}
+
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Tls")
+    }
+}

@@ -1,0 +1,70 @@
+//! The moment between hold and Service, with neighbours who would take the port.
+
+use std::{cell::Cell, time::Duration};
+
+use serde_json::json;
+
+use crate::testbed::*;
+
+#[tokio::test]
+async fn three_hundred_leases_get_their_ports_beside_two_busy_neighbours() {
+    let site = Site::start("30000-30004").await;
+    let _operator = site.operator("30000-30004").with_webhooks().start(&site).await;
+    let created = Cell::new(0);
+    let neighbour = async |name: &str| {
+        loop {
+            let mut service = stranger("", &[0]);
+            service["metadata"] = json!({"generateName": name});
+            let reply =
+                site.kube.post(STRANGERS, &service).await.expect("a stranger is never refused");
+            assert_eq!((reply["metadata"].get("annotations"), node_ports(&reply).len()), (None, 1));
+            site.kube
+                .delete(&format!("{STRANGERS}/{}", reply["metadata"]["name"].as_str().unwrap()))
+                .await
+                .unwrap();
+            created.set(created.get() + 1);
+        }
+    };
+    let leases = async {
+        let apps = [app("web").tcp(81, 0)];
+        for bid in (0..300).map(Bid::new) {
+            let promised = site.reserve(&bid, 1).await;
+            let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+            let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+            let born =
+                site.kube.post(&bid.services_path(), &service).await.expect("no deploy fails");
+            assert_eq!(node_ports(&born), promised, "lease {}", bid.dseq);
+            // Closing it by its namespace would keep the port for 5 s.
+            site.kube.delete(&bid.manifest_path()).await.unwrap();
+            site.kube.delete(&bid.service_path("web")).await.unwrap();
+            site.decide(&bid, "Closed").await;
+            site.until(&bid.reservation_path(), |found| found["status"]["phase"] == "Released")
+                .await;
+            site.until_gone(&bid.hold_path()).await;
+        }
+    };
+    tokio::select! { () = leases => {}, () = neighbour("left-") => {}, () = neighbour("right-") => {} }
+    assert!(created.get() > 600, "the neighbours made only {} Services", created.get());
+    site.check().await;
+}
+
+/// The only free port is the one in transit, so a stranger who did not wait would surely take it.
+#[tokio::test]
+async fn a_stranger_waits_for_a_hand_over_that_is_under_way() {
+    let site = Site::start("30000-30001").await;
+    let _operator = site.operator("30000-30001").with_webhooks().start(&site).await;
+    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0)]);
+    let promised = site.reserve(&bid, 1).await;
+    site.fill_range().await;
+
+    let other = Hook::after_ours(&site).await;
+    let in_transit = other.delay("web-np", Duration::from_millis(500));
+    let intruder = async {
+        in_transit.notified().await;
+        site.kube.post(STRANGERS, &stranger("intruder", &[0])).await
+    };
+    let (deployed, intruder) = tokio::join!(site.provider.deploy(&bid, &apps), intruder);
+    assert_eq!(deployed.unwrap().ports(), promised);
+    assert!(intruder.unwrap_err().message.contains("range is full"));
+    site.check().await;
+}

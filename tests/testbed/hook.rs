@@ -1,0 +1,102 @@
+//! Somebody else's admission webhook, which changes nothing.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use axum::{Json, Router, routing::post};
+use axum_server::{
+    accept::NoDelayAcceptor,
+    tls_rustls::{RustlsAcceptor, RustlsConfig},
+};
+use futures::future::BoxFuture;
+use serde_json::{Value, json};
+use tokio::{sync::Notify, task::JoinSet};
+
+use super::{Site, WEBHOOKS, until, when};
+
+type Verdict = Box<dyn FnMut(&Value) -> BoxFuture<'static, bool> + Send>;
+
+pub struct Hook {
+    pub client_config: Value,
+    verdict: Arc<Mutex<Verdict>>,
+    _server: JoinSet<()>,
+}
+
+impl Hook {
+    /// It allows everything, and is not registered.
+    pub async fn serve() -> Self {
+        let verdict: Arc<Mutex<Verdict>> =
+            Arc::new(Mutex::new(Box::new(|_| Box::pin(async { true }))));
+        let shared = verdict.clone();
+        let handler = move |Json(review): Json<Value>| async move {
+            let verdict = shared.lock().unwrap()(&review["request"]);
+            let response = json!({"uid": review["request"]["uid"], "allowed": verdict.await});
+            Json(
+                json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}),
+            )
+        };
+        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let (certificate, key) = (identity.cert.pem(), identity.signing_key.serialize_pem());
+        let tls = RustlsConfig::from_pem(certificate.clone().into(), key.into()).await.unwrap();
+        let listener =
+            tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap().into_std().unwrap();
+        let client_config = json!({
+            "url": format!("https://{}/", listener.local_addr().unwrap()),
+            "caBundle": data_encoding::BASE64.encode(certificate.as_bytes()),
+        });
+        let acceptor = RustlsAcceptor::new(tls).acceptor(NoDelayAcceptor::new());
+        let serving = axum_server::from_tcp(listener).unwrap().acceptor(acceptor);
+        let (service, mut server) =
+            (Router::new().route("/", post(handler)).into_make_service(), JoinSet::new());
+        server.spawn(async move { serving.serve(service).await.unwrap() });
+        Self { client_config, verdict, _server: server }
+    }
+
+    /// One that sees all that the operator's webhooks see, just after them.
+    pub async fn after_ours(site: &Site) -> Self {
+        let hook = Self::serve().await;
+        let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
+            ["webhooks"]
+            .take();
+        for webhook in webhooks.as_array_mut().unwrap() {
+            webhook["clientConfig"] = hook.client_config.clone();
+            webhook["timeoutSeconds"] = json!(30);
+        }
+        // Configurations are called in the order of their names.
+        site.kube
+            .post(WEBHOOKS, &json!({"metadata": {"name": "zz-other"}, "webhooks": webhooks}))
+            .await
+            .unwrap();
+        hook.judge(|_| async { false });
+        until("the other webhook is called", || async {
+            when(site.webhook_answers().await, |answers| !answers)
+        })
+        .await;
+        hook.judge(|_| async { true });
+        hook
+    }
+
+    /// Keeps each write of the object `name` waiting, and tells when one has come.
+    pub fn delay(&self, name: &'static str, by: Duration) -> Arc<Notify> {
+        let arrived = Arc::new(Notify::new());
+        let signal = arrived.clone();
+        self.judge(move |request| {
+            let wait = (request["name"] == name).then(|| signal.notify_one()).map(|()| by);
+            async move {
+                tokio::time::sleep(wait.unwrap_or_default()).await;
+                true
+            }
+        });
+        arrived
+    }
+
+    /// `verdict` is given each request, and says whether to allow it.
+    pub fn judge<F>(&self, mut verdict: impl FnMut(&Value) -> F + Send + 'static)
+    where
+        F: Future<Output = bool> + Send + 'static,
+    {
+        *self.verdict.lock().unwrap() = Box::new(move |request| Box::pin(verdict(request)));
+    }
+}
