@@ -10,6 +10,14 @@ demo *args:
 test *args:
     scripts/test {{args}}
 
+# Run the demo with binaries installed from the package and from git
+test-install:
+    scripts/test-install
+
+# Run the shared scenarios in kind, with the real image (needs docker and kind)
+e2e-kind:
+    scripts/e2e-kind
+
 # Check formatting and lints
 lint:
     scripts/lint
@@ -20,4 +28,4 @@ ci:
 
 # Rewrite the generated files
 generate:
-    cargo run --quiet -- crd > crds/portreservations.yaml
+    scripts/generate

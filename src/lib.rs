@@ -15,6 +15,7 @@ mod cli;
 mod cluster;
 mod controller;
 mod http;
+mod metrics;
 mod operator;
 mod process;
 mod reason;

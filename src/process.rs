@@ -18,13 +18,22 @@ pub fn block_on(work: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode
     result
 }
 
-pub fn start_logging() {
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+pub fn start_logging(format: LogFormat) {
     let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
     // kube logs whole replies that it cannot parse, and a Manifest holds a tenant's secrets.
     let no_kube = filter_fn(|event| !event.target().starts_with("kube"));
-    let text = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
-    let text = text.with_ansi(io::stderr().is_terminal());
-    tracing_subscriber::registry().with(levels).with(no_kube).with(text).init();
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(levels).with(no_kube).with(lines).init();
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone.

@@ -32,6 +32,7 @@ reasons! {
     MalformedOrder, NotFound, NotReady, PortNotHeld,
     // The checker's findings, with `PortNotHeld`.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
+    NoLeader, TwoOperators, WebhookDown,
 }
 
 impl fmt::Display for Reason {

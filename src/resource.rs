@@ -92,6 +92,17 @@ pub enum Phase {
 }
 
 impl Phase {
+    pub const ALL: [Self; 4] = [Self::Pending, Self::Reserved, Self::Allocated, Self::Released];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pending => "Pending",
+            Self::Reserved => "Reserved",
+            Self::Allocated => "Allocated",
+            Self::Released => "Released",
+        }
+    }
+
     /// Whether the status's ports are promised, and not merely remembered.
     pub fn promises(self) -> bool {
         matches!(self, Self::Reserved | Self::Allocated)

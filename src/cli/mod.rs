@@ -1,12 +1,16 @@
 //! `akash-ports`, the command line for tenants and admins.
 
-use std::{fmt::Write, process::ExitCode, time::Duration};
+mod check;
+mod pool;
+mod text;
 
-use anyhow::Result;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
 use clap::Parser;
 
 use crate::{
-    cluster::{self, Cluster, Scope},
+    cluster::{self, Cluster, check::installations},
     process,
 };
 
@@ -14,30 +18,60 @@ use crate::{
 #[derive(Parser)]
 #[command(name = "akash-ports", version)]
 enum Command {
-    /// Compare reservations, holds and Services in the cluster of your kubeconfig
-    Check {
-        /// How many seconds a finding must last, as the operator may be at work
-        #[arg(long, default_value_t = 5)]
-        patience: u64,
-    },
+    /// Draw a cluster's range of ports, or say who has one
+    Pool(pool::Args),
+    /// Check a cluster's reservations, holds, Services and webhook. Exits with 1 on any finding
+    Check(check::Args),
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+#[derive(clap::Args)]
+struct Output {
+    /// How to print the result
+    #[arg(short, long, value_enum, default_value = "text")]
+    output: Format,
+}
+
+impl Output {
+    fn print(
+        &self,
+        json: &impl serde::Serialize,
+        text: impl FnOnce() -> String,
+    ) -> Result<ExitCode> {
+        process::print(&match self.output {
+            Format::Json => serde_json::to_string_pretty(json)? + "\n",
+            Format::Text => text(),
+        })
+    }
 }
 
 pub fn main() -> ExitCode {
-    let Command::Check { patience } = Command::parse();
-    process::exit(process::block_on(check(Duration::from_secs(patience))))
+    let command = Command::parse();
+    process::exit(process::block_on(async {
+        match command {
+            Command::Pool(args) => pool::run(args).await,
+            Command::Check(args) => check::run(args).await,
+        }
+    }))
 }
 
-async fn check(patience: Duration) -> Result<ExitCode> {
-    let scope = Scope {
-        range: "30100-32767".parse().map_err(anyhow::Error::msg)?,
-        hold_namespace: "akash-port-holds".into(),
-        manifest_namespace: "lease".into(),
-    };
-    let findings = Cluster::new(cluster::connect().await?, scope).check(patience).await?;
-    let mut text = String::new();
-    for finding in &findings {
-        writeln!(text, "{}: {}\n  {}", finding.reason, finding.message, finding.mend)?;
-    }
-    process::print(&text)?;
-    Ok(if findings.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+/// The cluster of the kubeconfig, with the settings that its operator last ran with. The second
+/// value says whether that operator had webhooks.
+async fn connect() -> Result<(Cluster, bool)> {
+    let client = cluster::connect().await?;
+    let found = installations(&client).await.context("cannot look for the operator's Lease")?;
+    let bulletin = found.into_iter().next().map(|found| found.bulletin).unwrap_or_else(|| {
+        eprintln!(
+            "note: no operator's Lease was found, so the default range and namespaces are assumed"
+        );
+        Default::default()
+    });
+    Ok((Cluster::new(client, bulletin.scope), bulletin.webhook.is_some()))
 }
+
+const NO_CRD: &str = "cannot read the cluster (is the operator installed in it?)";

@@ -31,16 +31,18 @@ struct Unsent {
 pub struct Events {
     backlog: mpsc::Sender<Unsent>,
     busy: watch::Sender<bool>,
+    waiting: watch::Sender<usize>,
 }
 
 impl Events {
-    /// The task ends once this is dropped and the backlog is written.
-    pub fn start(client: kube::Client) -> (Self, tokio::task::JoinHandle<()>) {
+    pub fn start(client: kube::Client) -> Self {
         let (backlog, mut unsent) = mpsc::channel::<Unsent>(BACKLOG);
         let (busy, mut is_busy) = watch::channel(false);
         // The Events of a cluster-scoped object belong in the default namespace.
         let api = Api::<Event>::namespaced(client, "default");
-        let task = tokio::spawn(async move {
+        let waiting = watch::Sender::new(0);
+        let left = waiting.clone();
+        tokio::spawn(async move {
             while let Some(next) = unsent.recv().await {
                 if unsent.len() < BACKLOG * 3 / 4 {
                     tokio::time::timeout_at(next.due, is_busy.wait_for(|busy| !busy)).await.ok();
@@ -48,9 +50,15 @@ impl Events {
                 if let Err(error) = call(api.create(&post_params(), &event(next))).await {
                     tracing::warn!(%error, "cannot write an Event");
                 }
+                left.send_modify(|count| *count -= 1);
             }
         });
-        (Self { backlog, busy }, task)
+        Self { backlog, busy, waiting }
+    }
+
+    /// Returns when the backlog is written.
+    pub async fn flush(&self) {
+        self.waiting.subscribe().wait_for(|count| *count == 0).await.ok();
     }
 
     pub fn set_busy(&self, busy: bool) {
@@ -70,7 +78,10 @@ impl Events {
         }
         let (name, uid) = (about.name.clone(), about.uid.clone());
         let due = tokio::time::Instant::now() + PATIENCE;
-        self.backlog.try_send(Unsent { name, uid, notice, time: Timestamp::now(), due }).ok();
+        if let Ok(place) = self.backlog.try_reserve() {
+            self.waiting.send_modify(|count| *count += 1);
+            place.send(Unsent { name, uid, notice, time: Timestamp::now(), due });
+        }
     }
 }
 

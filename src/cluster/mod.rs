@@ -5,6 +5,7 @@
 //! already knows of it.
 
 pub mod check;
+pub mod election;
 pub mod events;
 mod gate;
 pub mod object;
@@ -32,11 +33,19 @@ pub const MANAGER: &str = "akash-port-operator";
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where things are.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Scope {
     pub range: PortRange,
     pub hold_namespace: String,
     pub manifest_namespace: String,
+}
+
+impl Default for Scope {
+    fn default() -> Self {
+        let (hold_namespace, manifest_namespace) = ("akash-port-holds".into(), "lease".into());
+        Self { range: PortRange::DEFAULT, hold_namespace, manifest_namespace }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +56,8 @@ pub enum Error {
     Timeout,
     #[error("cannot reach the apiserver: {0}")]
     Transport(String),
+    #[error("this replica no longer leads")]
+    Deposed,
 }
 
 impl Error {
@@ -71,7 +82,14 @@ impl From<kube::Error> for Error {
 
 /// Makes one call to the apiserver, with a deadline.
 pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
-    Ok(tokio::time::timeout(CALL_TIMEOUT, request).await.map_err(|_| Error::Timeout)??)
+    call_within(CALL_TIMEOUT, request).await
+}
+
+async fn call_within<T>(
+    limit: Duration,
+    request: impl Future<Output = kube::Result<T>>,
+) -> Result<T, Error> {
+    Ok(tokio::time::timeout(limit, request).await.map_err(|_| Error::Timeout)??)
 }
 
 /// Finds the cluster as kubectl does.
@@ -91,14 +109,15 @@ pub struct Cluster {
     /// Wakes all who wait, after each change to the world.
     pub changed: Notify,
     pub gate: gate::Gate,
+    pub claim: election::Claim,
     syncs: watch::Syncs,
 }
 
 impl Cluster {
     pub fn new(client: kube::Client, scope: Scope) -> Self {
         let world = Mutex::new(World::new(scope.range));
-        let (changed, gate, syncs) = Default::default();
-        Self { client, scope, world, changed, gate, syncs }
+        let (changed, gate, claim, syncs) = Default::default();
+        Self { client, scope, world, changed, gate, claim, syncs }
     }
 
     pub fn world(&self) -> impl std::ops::Deref<Target = World> {

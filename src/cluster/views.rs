@@ -27,6 +27,8 @@ pub const RECORD: &str = "ports.akash.network/ports";
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
 /// On a lease's pod that has all its variables.
 pub const VARIABLES_LABEL: &str = "ports.akash.network/variables";
+/// The label of a dry run that asks whether the webhook works, and the annotation that answers.
+pub const PROBE: &str = "ports.akash.network/probe";
 
 pub trait View: Sized + Send + Sync + 'static {
     fn resource() -> ApiResource;

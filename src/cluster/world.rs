@@ -14,12 +14,14 @@ use jiff::{SignedDuration, Timestamp};
 use super::store::{Change, Store};
 use crate::{
     akash::id::{BidId, LeaseName, OrderId},
+    resource::Phase,
     rules::{
         facts::{BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
         goal::Situation,
         ledger::{Ledger, PortRange, Use},
         lifecycle::later,
         plan::release_order,
+        pool::{PortState, pool},
         waiting::{Line, Standing},
     },
 };
@@ -82,6 +84,18 @@ impl World {
 
     pub fn leases(&self) -> impl Iterator<Item = (LeaseName, &Lease)> {
         self.leases.iter().map(|(name, lease)| (*name, &**lease))
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &Arc<Service>> {
+        self.services.values()
+    }
+
+    pub fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Reservation>> {
+        self.reservations.values().filter(move |reservation| reservation.status.phase == phase)
+    }
+
+    pub fn pool(&self) -> BTreeMap<u16, PortState> {
+        pool(self.ledger.range(), self.leases().map(|(_, lease)| lease), self.services())
     }
 
     pub fn ledger(&self) -> &Ledger {

@@ -17,7 +17,7 @@ use crate::{
 
 /// A hand-over that takes longer is called off: strangers do not wait for ever, so its ports
 /// would no longer be known to be free.
-pub const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
+const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
 const ATTEMPTS: usize = 3;
 
 impl Controller {
@@ -87,7 +87,7 @@ impl Controller {
         };
         match tokio::time::timeout_at(deadline.into(), free_ports).await {
             // The clock is read again because the process may have been paused.
-            Ok(Ok(pass)) if Instant::now() < deadline => {
+            Ok(Ok(pass)) if Instant::now() < deadline && self.is_acting() => {
                 pass.admit();
                 Ok(Some(grant))
             }

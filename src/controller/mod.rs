@@ -13,11 +13,13 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::{locks::Locks, queue::Queue};
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
+    metrics::Metrics,
     rules::{
         admit,
         facts::{Memory, Policy, Transit},
@@ -27,6 +29,7 @@ use crate::{
 };
 
 const WORKERS: usize = 16;
+const MAX_ADMISSIONS: u32 = 10_000;
 /// Timers are in wall-clock time, which can be set forward.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
@@ -41,14 +44,49 @@ pub struct Failure {
 pub struct Controller {
     cluster: Arc<Cluster>,
     policy: Policy,
-    events: Events,
+    pub events: Events,
+    metrics: Arc<Metrics>,
     locks: Locks,
     failures: Mutex<HashMap<LeaseName, Failure>>,
+    /// The term of leadership that it last took over for.
+    term: Mutex<Option<u64>>,
+    /// Each admission holds a permit. It is closed for good when the process drains.
+    admissions: Semaphore,
 }
 
 impl Controller {
-    pub fn new(cluster: Arc<Cluster>, policy: Policy, events: Events) -> Self {
-        Self { cluster, policy, events, locks: Locks::default(), failures: Mutex::default() }
+    pub fn new(
+        cluster: Arc<Cluster>,
+        policy: Policy,
+        events: Events,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let (locks, failures, term) = Default::default();
+        let admissions = Semaphore::new(MAX_ADMISSIONS as usize);
+        Self { cluster, policy, events, metrics, locks, failures, term, admissions }
+    }
+
+    /// Whether it may write at this very moment.
+    pub fn is_acting(&self) -> bool {
+        self.cluster.claim.term().is_some_and(|term| Some(term) == *self.term.lock())
+    }
+
+    /// `None` unless it leads and is not about to stop.
+    pub fn begin_admission(&self) -> Option<SemaphorePermit<'_>> {
+        self.admissions.try_acquire().ok().filter(|_| self.is_acting())
+    }
+
+    /// Takes no more admissions, and returns when the writes of earlier ones have landed.
+    pub async fn finish_admissions(&self) {
+        let all = self.admissions.acquire_many(MAX_ADMISSIONS).await;
+        self.admissions.close();
+        drop((all, self.cluster.gate.pass(Kind::Stranger, Write::default()).await));
+    }
+
+    pub fn stand_down(&self) {
+        self.cluster.edit(|world| world.collect_work(false));
+        self.failures.lock().clear();
+        self.events.set_busy(false);
     }
 
     pub fn failures(&self) -> Vec<Failure> {
@@ -59,7 +97,7 @@ impl Controller {
 
     /// Takes over from whoever ran before, who may have admitted writes that are yet to land. The
     /// world must be complete: what is not in it counts as free.
-    pub fn take_over(&self) {
+    pub fn take_over(&self, term: u64) {
         let until = later(Timestamp::now(), self.policy.transit_window);
         self.cluster.gate.expect(Kind::Stranger, Write::default());
         self.cluster.edit(|world| {
@@ -75,6 +113,7 @@ impl Controller {
             }
             world.collect_work(true);
         });
+        *self.term.lock() = Some(term);
     }
 
     /// Runs until it is dropped.
@@ -131,6 +170,7 @@ impl Controller {
             Err(error) => {
                 let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
                 let error = error.to_string();
+                self.metrics.reconcile_errors.inc();
                 tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
                 failures.insert(name, Failure { lease: name.to_string(), attempts, error });
                 Some(queue::back_off(attempts, Timestamp::now()))

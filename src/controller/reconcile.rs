@@ -32,7 +32,10 @@ const MAX_CONFLICTS: usize = 4;
 impl Controller {
     pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
         let turn = self.locks.lock(name).await;
-        self.converge(&turn, Options::default(), |_| true).await
+        let began = std::time::Instant::now();
+        let outcome = self.converge(&turn, Options::default(), |_| true).await;
+        self.metrics.reconciles.observe(began.elapsed().as_secs_f64());
+        outcome
     }
 
     /// Takes steps until it may rest, or comes to one that is not `wanted`.
@@ -100,6 +103,9 @@ impl Controller {
             self.cluster
                 .edit(|world| world.remember(turn.name, |lease| lease.memory.unsure = unsure));
         };
+        if !self.is_acting() {
+            return Err(Error::Deposed);
+        }
         mark(true);
         write.await?;
         mark(false);
@@ -150,6 +156,7 @@ impl Controller {
     }
 
     fn announce(&self, old: &Reservation, report: Report) {
+        self.metrics.reported(old.status.phase, &report);
         report.notices.into_iter().for_each(|notice| self.events.publish(old, notice));
     }
 
@@ -197,6 +204,7 @@ impl Controller {
         let written = self.write(turn, self.cluster.renumber(service, changes)).await;
         written.inspect_err(|_| self.call_off(turn, service.service()))?;
 
+        self.metrics.repairs.inc();
         let moves: Vec<_> = changes.iter().map(|(from, to)| format!("{from} to {to}")).collect();
         let message = format!("Moved {} from port {}.", service.name, moves.join(", "));
         let notice = Notice { reason: Reason::PortRepaired, message, warning: false };

@@ -1,16 +1,23 @@
-//! Probes and the operator's view of itself. Not for tenants.
+//! Probes, metrics and the operator's view of itself. Not for tenants.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use axum::{
+    Json, Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+    routing::get,
+};
 use serde_json::{Value, json};
 
-use crate::{operator::Operator, resource::Phase};
+use crate::{operator::Operator, resource::Phase, rules::pool};
 
 pub fn router(operator: Arc<Operator>) -> Router {
     Router::new()
         .route("/healthz", get(|| async { "ok\n" }))
         .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
         .route("/state", get(state))
         .with_state(operator)
 }
@@ -23,19 +30,22 @@ async fn ready(State(operator): State<Arc<Operator>>) -> (StatusCode, &'static s
     }
 }
 
+async fn metrics(State(operator): State<Arc<Operator>>) -> impl IntoResponse {
+    let leads = operator.controller.is_acting();
+    let text = operator.metrics.encode(&operator.cluster.world(), leads);
+    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+}
+
 async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
     let (ready, failing) = (operator.is_ready(), operator.controller.failures());
     let world = operator.cluster.world();
-    let mut reservations = BTreeMap::<Phase, usize>::new();
-    for reservation in world.leases().flat_map(|(_, lease)| &lease.reservations) {
-        *reservations.entry(reservation.status.phase).or_default() += 1;
-    }
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "ready": ready,
-        "range": world.ledger().range().to_string(),
-        "free": world.ledger().free(),
-        "reservations": reservations,
+        "leader": operator.controller.is_acting(),
+        "range": world.ledger().range(),
+        "ports": BTreeMap::from(pool::counts(&world.pool())),
+        "reservations": BTreeMap::from(Phase::ALL.map(|phase| (phase, world.in_phase(phase).count()))),
         "failing": failing,
         "unreadable": world.unreadable(),
     }))

@@ -1,7 +1,7 @@
 //! The flags of `akash-port-operator run`. Each is also an environment variable.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
 };
 
@@ -11,6 +11,7 @@ use reqwest::Url;
 use crate::{
     akash::layout::is_dns_label,
     cluster::Scope,
+    process::LogFormat,
     resource::MAX_TTL_SECONDS,
     rules::{facts::Policy, ledger::PortRange},
     webhook::{Address, upkeep::Files},
@@ -22,7 +23,7 @@ pub struct Flags {
     #[arg(
         long,
         env = "AKASH_PORTS_PORT_RANGE",
-        default_value = "30100-32767",
+        default_value_t = PortRange::DEFAULT,
         value_name = "FIRST-LAST"
     )]
     pub port_range: PortRange,
@@ -33,20 +34,20 @@ pub struct Flags {
     #[arg(long, env = "AKASH_PORTS_MANIFEST_TTL", default_value = "15m", value_parser = duration)]
     pub manifest_ttl: SignedDuration,
     /// The namespace of the Services that hold reserved ports
-    #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value = "akash-port-holds", value_parser = name)]
+    #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value_t = Scope::default().hold_namespace, value_parser = name)]
     pub hold_namespace: String,
     /// The namespace in which the provider keeps its Manifests
-    #[arg(long, env = "AKASH_PORTS_MANIFEST_NAMESPACE", default_value = "lease", value_parser = name)]
+    #[arg(long, env = "AKASH_PORTS_MANIFEST_NAMESPACE", default_value_t = Scope::default().manifest_namespace, value_parser = name)]
     pub manifest_namespace: String,
     /// Where the tenants' API listens: PORT or IP:PORT
     #[arg(long, env = "AKASH_PORTS_API_ADDR", default_value = "8080", value_parser = listen)]
-    pub api_addr: SocketAddr,
-    /// Where /healthz, /readyz and /state listen: PORT or IP:PORT
+    pub api_addr: Listen,
+    /// Where /healthz, /readyz, /metrics and /state listen: PORT or IP:PORT
     #[arg(long, env = "AKASH_PORTS_ADMIN_ADDR", default_value = "9090", value_parser = listen)]
-    pub admin_addr: SocketAddr,
+    pub admin_addr: Listen,
     /// Where the admission webhook listens: PORT or IP:PORT
     #[arg(long, env = "AKASH_PORTS_WEBHOOK_ADDR", default_value = "8443", value_parser = listen)]
-    pub webhook_addr: SocketAddr,
+    pub webhook_addr: Listen,
     /// For a run outside the cluster: register the webhooks at this https URL
     #[arg(long, env = "AKASH_PORTS_WEBHOOK_URL", value_parser = webhook_url, value_name = "URL")]
     webhook_url: Option<Url>,
@@ -68,6 +69,15 @@ pub struct Flags {
     /// The CA (PEM) of --tls-cert-file, to keep in the webhooks' CA bundle
     #[arg(long, env = "AKASH_PORTS_TLS_CA_FILE", requires = "tls_cert_file", value_name = "FILE")]
     tls_ca_file: Option<PathBuf>,
+    /// The address at which other replicas reach this one [default: that of --webhook-addr]
+    #[arg(long, env = "AKASH_PORTS_POD_IP", value_name = "IP")]
+    pod_ip: Option<IpAddr>,
+    /// How long to go on serving after SIGTERM, while the cluster stops sending requests here
+    #[arg(long, env = "AKASH_PORTS_DRAIN_DELAY", default_value = "0s")]
+    pub drain_delay: SignedDuration,
+    /// How to write logs. RUST_LOG sets their level
+    #[arg(long, env = "AKASH_PORTS_LOG_FORMAT", value_enum, default_value = "text")]
+    pub log_format: LogFormat,
 
     // The rest are for tests, which cannot wait for the real values.
     #[arg(long, hide = true, default_value = "10m", value_parser = duration)]
@@ -107,6 +117,20 @@ impl Flags {
         }
     }
 
+    /// A bare port is on every address in a pod, and on loopback anywhere else.
+    pub fn resolve(&self, listen: Listen) -> SocketAddr {
+        let default = match (std::env::var_os("KUBERNETES_SERVICE_HOST"), self.pod_ip) {
+            (None, _) => Ipv4Addr::LOCALHOST.into(),
+            (Some(_), Some(IpAddr::V6(_))) => Ipv6Addr::UNSPECIFIED.into(),
+            (Some(_), _) => Ipv4Addr::UNSPECIFIED.into(),
+        };
+        SocketAddr::new(listen.ip.unwrap_or(default), listen.port)
+    }
+
+    pub fn advertise(&self, listens: SocketAddr) -> SocketAddr {
+        SocketAddr::new(self.pod_ip.unwrap_or(listens.ip()), listens.port())
+    }
+
     /// `None` if there is to be no webhook.
     pub fn webhook(&self, namespace: &str) -> Option<Address> {
         let service = |name| Address::Service { name, namespace: namespace.to_owned() };
@@ -141,17 +165,15 @@ fn name(text: &str) -> Result<String, &'static str> {
     is_dns_label(text).then(|| text.to_owned()).ok_or(hint)
 }
 
-pub fn in_cluster() -> bool {
-    std::env::var_os("KUBERNETES_SERVICE_HOST").is_some()
+#[derive(Clone, Copy, Debug)]
+pub struct Listen {
+    ip: Option<IpAddr>,
+    port: u16,
 }
 
-/// A bare port is on every address in a pod, and on loopback anywhere else.
-fn listen(text: &str) -> Result<SocketAddr, &'static str> {
-    let Ok(port) = text.trim_start_matches(':').parse() else {
-        return text
-            .parse()
-            .map_err(|_| "write a port, or an address and a port, as in 0.0.0.0:8080");
-    };
-    let ip = if in_cluster() { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
-    Ok(SocketAddr::new(IpAddr::V4(ip), port))
+fn listen(text: &str) -> Result<Listen, &'static str> {
+    let bare = text.trim_start_matches(':').parse().map(|port| Listen { ip: None, port });
+    let full = |address: SocketAddr| Listen { ip: Some(address.ip()), port: address.port() };
+    bare.or_else(|_| text.parse().map(full))
+        .map_err(|_| "write a port, or an address and a port, as in 0.0.0.0:8080")
 }

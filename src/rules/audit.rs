@@ -37,6 +37,13 @@ impl Finding {
             Reason::WrongPort => {
                 "Start the operator: it repairs the Service, or adopts the port if it is too late."
             }
+            Reason::NoLeader => {
+                "Look at the operator's pods and their logs. Ports stay held meanwhile."
+            }
+            Reason::TwoOperators => "Stop one of them, or give both the same --namespace.",
+            Reason::WebhookDown => {
+                "See that the operator's pods are ready, and that the apiserver and the other replica can reach their webhook port."
+            }
             Reason::UnreadableObject => "Correct the object with kubectl edit, or delete it.",
             _ => {
                 "Start the operator. If it runs, look for this lease under /state on its admin port."

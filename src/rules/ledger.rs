@@ -8,13 +8,17 @@ use std::{fmt, str::FromStr};
 use jiff::Timestamp;
 
 /// An inclusive range of ports that is never empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub struct PortRange {
     first: u16,
     last: u16,
 }
 
 impl PortRange {
+    /// It leaves a hundred ports below it, for deploys made while the operator is down.
+    pub const DEFAULT: Self = Self { first: 30100, last: 32767 };
+
     pub fn ports(self) -> std::ops::RangeInclusive<u16> {
         self.first..=self.last
     }
@@ -38,6 +42,20 @@ impl FromStr for PortRange {
             Some((Some(_), Some(_))) => Err("put the lower port first, as in 30100-32767"),
             _ => Err("write two ports from 1 to 65535 as FIRST-LAST, as in 30100-32767"),
         }
+    }
+}
+
+impl TryFrom<String> for PortRange {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<PortRange> for String {
+    fn from(range: PortRange) -> Self {
+        range.to_string()
     }
 }
 

@@ -16,5 +16,6 @@ pub mod goal;
 pub mod ledger;
 pub mod lifecycle;
 pub mod plan;
+pub mod pool;
 pub mod status;
 pub mod waiting;

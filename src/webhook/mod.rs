@@ -7,39 +7,58 @@
 mod keys;
 mod registration;
 mod review;
+mod route;
 pub mod tls;
 pub mod upkeep;
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::Instant};
 
 use axum::{
     Json, Router,
     body::to_bytes,
     extract::{Path, Request, State},
-    http::StatusCode,
+    http::{HeaderValue, StatusCode, header},
+    middleware::map_response_with_state,
+    response::Response,
     routing::post,
 };
-use axum_server::{accept::NoDelayAcceptor, tls_rustls::RustlsAcceptor};
+use axum_server::{Handle, accept::NoDelayAcceptor, tls_rustls::RustlsAcceptor};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub use self::registration::Address;
-use self::review::{Answer, Question, Review};
+use self::review::{Answer, Review};
+pub use self::{registration::Address, route::Link};
 use crate::operator::Operator;
 
-/// Two seconds short of the webhook configuration's timeout.
-const DEADLINE: Duration = Duration::from_secs(8);
 /// An update's review has the object twice, and the apiserver takes up to 3 MiB for one.
 const MAX_BODY: usize = 8 << 20;
 
 pub async fn serve(listener: std::net::TcpListener, operator: Arc<Operator>) -> anyhow::Result<()> {
     let acceptor =
         RustlsAcceptor::new(operator.tls.server_config()?).acceptor(NoDelayAcceptor::new());
-    let router = Router::new().route("/{token}", post(admit)).with_state(operator);
-    Ok(axum_server::from_tcp(listener)?
-        .acceptor(acceptor)
-        .serve(router.into_make_service())
-        .await?)
+    let router = Router::new()
+        .route("/{token}", post(admit))
+        .route("/{token}/leader", post(decide))
+        .layer(map_response_with_state(operator.clone(), close_when_done))
+        .with_state(operator.clone());
+    let handle = Handle::new();
+    let server = axum_server::from_tcp(listener)?.acceptor(acceptor).handle(handle.clone());
+    tokio::spawn(async move {
+        operator.stopped.cancelled().await;
+        handle.graceful_shutdown(None);
+    });
+    Ok(server.serve(router.into_make_service()).await?)
+}
+
+/// Sends the apiserver to another replica while we drain, and keeps no connection of a stranger's.
+async fn close_when_done(
+    State(operator): State<Arc<Operator>>,
+    mut response: Response,
+) -> Response {
+    if operator.draining.is_cancelled() || response.status() == StatusCode::NOT_FOUND {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
 }
 
 async fn read<T: DeserializeOwned>(
@@ -60,36 +79,22 @@ async fn admit(
     Path(token): Path<String>,
     request: Request,
 ) -> Result<Json<Value>, StatusCode> {
+    let began = Instant::now();
     let review: Review = read(&operator, &token, request).await?;
     let Some(question) = review.question() else {
         return Ok(Json(review.reply(&Answer::Unchanged)));
     };
-    let answer = tokio::time::timeout(DEADLINE, decide(&operator, &question)).await;
-    Ok(Json(
-        review.reply(&answer.ok().flatten().unwrap_or_else(|| from_cache(&operator, &question))),
-    ))
+    let reply = review.reply(&route::answer(&operator, &question).await);
+    operator.metrics.admitted(question.kind(), began);
+    Ok(Json(reply))
 }
 
-async fn decide(operator: &Operator, question: &Question) -> Option<Answer> {
-    let controller = operator.is_ready().then_some(&operator.controller)?;
-    Some(match question {
-        Question::Service(write) => Answer::Service(controller.admit_service(write).await),
-        Question::Pod(subject) => Answer::Pod(controller.admit_pod(subject).await),
-        Question::Probe => Answer::Probe { by_leader: true },
-        Question::Stranger(write) => {
-            controller.admit_stranger(write.clone()).await;
-            Answer::Unchanged
-        }
-    })
-}
-
-/// What is safe to say without the leader.
-fn from_cache(operator: &Operator, question: &Question) -> Answer {
-    tracing::warn!("an admission was answered without the leader's decision");
-    match question {
-        Question::Service(write) => Answer::Service(operator.controller.grant_from_cache(write)),
-        Question::Pod(subject) => Answer::Pod(operator.controller.variables_from_cache(subject)),
-        Question::Probe => Answer::Probe { by_leader: false },
-        Question::Stranger(_) => Answer::Unchanged,
-    }
+/// A follower's question.
+async fn decide(
+    State(operator): State<Arc<Operator>>,
+    Path(token): Path<String>,
+    request: Request,
+) -> Result<Json<Answer>, StatusCode> {
+    let question = read(&operator, &token, request).await?;
+    route::decide(&operator, &question).await.map(Json).ok_or(StatusCode::SERVICE_UNAVAILABLE)
 }

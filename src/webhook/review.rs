@@ -14,7 +14,7 @@ use crate::{
     cluster::{
         MANAGER,
         object::Object,
-        views::{RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service},
+        views::{PROBE, RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service},
     },
     resource::list,
     rules::{
@@ -23,8 +23,6 @@ use crate::{
     },
 };
 
-/// The label that asks for a probe, and the annotation that answers it.
-pub const PROBE: &str = "ports.akash.network/probe";
 const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
 
 /// What the leader is asked. It holds nothing secret of a tenant's.
@@ -35,6 +33,17 @@ pub enum Question {
     Stranger(Write),
     /// A dry run that only asks whether the webhook works.
     Probe,
+}
+
+impl Question {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Service(_) => "service",
+            Self::Pod(_) => "pod",
+            Self::Stranger(_) => "stranger",
+            Self::Probe => "probe",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

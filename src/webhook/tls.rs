@@ -15,6 +15,9 @@ use sha2::{Digest, Sha256};
 
 use super::keys::Keys;
 
+/// The name by which a follower asks for the leader. It is always given our own certificate.
+pub const PEER_NAME: &str = "leader.akash-port-operator.internal";
+
 #[derive(Default)]
 pub struct Tls {
     own: RwLock<Option<(Keys, Arc<CertifiedKey>)>>,
@@ -46,7 +49,8 @@ impl Tls {
 
     pub(super) fn server_config(self: &Arc<Self>) -> Result<RustlsConfig> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let builder =
+            ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let config = builder.with_no_client_auth().with_cert_resolver(self.clone());
         Ok(RustlsConfig::from_config(Arc::new(config)))
     }
@@ -65,8 +69,9 @@ fn pair(certificate: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>> {
 }
 
 impl ResolvesServerCert for Tls {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let mounted = self.mounted.read().clone();
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let mounted =
+            self.mounted.read().clone().filter(|_| hello.server_name() != Some(PEER_NAME));
         mounted.or_else(|| self.own.read().as_ref().map(|(_, pair)| pair.clone()))
     }
 }

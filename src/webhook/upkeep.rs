@@ -19,7 +19,7 @@ use super::{
     Address,
     keys::{Keys, advance},
     registration::desired,
-    tls::Tls,
+    tls::{PEER_NAME, Tls},
 };
 use crate::cluster::{Cluster, Error, MANAGER, call, watch::changes_of, write::post_params};
 
@@ -79,9 +79,16 @@ impl Upkeep {
     pub async fn run(mut self) {
         let mut changes = pin!(self.changes());
         let (mut ticks, mut last_problem) = (tokio::time::interval(TICK), None);
+        let mut term = self.cluster.claim.term();
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            let changed = tokio::select! { _ = changes.next() => true, _ = ticks.tick() => false };
+            let changed = tokio::select! {
+                _ = changes.next() => true,
+                _ = self.cluster.claim.until_held(), if term.is_none() => true,
+                _ = ticks.tick() => false,
+            };
+            let changed =
+                std::mem::replace(&mut term, self.cluster.claim.term()) != term || changed;
             let due = self.tls.keys().is_none_or(|keys| keys.due() <= Timestamp::now());
             let reloaded = self.reload();
             let wanted = changed || due || last_problem.is_some() || matches!(reloaded, Ok(true));
@@ -145,6 +152,10 @@ impl Upkeep {
         let holds = &self.cluster.scope.hold_namespace;
         let config = desired(live.as_ref(), &self.address, holds, &keys.token, bundle.as_deref());
         self.tls.set_own(keys)?;
+        // Each replica outside the cluster has a URL of its own, and the leader's is registered.
+        if matches!(self.address, Address::Url(_)) && self.cluster.claim.term().is_none() {
+            return Ok(());
+        }
         write(&self.configs, live.as_ref(), &config.with_context(about_config)?)
             .await
             .with_context(about_config)
@@ -166,7 +177,13 @@ impl Upkeep {
         let keys = stored
             .and_then(|json| serde_json::from_slice(&json.0).ok())
             .or_else(|| self.tls.keys());
-        let keys = advance(keys, &[self.address.host()], self.lifetime, trusts, Timestamp::now())?;
+        let keys = advance(
+            keys,
+            &[self.address.host(), PEER_NAME.into()],
+            self.lifetime,
+            trusts,
+            Timestamp::now(),
+        )?;
 
         let mut secret = live.clone().unwrap_or_default();
         secret.metadata.name = Some(SECRET.into());

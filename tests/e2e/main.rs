@@ -6,11 +6,15 @@ mod testbed;
 
 mod admission;
 mod api;
+mod chart;
 mod fence;
 mod leases;
+mod on_call;
 mod pods;
 mod recovery;
+mod replicas;
 mod reservations;
 mod resource;
+mod scenarios;
 mod startup;
 mod tls;

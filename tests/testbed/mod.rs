@@ -7,6 +7,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod bid;
+mod chart;
 mod hook;
 mod kube;
 mod operator;
@@ -19,7 +20,8 @@ mod site;
 use std::time::{Duration, Instant};
 
 pub use self::{
-    bid::*, hook::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*, site::*,
+    bid::*, chart::*, hook::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*,
+    site::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

@@ -113,6 +113,27 @@ impl Operator {
         until(what, || async { when(self.admin("/state").await.body, &test) }).await
     }
 
+    pub async fn until_leading(&self) {
+        self.until_state("it leads", |state| state["leader"] == true).await;
+    }
+
+    /// The value of one series, given with its labels.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let text = self.admin("/metrics").await.body;
+        let mut lines = text.as_str().unwrap().lines();
+        let value =
+            lines.find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok());
+        value.unwrap_or_else(|| panic!("no {series} in {text}"))
+    }
+
+    /// SIGTERM, and a clean exit.
+    pub async fn stop(self) {
+        self.process.signal("TERM");
+        let status =
+            until("it exits", || async { self.process.exit_status().ok_or(String::new()) }).await;
+        assert!(status.success(), "{status}");
+    }
+
     /// What a tenant asks.
     pub async fn ask(&self, bid: &Bid) -> Answer {
         ask(&self.url(), bid).await

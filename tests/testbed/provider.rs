@@ -226,7 +226,7 @@ impl Provider {
         self.apply(NAMESPACES, namespace, |_, _| (), made).await?;
         let policies =
             format!("/apis/networking.k8s.io/v1/namespaces/{}/networkpolicies", bid.namespace());
-        let policy = json!({"metadata": {"name": "akash-deployment-restrictions"}, "spec": {"podSelector": {}}});
+        let policy = json!({"metadata": {"name": "akash-deployment-restrictions"}, "spec": {"podSelector": {}, "ingress": [{}]}});
         self.apply(&policies, policy, |_, _| (), &mut Vec::new()).await?;
         Ok(version)
     }

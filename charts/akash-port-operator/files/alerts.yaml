@@ -1,0 +1,23 @@
+groups:
+  - name: akash-port-operator
+    rules:
+      - alert: AkashPortsPoolFilling
+        expr: 1 - sum(akash_ports_pool{state="free"}) / sum(akash_ports_pool) > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The range of NodePorts is nearly full.
+          description: Run `akash-ports pool` to see who has them. Widen portRange, or shorten bidTTL.
+      - alert: AkashPortsPromiseBroken
+        expr: sum by (reason) (increase(akash_ports_broken_promises_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A tenant was promised a port and got another.
+          description: Run `kubectl get events -n default --field-selector reason={{ $labels.reason }}`.
+      - alert: AkashPortsNoLeader
+        expr: absent(akash_ports_leader == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of the port operator leads.
+          description: Held ports are safe, but new bids get none. Run `akash-ports check`.

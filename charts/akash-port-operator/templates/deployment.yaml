@@ -1,0 +1,124 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "ports.metadata" . | nindent 2 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      {{- include "ports.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "ports.labels" . | nindent 8 }}
+      {{- with .Values.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: akash-port-operator
+      # A Service named akash-ports would otherwise set variables that look like flags.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: operator
+          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args:
+            - run
+            - --namespace={{ .Release.Namespace }}
+            - --port-range={{ .Values.portRange }}
+            - --bid-ttl={{ .Values.bidTTL }}
+            - --manifest-ttl={{ .Values.manifestTTL }}
+            - --hold-namespace={{ .Values.holdNamespace }}
+            - --manifest-namespace={{ .Values.manifestNamespace }}
+            - --webhook-service=akash-port-operator-webhook
+            - --drain-delay=5s
+            - --log-format={{ .Values.log.format }}
+            {{- if not .Values.protocolPairs }}
+            - --no-protocol-pairs
+            {{- end }}
+            {{- if .Values.tls.existingSecret }}
+            - --tls-cert-file=/tls/tls.crt
+            - --tls-key-file=/tls/tls.key
+            - --tls-ca-file=/tls/ca.crt
+            {{- end }}
+          env:
+            - name: AKASH_PORTS_POD_IP
+              valueFrom:
+                fieldRef: {fieldPath: status.podIP}
+            - name: RUST_LOG
+              value: {{ .Values.log.level }}
+          ports:
+            - {name: api, containerPort: 8080}
+            - {name: admin, containerPort: 9090}
+            - {name: webhook, containerPort: 8443}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            {{- toYaml .Values.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          terminationMessagePolicy: FallbackToLogsOnError
+          {{- with .Values.tls.existingSecret }}
+          volumeMounts:
+            - {name: tls, mountPath: /tls, readOnly: true}
+      volumes:
+        - name: tls
+          secret: {secretName: {{ quote . }}}
+          {{- end }}
+      # Preferred, so that a provider with one node can run both replicas.
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    {{- include "ports.selector" . | nindent 20 }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ quote . }}
+        {{- end }}
+      {{- end }}
+      {{- range $field, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" }}
+      {{- if $value }}
+      {{- dict $field $value | toYaml | nindent 6 }}
+      {{- end }}
+      {{- end }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "ports.metadata" . | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      {{- include "ports.selector" . | nindent 6 }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "ports.metadata" . | nindent 2 }}
+spec:
+  selector:
+    {{- include "ports.selector" . | nindent 4 }}
+  ports:
+    - {name: api, port: 8080, targetPort: api}
+    - {name: admin, port: 9090, targetPort: admin}

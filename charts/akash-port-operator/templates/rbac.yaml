@@ -1,0 +1,90 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "ports.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [akash.network]
+    resources: [portreservations]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [akash.network]
+    resources: [portreservations/status]
+    verbs: [update]
+  # Not a Role: the provider's namespace may not exist yet.
+  - apiGroups: [akash.network]
+    resources: [manifests]
+    verbs: [get, list, watch]
+  # Patch is for repairs. Leases' namespaces come and go, so RBAC cannot narrow it to them.
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch, patch]
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get, list, watch]
+  # Only their metadata is asked for, to report those that lack their variables.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [akash-port-operator]
+    verbs: [get, list, watch, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
+{{ include "ports.subjects" . }}
+{{- range $role, $namespace := dict "state" .Release.Namespace "holds" .Values.holdNamespace "events" "default" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: akash-port-operator-{{ $role }}
+  namespace: {{ $namespace | quote }}
+  labels:
+    {{- include "ports.labels" $ | nindent 4 }}
+rules:
+  {{- if eq $role "state" }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [akash-port-operator-tls]
+    verbs: [get, list, watch, update]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [akash-port-operator]
+    verbs: [get, list, watch, update]
+  # In case somebody deletes it. A create cannot be limited to a name.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  {{- else if eq $role "holds" }}
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [get, create, delete]
+  {{- else }}
+  # The Events of cluster-scoped objects live in the default namespace.
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: akash-port-operator-{{ $role }}
+  namespace: {{ $namespace | quote }}
+  labels:
+    {{- include "ports.labels" $ | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-{{ $role }}}
+{{ include "ports.subjects" $ }}
+{{- end }}

@@ -1,0 +1,57 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: akash-port-operator-webhook
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+spec:
+  selector:
+    {{- include "ports.selector" . | nindent 4 }}
+  ports:
+    - {name: webhook, port: 8443, targetPort: webhook}
+---
+# The operator writes each clientConfig's path and caBundle. They are left out here, so that an
+# upgrade keeps them.
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+webhooks:
+  {{- range $resource := list "services" "pods" }}
+  - name: {{ $resource }}.ports.akash.network
+    clientConfig:
+      service: {name: akash-port-operator-webhook, namespace: {{ $.Release.Namespace | quote }}, port: 8443}
+    admissionReviewVersions: [v1]
+    failurePolicy: Ignore
+    sideEffects: NoneOnDryRun
+    timeoutSeconds: 10
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [{{ $resource }}]
+        scope: Namespaced
+    {{- if eq $resource "services" }}
+        operations: [CREATE, UPDATE]
+    # Other people's Services are never changed. They are seen so that they can be kept waiting
+    # while a port is between its hold and its lease's Service.
+    namespaceSelector:
+      matchExpressions:
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: [{{ $.Values.holdNamespace | quote }}]}
+    matchConditions:
+      - name: has-node-ports
+        expression: object.spec.type in ['NodePort', 'LoadBalancer']
+      - name: changes-spec
+        expression: oldObject == null || object.spec != oldObject.spec
+    {{- else }}
+        operations: [CREATE]
+    namespaceSelector:
+      matchExpressions:
+        - {key: akash.network/lease.id.owner, operator: Exists}
+    objectSelector:
+      matchExpressions:
+        - {key: akash.network/manifest-service, operator: Exists}
+    {{- end }}
+  {{- end }}

@@ -1,0 +1,78 @@
+image:
+  # No image is published yet: build one, and name it here.
+  repository: akash-port-operator
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+# One leads, and all serve the API and admissions.
+replicas: 2
+
+# The NodePorts to pick from, inclusive. It must lie within the cluster's own range. Leave some
+# ports out, so that deploys find one while no replica is up.
+portRange: 30100-32767
+# How long ports are kept for an open bid, and for a won bid whose manifest has not arrived.
+bidTTL: 15m
+manifestTTL: 15m
+# Where the holds live. The chart makes this namespace and deletes it on uninstall.
+holdNamespace: akash-port-holds
+# Where the provider keeps its Manifests.
+manifestNamespace: lease
+# Give a new Service both protocols where a manifest exposes TCP and UDP on one port.
+protocolPairs: true
+
+log:
+  # text or json.
+  format: text
+  # error, warn, info, debug or trace.
+  level: info
+
+tls:
+  # A Secret with tls.crt, tls.key and ca.crt for akash-port-operator-webhook.<namespace>.svc, as
+  # cert-manager makes them. When empty, the operator issues and renews its own certificate.
+  existingSecret: ""
+
+# The tenants' API, from outside the cluster. Enable one of the two, and put the hostname on the
+# provider's block list, so that no tenant can ask for it.
+api:
+  # For example ports.ingress.example.com.
+  hostname: ""
+  httpRoute:
+    enabled: false
+    parentRefs:
+      - {name: akash-gateway, namespace: akash-gateway, sectionName: https-wildcard}
+  ingress:
+    enabled: false
+    className: akash-ingress-class
+    annotations: {}
+    # When empty, the ingress controller's default certificate is used.
+    tlsSecret: ""
+
+monitoring:
+  # These two need the Prometheus operator's CRDs. The alerts expect this ServiceMonitor's job.
+  serviceMonitor: false
+  prometheusRule: false
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard: false
+  # Added to all three, for the selectors of your Prometheus.
+  labels: {}
+  # The share of the range that may be taken before the alert fires.
+  poolAlertThreshold: 0.9
+
+networkPolicy:
+  enabled: false
+  # Who may reach the webhook port, besides the other replicas: the apiserver's addresses, as pods
+  # see them. When empty, anyone may, and is turned away without the webhook's token.
+  apiserverCIDRs: []
+  # The namespaces that may reach /metrics and /state, besides the release's own.
+  adminNamespaces: [monitoring]
+
+resources:
+  requests: {cpu: 50m, memory: 64Mi}
+  limits: {memory: 256Mi}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+podAnnotations: {}

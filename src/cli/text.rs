@@ -1,0 +1,21 @@
+//! Text for a terminal.
+
+/// Somebody else's text, with nothing left in it that could move the cursor, change colours or
+/// turn the line around.
+pub fn printable(text: &str) -> String {
+    let show = |c: char| match c {
+        ' '..='~' => c.to_string(),
+        _ if c.is_alphanumeric() => c.to_string(),
+        _ => c.escape_default().to_string(),
+    };
+    text.chars().map(show).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn control_characters_are_shown_and_not_obeyed() {
+        let shown = super::printable("é \"a\"\x1b[2J\r\n\u{202e}\u{9b}");
+        assert_eq!(shown, r#"é "a"\u{1b}[2J\r\n\u{202e}\u{9b}"#);
+    }
+}

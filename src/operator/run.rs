@@ -1,0 +1,144 @@
+//! Starting, leading, and stopping without dropping a request.
+
+use std::{net::SocketAddr, process::ExitCode, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use axum::Router;
+use kube::Api;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    task::JoinSet,
+};
+
+use super::{Operator, flags::Flags};
+use crate::{
+    cluster::{
+        self, Cluster,
+        election::{Bulletin, Elector},
+        events::Events,
+    },
+    controller::Controller,
+    http,
+    metrics::Metrics,
+    webhook::{self, upkeep::Upkeep},
+};
+
+/// How long requests that are under way, and then unsent Events, may delay the exit.
+const LAST_REQUESTS: Duration = Duration::from_secs(9);
+const LAST_EVENTS: Duration = Duration::from_secs(2);
+
+pub async fn run(flags: Flags) -> Result<ExitCode> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let api = bind(flags.resolve(flags.api_addr), "--api-addr").await?;
+    let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr").await?;
+    let cluster = Arc::new(Cluster::new(cluster::connect().await?, flags.scope()));
+    let namespace = flags.namespace.as_deref().unwrap_or(cluster.client.default_namespace());
+    let webhook = match flags.webhook(namespace) {
+        Some(address) => {
+            Some((address, bind(flags.resolve(flags.webhook_addr), "--webhook-addr").await?))
+        }
+        None => None,
+    };
+    cluster.preflight().await?;
+
+    let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
+    let advertised = listens.map(|address| flags.advertise(address));
+    *cluster.claim.own.lock() = Bulletin { scope: flags.scope(), webhook: advertised };
+    let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
+    let mut elector =
+        Elector::new(Api::namespaced(cluster.client.clone(), namespace), &cluster.claim, place);
+    elector
+        .first_round()
+        .await
+        .with_context(|| format!("cannot use a Lease in the namespace {namespace}"))?;
+
+    let operator = Arc::new(Operator::new(cluster.clone(), &flags));
+    tracing::info!(api = %api.local_addr()?, admin = %admin.local_addr()?, range = %flags.port_range, "starting");
+    let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
+    servers.spawn(serve(api, http::api::router(cluster.clone()), operator.clone()));
+    servers.spawn(serve(admin, http::admin::router(operator.clone()), operator.clone()));
+    let watched = cluster.clone();
+    background.spawn(async move { watched.watch().await });
+    if let Some((address, listener)) = webhook {
+        let (tls, files) = (operator.tls.clone(), flags.tls_files());
+        let mut upkeep =
+            Upkeep::new(cluster.clone(), tls, namespace, address, flags.tls_lifetime, files);
+        upkeep.start().await?;
+        background.spawn(upkeep.run());
+        servers.spawn(webhook::serve(listener.into_std()?, operator.clone()));
+    } else {
+        tracing::warn!(
+            "without --webhook-url, Services are repaired afterwards and pods get no variables"
+        );
+    }
+    background.spawn(lead(operator.clone()));
+
+    let told_to_stop = async {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tracing::info!("draining");
+        operator.draining.cancel();
+        operator.controller.finish_admissions().await;
+    };
+    tokio::select! {
+        () = told_to_stop => {}
+        () = elector.run(true) => {}
+        Some(ended) = servers.join_next() => return ended?.map(|()| ExitCode::FAILURE),
+        Some(ended) = background.join_next() => return Ok(ended.map(|()| ExitCode::FAILURE)?),
+    }
+
+    // The next leader starts now, and this replica forwards to it until nothing is sent here.
+    if let Err(error) = elector.resign().await {
+        tracing::warn!(%error, "cannot free the Lease; another replica takes it when it expires");
+    }
+    let drained = async {
+        tokio::time::sleep(flags.drain_delay.unsigned_abs()).await;
+        operator.stopped.cancel();
+        tokio::time::timeout(LAST_REQUESTS, servers.join_all()).await.ok();
+        tokio::time::timeout(LAST_EVENTS, operator.controller.events.flush()).await.ok();
+    };
+    tokio::select! { () = drained => {}, () = elector.run(false) => {}, _ = interrupt.recv() => {} }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Operator {
+    fn new(cluster: Arc<Cluster>, flags: &Flags) -> Self {
+        let (metrics, events) = (Arc::<Metrics>::default(), Events::start(cluster.client.clone()));
+        let controller = Controller::new(cluster.clone(), flags.policy(), events, metrics.clone());
+        let (tls, link, started, draining, stopped) = Default::default();
+        Self { cluster, controller, metrics, tls, link, started, draining, stopped }
+    }
+}
+
+/// Runs the controller during each of our terms, on a world that was listed after the term began.
+async fn lead(operator: Arc<Operator>) {
+    let Operator { cluster, controller, started, .. } = &*operator;
+    loop {
+        if cluster.claim.term().is_none() && !started.is_cancelled() {
+            cluster.sync().await;
+            started.cancel();
+        }
+        let term = cluster.claim.until_held().await;
+        let act = async {
+            cluster.sync().await;
+            controller.take_over(term);
+            tracing::info!("leading");
+            started.cancel();
+            controller.run().await;
+        };
+        tokio::select! { biased; () = cluster.claim.until_lost(term) => {}, () = act => {} }
+        controller.stand_down();
+        tracing::info!("no longer leading");
+    }
+}
+
+async fn serve(listener: TcpListener, router: Router, operator: Arc<Operator>) -> Result<()> {
+    let stopped = operator.stopped.clone().cancelled_owned();
+    Ok(axum::serve(listener, router).with_graceful_shutdown(stopped).await?)
+}
+
+async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    listener.with_context(|| format!("cannot listen on {address}: choose another with {flag}"))
+}

@@ -1,0 +1,104 @@
+//! Gets an admission's question to the leader, which may be this process.
+//!
+//! A follower asks over TLS, trusting only the operator's own CA and showing the webhook's token.
+//! Both are in the operator's Secret, so a tenant's pod can be neither end of that channel.
+
+use std::{net::SocketAddr, time::Duration};
+
+use parking_lot::Mutex;
+
+use super::{
+    review::{Answer, Question},
+    tls::PEER_NAME,
+};
+use crate::operator::Operator;
+
+/// Two seconds short of the webhook configuration's timeout, and longer than a hand-over may
+/// keep a stranger waiting.
+const DEADLINE: Duration = Duration::from_secs(8);
+const RETRY: Duration = Duration::from_millis(25);
+
+/// The connection to the leader, and what it was made for.
+#[derive(Default)]
+pub struct Link(Mutex<Option<((SocketAddr, String), reqwest::Client)>>);
+
+pub async fn answer(operator: &Operator, question: &Question) -> Answer {
+    let decided = async {
+        loop {
+            if let Some(answer) = decide(operator, question).await {
+                return Some(answer);
+            }
+            if let Some(answer) = forward(operator, question).await {
+                return Some(answer);
+            }
+            // Between two leaders, only what needs one waits.
+            if !needs_a_leader(&from_cache(operator, question)) {
+                return None;
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    };
+    tokio::time::timeout(DEADLINE, decided).await.ok().flatten().unwrap_or_else(|| {
+        tracing::warn!(kind = question.kind(), "no leader decided an admission; it goes ahead");
+        operator.metrics.admission_fallbacks.inc();
+        from_cache(operator, question)
+    })
+}
+
+/// `None` unless this process leads.
+pub async fn decide(operator: &Operator, question: &Question) -> Option<Answer> {
+    let controller = &operator.controller;
+    // The fence stands for as long as the Lease is ours: before we act, and while we step down.
+    if let Question::Stranger(write) = question {
+        operator.cluster.claim.term()?;
+        controller.admit_stranger(write.clone()).await;
+        return Some(Answer::Unchanged);
+    }
+    let _admitting = controller.begin_admission()?;
+    Some(match question {
+        Question::Service(write) => Answer::Service(controller.admit_service(write).await),
+        Question::Pod(subject) => Answer::Pod(controller.admit_pod(subject).await),
+        Question::Probe | Question::Stranger(_) => Answer::Probe { by_leader: true },
+    })
+}
+
+async fn forward(operator: &Operator, question: &Question) -> Option<Answer> {
+    let (address, keys) = (operator.cluster.claim.other_leader()?.webhook?, operator.tls.keys()?);
+    let client = operator.link.client(address, keys.bundle())?;
+    let url = format!("https://{PEER_NAME}:{}/{}/leader", address.port(), keys.token);
+    let response = client.post(url).json(question).send().await.ok()?;
+    response.error_for_status().ok()?.json().await.ok()
+}
+
+impl Link {
+    fn client(&self, address: SocketAddr, bundle: String) -> Option<reqwest::Client> {
+        let (mut link, wanted) = (self.0.lock(), (address, bundle));
+        if link.as_ref().is_none_or(|(made_for, _)| *made_for != wanted) {
+            let roots = reqwest::Certificate::from_pem_bundle(wanted.1.as_bytes()).ok()?;
+            let builder = reqwest::Client::builder()
+                .no_proxy()
+                .tls_certs_only(roots)
+                .resolve(PEER_NAME, address);
+            *link = Some((wanted, builder.connect_timeout(Duration::from_secs(1)).build().ok()?));
+        }
+        link.as_ref().map(|(_, client)| client.clone())
+    }
+}
+
+/// What is safe to say without the leader.
+fn from_cache(operator: &Operator, question: &Question) -> Answer {
+    match question {
+        Question::Service(write) => Answer::Service(operator.controller.grant_from_cache(write)),
+        Question::Pod(subject) => Answer::Pod(operator.controller.variables_from_cache(subject)),
+        Question::Probe => Answer::Probe { by_leader: false },
+        Question::Stranger(_) => Answer::Unchanged,
+    }
+}
+
+fn needs_a_leader(answer: &Answer) -> bool {
+    match answer {
+        Answer::Service(grant) => grant.leaves_a_choice(),
+        Answer::Pod(variables) => !variables.complete,
+        Answer::Probe { .. } | Answer::Unchanged => false,
+    }
+}

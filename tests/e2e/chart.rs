@@ -1,0 +1,299 @@
+//! Installing, upgrading and removing, with real helm and the chart's own ServiceAccount.
+
+use futures::{StreamExt, stream};
+use serde_json::{Value, json};
+
+use crate::{scenarios, testbed::*};
+
+const CONFIG: &str =
+    "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/akash-port-operator";
+const OUR_CRD: &str =
+    "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/portreservations.akash.network";
+
+#[tokio::test]
+async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_uninstall_touches_them()
+{
+    let site = Site::bare("30000-32767").await;
+    site.install_provider().await;
+    let bids: Vec<_> = (0..200).map(Bid::new).collect();
+    let deploy = async |bid| {
+        site.provider.deploy(bid, &[app("web").tcp(81, 0).udp(81, 0)]).await.unwrap().ports()
+    };
+    let running: Vec<_> = stream::iter(&bids).map(deploy).buffered(8).collect().await;
+    let leased = async |kind| {
+        site.kube
+            .list(&format!("/api/v1/{kind}?labelSelector=akash.network/manifest-service"))
+            .await
+    };
+    until("each lease has its pod", || async {
+        when(leased("pods").await.len(), |pods| *pods == 200)
+    })
+    .await;
+    let before = (leased("services").await, leased("pods").await);
+
+    assert!(site.helm("install", &[]).await.ok().contains("akash-ports check"));
+    site.until_served(RESERVATIONS).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    for (bid, ports) in bids.iter().zip(&running) {
+        site.until_allocated(bid, ports).await;
+    }
+    let open = Bid::new(200);
+    let promised = site.reserve(&open, 2).await;
+
+    // An upgrade brings the CRD up to date, and keeps what the operator wrote.
+    let older = json!([{"op": "remove", "path": "/spec/names/shortNames"}]);
+    site.kube.patch(OUR_CRD, &older).await.unwrap();
+    let webhooks = site.kube.get(CONFIG).await.unwrap()["webhooks"].take();
+    operator.stop().await;
+    site.helm("upgrade", &["--set", "bidTTL=1h"]).await.ok();
+    assert_eq!(
+        site.kube.get(OUR_CRD).await.unwrap()["spec"]["names"]["shortNames"],
+        json!(["portres"])
+    );
+    assert_eq!(site.kube.get(CONFIG).await.unwrap()["webhooks"], webhooks);
+    let operator = pods.start(&site).await;
+    assert_eq!(site.kube.get(CONFIG).await.unwrap()["webhooks"], webhooks);
+    assert_eq!(operator.ask(&open).await.ports(), promised);
+    site.check().await;
+
+    operator.kill();
+    site.helm("uninstall", &["--wait", "--timeout", "60s"]).await.ok();
+    let kinds = "namespaces,services,secrets,leases,serviceaccounts,deployments,poddisruptionbudgets,roles,\
+                 rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations";
+    let left = site.kubectl(&["get", kinds, "-A", "-o", "name"], "").await.ok();
+    assert!(!left.contains("akash-port") && !left.contains("service/h-"), "{left}");
+    assert_eq!(site.kube.list(RESERVATIONS).await.len(), 201);
+
+    site.helm("install", &[]).await.ok();
+    let pods = Pods::new(&site).await;
+    let _operator = pods.start(&site).await;
+    site.until_ports(&open.hold_path(), &promised).await;
+    assert!(
+        before == (leased("services").await, leased("pods").await),
+        "a lease's Service or pod changed"
+    );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn the_operator_has_only_the_rights_that_it_needs_and_its_pods_are_restricted() {
+    let site = Site::bare("30000-32767").await;
+    site.install_provider().await;
+    let restricted =
+        json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
+    site.kube.patch(OWN_NAMESPACE, &restricted).await.unwrap();
+    site.helm("install", &[]).await.ok();
+    site.until(&format!("{OWN_NAMESPACE}/pods"), |pods| items(&pods["items"]).len() == 2).await;
+
+    let cases = [
+        ("yes", "get secret/akash-port-operator-tls -n akash-services"),
+        ("no", "get secret/akash-provider-keys -n akash-services"),
+        ("no", "list secrets -n akash-services"),
+        ("no", "create secrets -n akash-services"),
+        ("no", "get secret/akash-port-operator-tls -n lease"),
+        ("yes", "create services -n akash-port-holds"),
+        ("no", "create services -n default"),
+        ("no", "delete services -n default"),
+        ("no", "create manifests.akash.network -n lease"),
+        ("no", "update manifests.akash.network -n lease"),
+        ("no", "patch manifests.akash.network -n lease"),
+        ("no", "delete manifests.akash.network -n lease"),
+        ("no", "delete pods -A"),
+        ("no", "update mutatingwebhookconfigurations/other"),
+    ];
+    for (expected, action) in cases {
+        let line = format!(
+            "auth can-i {action} --as system:serviceaccount:akash-services:akash-port-operator"
+        );
+        assert_eq!(
+            site.kubectl(&line.split(' ').collect::<Vec<_>>(), "").await.stdout.trim(),
+            expected,
+            "{action}"
+        );
+    }
+
+    // Those rights do for a repair, too.
+    let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
+    let operator = pods.start(&site).await;
+    let promised = site.reserve(&bid, 2).await;
+    let launch = operator.kill();
+    site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
+    let operator = launch.start(&site).await;
+    site.until_ports(&bid.service_path("web"), &promised[1..]).await;
+    site.until_event(&bid, "PortRepaired").await;
+    assert!(!operator.process.log().contains("forbidden"));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let (bid, apps) = (Bid::new(1), bew_and_web());
+    site.reserve(&bid, 2).await;
+    let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+    let hold = site.kube.get(&bid.hold_path()).await.unwrap();
+
+    let mut service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+    service["metadata"]["namespace"] = json!(bid.namespace());
+    let review = json!({"request": {"uid": "1", "kind": {"kind": "Service"}, "object": service}});
+    let post = async |path: &str| {
+        send(
+            HTTP.post(format!("https://127.0.0.1:{}{path}", operator.launch.webhook)).json(&review),
+        )
+        .await
+    };
+    for path in ["/", "/guess", "/guess/leader", "//leader"] {
+        let answer = post(path).await;
+        assert_eq!((answer.status, answer.body), (404, json!("")), "{path}");
+    }
+    assert_eq!(site.kube.get(&bid.hold_path()).await.unwrap(), hold);
+
+    // The same request is a good one, given the path that only the apiserver knows.
+    let config = site.kube.get(CONFIG).await.unwrap();
+    let answer =
+        post(config["webhooks"][0]["clientConfig"]["service"]["path"].as_str().unwrap()).await;
+    assert_eq!(answer.body["response"]["patchType"], "JSONPatch");
+    site.provider.deploy(&bid, &apps).await.unwrap();
+    site.check().await;
+}
+
+#[tokio::test]
+async fn the_generated_install_is_current_and_works_with_kubectl() {
+    let site = Site::bare("30000-32767").await;
+    let read = |path: &str| std::fs::read_to_string(format!("{ROOT}/{path}")).unwrap();
+    let stale = "is stale: run `just generate`";
+    assert!(
+        read("charts/akash-port-operator/files/portreservations.yaml")
+            == read("crds/portreservations.yaml"),
+        "the chart's CRD {stale}"
+    );
+    let rendered = site.helm("template", &[]).await.ok();
+    assert!(read("deploy/install.yaml").split_once('\n').unwrap().1 == rendered, "deploy/ {stale}");
+    assert!(
+        read("charts/akash-port-operator/Chart.yaml")
+            .contains(&format!("appVersion: {}\n", env!("CARGO_PKG_VERSION")))
+    );
+
+    site.install_provider().await;
+    site.kubectl(&["apply", "-k", "deploy"], "").await.ok();
+    site.until_served(RESERVATIONS).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    site.kubectl(&["apply", "-k", "deploy"], "").await.ok();
+    scenarios::a_lease_keeps_its_ports_until_it_closes(&site, &operator.url(), &Bid::new(1)).await;
+    site.check().await;
+
+    // Outside a cluster, the operator registers the same webhooks as the chart does.
+    let rules = async || {
+        let mut webhooks = site.kube.get(CONFIG).await.unwrap()["webhooks"].take();
+        webhooks
+            .as_array_mut()
+            .unwrap()
+            .iter_mut()
+            .for_each(|webhook| webhook["clientConfig"] = Value::Null);
+        webhooks
+    };
+    let charts = rules().await;
+    operator.kill();
+    let outside = site.operator("30100-32767").with_webhooks();
+    run(outside.command(), b"").await.refused("belongs to an install in the cluster");
+    site.kube.delete(CONFIG).await.unwrap();
+    let _operator = outside.start(&site).await;
+    assert_eq!(rules().await, charts);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn bad_values_are_refused_and_every_option_installs() {
+    let site = Site::bare("30000-32767").await;
+    site.install_provider().await;
+    let bad = [
+        ("replica=3", "replica"),
+        ("portRange=30100", "portRange"),
+        ("bidTTL=15", "bidTTL"),
+        ("log.format=xml", "format"),
+        ("api.ingress.enabled=true", "set api.hostname"),
+        ("holdNamespace=akash-services", "a namespace of its own"),
+    ];
+    for (value, message) in bad {
+        site.helm("template", &["--set", value]).await.refused(message);
+    }
+
+    // Only the names of other projects' CRDs are checked here, not their schemas.
+    let foreign = [
+        ("gateway.networking.k8s.io", "HTTPRoute"),
+        ("monitoring.coreos.com", "ServiceMonitor"),
+        ("monitoring.coreos.com", "PrometheusRule"),
+    ];
+    for (group, kind) in foreign {
+        let (mut crd, plural) = (manifest_crd(), format!("{}s", kind.to_lowercase()));
+        crd["metadata"] = json!({"name": format!("{plural}.{group}"), "annotations": {"api-approved.kubernetes.io": "unapproved"}});
+        crd["spec"]["group"] = json!(group);
+        crd["spec"]["names"] = json!({"kind": kind, "plural": plural});
+        crd["spec"]["versions"][0]["name"] = json!("v1");
+        site.kube.post(CRDS, &crd).await.unwrap();
+        site.until_served(&format!("/apis/{group}/v1/{plural}")).await;
+    }
+    let values = json!({
+        "image": {"pullSecrets": ["registry"]},
+        "portRange": "31000-31009",
+        "holdNamespace": "elsewhere",
+        "protocolPairs": false,
+        "log": {"format": "json"},
+        "tls": {"existingSecret": "mine"},
+        "api": {"hostname": "ports.example.com", "httpRoute": {"enabled": true}, "ingress": {"enabled": true, "tlsSecret": "api"}},
+        "monitoring": {"serviceMonitor": true, "prometheusRule": true, "dashboard": true, "labels": {"release": "p"}, "poolAlertThreshold": 0.75},
+        "networkPolicy": {"enabled": true, "apiserverCIDRs": ["192.0.2.0/24"]},
+        "nodeSelector": {"a": "b"},
+        "tolerations": [{"operator": "Exists"}],
+    });
+    let values = site.sandbox.write("values.json", values.to_string());
+    assert!(
+        site.helm("install", &["-f", values.to_str().unwrap()])
+            .await
+            .ok()
+            .contains("value: https://ports.example.com")
+    );
+    site.until_served(RESERVATIONS).await;
+    let optional = "httproute,ingress,networkpolicy,servicemonitor,prometheusrule,configmap";
+    let optional = site
+        .kubectl(
+            &["get", optional, "akash-port-operator", "-n", "akash-services", "-o", "json"],
+            "",
+        )
+        .await
+        .ok();
+    assert!(optional.contains(" 0.75"));
+
+    let pods = Pods::new(&site).await;
+    let mut launch = pods.launch(&site).await;
+    let identity = rcgen::generate_simple_self_signed([
+        "akash-port-operator-webhook.akash-services.svc".to_owned(),
+    ])
+    .unwrap();
+    for (name, pem) in [
+        ("tls.crt", identity.cert.pem()),
+        ("ca.crt", identity.cert.pem()),
+        ("tls.key", identity.signing_key.serialize_pem()),
+    ] {
+        site.sandbox.write(name, pem);
+    }
+    launch.args.iter_mut().for_each(|arg| *arg = arg.replace("=/tls/", "="));
+    let operator = launch.start(&site).await;
+    assert_eq!(site.reserve(&Bid::new(1), 1).await, [31000]);
+    assert_eq!(site.kube.list("/api/v1/namespaces/elsewhere/services").await.len(), 1);
+    for line in operator.process.log().lines() {
+        assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string(), "{line}");
+    }
+
+    // Each metric that an alert or the dashboard names is one that the operator has.
+    let metrics = operator.admin("/metrics").await.body.to_string();
+    let words = optional.split(|c: char| !c.is_ascii_lowercase() && c != '_');
+    for name in words.filter(|word| word.starts_with("akash_ports_")) {
+        assert!(metrics.contains(name), "{name}");
+    }
+    site.check().await;
+}

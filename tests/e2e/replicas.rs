@@ -1,0 +1,121 @@
+//! Two replicas of the chart's Deployment.
+
+use std::cell::Cell;
+
+use serde_json::Value;
+
+use crate::testbed::*;
+
+const LEASE: &str =
+    "/apis/coordination.k8s.io/v1/namespaces/akash-services/leases/akash-port-operator";
+
+/// By the Lease's own record: how long the holder waited after its predecessor last renewed.
+fn waited(before: &Value, after: &Value) -> jiff::SignedDuration {
+    let time = |lease: &Value, field| {
+        lease["spec"][field].as_str().unwrap().parse::<jiff::Timestamp>().unwrap()
+    };
+    time(after, "acquireTime").duration_since(time(before, "renewTime"))
+}
+
+async fn deploy_as_promised(site: &Site, bid: &Bid) {
+    let promised = site.reserve(bid, 2).await;
+    assert_eq!(site.provider.deploy(bid, &bew_and_web()).await.unwrap().ports(), promised);
+    for (service, port) in ["bew", "web"].into_iter().zip(promised) {
+        let variables = environment(&site.until_pod(bid, service).await);
+        assert!(variables.contains(&format!("AKASH_EXTERNAL_PORT_80={port}")), "{variables:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    // The first is kept out of the Service, so that every admission is forwarded.
+    let first = Launch { admin: free_port(), ..pods.launch(&site).await }.spawn(&site);
+    first.until_leading().await;
+    let second = pods.start(&site).await;
+    deploy_as_promised(&site, &Bid::new(1)).await;
+    assert_eq!(second.until_answer(&Bid::new(1), 200).await.ports(), [30100, 30101]);
+    assert_eq!(
+        second.metric("akash_ports_admission_duration_seconds_count{kind=\"service\"}").await,
+        2.0
+    );
+    assert_eq!(
+        (first.metric("akash_ports_leader").await, second.metric("akash_ports_leader").await),
+        (1.0, 0.0)
+    );
+
+    first.kill();
+    let before = site.kube.get(LEASE).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
+    second.until_leading().await;
+    let gap = waited(&before, &site.kube.get(LEASE).await.unwrap());
+    assert!((10..15).contains(&gap.as_secs()), "{gap:#}");
+    deploy_as_promised(&site, &Bid::new(2)).await;
+
+    let third = pods.start(&site).await;
+    let before = site.kube.get(LEASE).await.unwrap();
+    second.stop().await;
+    third.until_leading().await;
+    let gap = waited(&before, &site.kube.get(LEASE).await.unwrap());
+    assert!(gap.as_secs() < 10, "it waited for the Lease to expire: {gap:#}");
+    deploy_as_promised(&site, &Bid::new(3)).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_leader_that_is_paused_past_its_lease_doubles_no_port() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let (sleeper, other) = (pods.start(&site).await, pods.start(&site).await);
+    let bids: Vec<_> = (0..60).map(Bid::new).collect();
+    let requests = futures::future::join_all(bids.iter().map(|bid| site.request(bid, 3, None)));
+    let pause = async {
+        site.until(HOLDS, |holds| !items(&holds["items"]).is_empty()).await;
+        sleeper.process.signal("STOP");
+    };
+    tokio::join!(requests, pause);
+
+    other.until_leading().await;
+    let mut told = Vec::new();
+    for bid in &bids {
+        told.push(other.until_answer(bid, 200).await.ports());
+    }
+    sleeper.process.signal("CONT");
+    let late = Bid::new(60);
+    deploy_as_promised(&site, &late).await;
+    sleeper.until_answer(&late, 200).await;
+    assert_eq!(sleeper.metric("akash_ports_leader").await, 0.0);
+    for (bid, told) in bids.iter().zip(told) {
+        assert_eq!(sleeper.ask(bid).await.ports(), told);
+    }
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_rolling_restart_during_deploys_breaks_no_promise_and_leaves_no_pod_bare() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let mut replicas = vec![pods.start(&site).await, pods.start(&site).await];
+    let (rolled, deployed) = (Cell::new(false), Cell::new(0));
+    let deploys = async |first: u64| {
+        for bid in (first..).map(Bid::new).take_while(|_| !rolled.get()) {
+            deploy_as_promised(&site, &bid).await;
+            deployed.set(deployed.get() + 1);
+        }
+    };
+    let roll = async {
+        // The one that leads is stopped each time.
+        for _ in 0..3 {
+            replicas.push(pods.start(&site).await);
+            let states =
+                futures::future::join_all(replicas.iter().map(|one| one.admin("/state"))).await;
+            let leader = states.iter().position(|state| state.body["leader"] == true).unwrap();
+            replicas.remove(leader).stop().await;
+        }
+        rolled.set(true);
+    };
+    tokio::join!(roll, deploys(0), deploys(10_000));
+    assert!(deployed.get() >= 10, "only {} deploys", deployed.get());
+    site.check().await;
+}

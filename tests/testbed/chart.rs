@@ -1,0 +1,117 @@
+//! The chart, installed by real helm. This file plays kubelet and kube-proxy for it: it runs the
+//! operator with the Deployment's arguments and ServiceAccount, behind the webhook's Service.
+
+use std::sync::{Arc, Mutex};
+
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+};
+
+use super::*;
+
+pub const OWN_NAMESPACE: &str = "/api/v1/namespaces/akash-services";
+pub const DEPLOYMENT: &str =
+    "/apis/apps/v1/namespaces/akash-services/deployments/akash-port-operator";
+
+impl Site {
+    /// `verb` is install, upgrade, template or uninstall.
+    pub async fn helm(&self, verb: &str, args: &[&str]) -> Output {
+        let mut helm = self.tool("helm");
+        helm.args([verb, "akash-port-operator"])
+            .args((verb != "uninstall").then_some("charts/akash-port-operator"));
+        helm.args(["-n", "akash-services"]).args(args);
+        run(helm, b"").await
+    }
+
+    /// A new cluster of a provider's, with the chart in it.
+    pub async fn with_chart(args: &[&str]) -> Self {
+        let site = Self::bare("30000-32767").await;
+        site.install_provider().await;
+        site.helm("install", args).await.ok();
+        site.until_served(RESERVATIONS).await;
+        site
+    }
+}
+
+/// The pods of the installed Deployment, as processes.
+pub struct Pods {
+    /// The admin and webhook port of each that was started.
+    endpoints: Arc<Mutex<Vec<(u16, u16)>>>,
+    _service: JoinSet<()>,
+}
+
+impl Pods {
+    pub async fn new(site: &Site) -> Self {
+        let service = site
+            .kube
+            .get(&format!("{OWN_NAMESPACE}/services/akash-port-operator-webhook"))
+            .await
+            .unwrap();
+        let address = format!(
+            "{}:{}",
+            service["spec"]["clusterIP"].as_str().unwrap(),
+            service["spec"]["ports"][0]["port"]
+        );
+        let listener = TcpListener::bind(&address)
+            .await
+            .expect("the chart's tests need Linux, where all of 127/8 is loopback");
+        let (endpoints, mut service) = (Arc::<Mutex<Vec<_>>>::default(), JoinSet::new());
+        let known = endpoints.clone();
+        service.spawn(async move {
+            for turn in 0.. {
+                let (connection, endpoints) =
+                    (listener.accept().await.unwrap().0, known.lock().unwrap().clone());
+                tokio::spawn(balance(connection, endpoints, turn));
+            }
+        });
+        Self { endpoints, _service: service }
+    }
+
+    pub async fn launch(&self, site: &Site) -> Launch {
+        let pod = site.kube.get(DEPLOYMENT).await.unwrap()["spec"]["template"]["spec"].take();
+        let account = pod["serviceAccountName"].as_str().unwrap();
+        let token =
+            site.kubectl(&["create", "token", account, "-n", "akash-services"], "").await.ok();
+        let plane = site.plane.as_ref().unwrap();
+        let kubeconfig = plane.kubeconfig_for(&site.sandbox, account, plane.port, token.trim());
+
+        let container = &pod["containers"][0];
+        let mut launch =
+            Launch::new(&kubeconfig, serde_json::from_value(container["args"].clone()).unwrap());
+        for variable in items(&container["env"]) {
+            let value = variable["value"].as_str().unwrap_or_else(|| {
+                assert_eq!(variable["valueFrom"]["fieldRef"]["fieldPath"], "status.podIP");
+                "127.0.0.1"
+            });
+            launch = launch.env(variable["name"].as_str().unwrap(), value);
+        }
+        self.endpoints.lock().unwrap().push((launch.admin, launch.webhook));
+        launch
+    }
+
+    pub async fn start(&self, site: &Site) -> Operator {
+        self.launch(site).await.start(site).await
+    }
+}
+
+/// A new connection goes to the ready pods in turn, and stays where it is.
+async fn balance(
+    mut connection: TcpStream,
+    mut endpoints: Vec<(u16, u16)>,
+    turn: usize,
+) -> std::io::Result<()> {
+    let first = turn % endpoints.len().max(1);
+    endpoints.rotate_left(first);
+    for (admin, webhook) in endpoints {
+        let probe = HTTP
+            .get(format!("http://127.0.0.1:{admin}/readyz"))
+            .timeout(std::time::Duration::from_secs(1));
+        if send(probe).await.status == 200 {
+            let mut pod = TcpStream::connect(("127.0.0.1", webhook)).await?;
+            connection.set_nodelay(true).and(pod.set_nodelay(true))?;
+            return tokio::io::copy_bidirectional(&mut connection, &mut pod).await.map(drop);
+        }
+    }
+    Ok(())
+}
