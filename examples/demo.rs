@@ -23,21 +23,30 @@ async fn curl(operator: &Operator, bid: &Bid, status: u16) -> Answer {
 #[tokio::main]
 async fn main() {
     let stay = std::env::args().any(|arg| arg == "--stay");
-    step("Starting etcd, kube-apiserver, kube-controller-manager and the operator");
-    let site = Site::start("30000-32767").await;
-    let operator = site.operator("30100-32767").with_webhooks().start(&site).await;
+    step(
+        "Starting etcd, kube-apiserver, kube-controller-manager, a stand-in chain and the operator",
+    );
+    let (site, node) = (Site::start("30000-32767").await, Node::start().await);
+    let operator = site.operator("30100-32767").with_webhooks().following(&node).start(&site).await;
     let [bid, loser, forgotten] = [1234567, 1234568, 1234569].map(Bid::new);
 
     step("The provider bids on an order with two ports, and the tenant asks which");
-    site.reserve(&bid, 2).await;
+    node.bid(&bid, 2);
     let promised = curl(&operator, &bid, 200).await.ports();
 
     step("The operator is killed with -9 and started again");
-    let operator = operator.restart(&site).await;
+    site.until_event(&bid, "Reserved").await;
+    let launch = operator.kill();
+    // Meanwhile another bid is made, and all but 6 s of its 15 minutes pass on the chain.
+    node.bid(&forgotten, 3);
+    node.pass(149);
+    let operator = launch.start(&site).await;
+    site.until_event(&forgotten, "Reserved").await;
     assert_eq!(curl(&operator, &bid, 200).await.ports(), promised);
 
     step("The bid wins, and the provider deploys the services bew and web");
-    site.decide(&bid, "Won").await;
+    node.lease(&bid);
+    site.until_reason(&bid, "Allocated").await;
     let [bew, web] = bew_and_web();
     let apps = [bew, web.env("ADVERTISE", "$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_80)")];
     assert_eq!(site.provider.deploy(&bid, &apps).await.unwrap().ports(), promised);
@@ -52,14 +61,17 @@ async fn main() {
     variables.iter().filter(ours).for_each(|line| println!("{line}"));
 
     step("A second bid loses, and a third expires");
-    site.reserve(&loser, 1).await;
-    site.request(&forgotten, 3, Some(3)).await;
-    site.decide(&loser, "Closed").await;
+    let rival = Bid { provider: address("rival"), ..loser.clone() };
+    node.bid(&loser, 1);
+    node.bid(&rival, 1);
+    site.until_reason(&loser, "Reserved").await;
+    node.lease(&rival);
     site.until_reason(&loser, "BidClosed").await;
     site.until_reason(&forgotten, "BidExpired").await;
     kubectl(&site, "get portreservations -o wide").await;
 
     step("The lease is closed");
+    node.close_lease(&bid);
     site.provider.close(&bid).await.unwrap();
     site.until_event(&bid, "LeaseClosed").await;
     curl(&operator, &bid, 404).await;

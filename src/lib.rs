@@ -11,9 +11,11 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod akash;
+mod chain;
 mod cli;
 mod cluster;
 mod controller;
+mod follower;
 mod http;
 mod metrics;
 mod operator;

@@ -22,7 +22,8 @@ use crate::{
 type Label = [(&'static str, &'static str); 1];
 
 const GRANTS: &[Reason] = &[Reserved, Allocated];
-const REFUSALS: &[Reason] = &[InsufficientPorts, DuplicateBid, HoldFailed];
+const REFUSALS: &[Reason] =
+    &[InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit];
 const RELEASES: &[Reason] = &[BidExpired, BidClosed, ManifestExpired, LeaseClosed];
 const BREAKS: &[Reason] = &[PortLost, RepairTooLate];
 
@@ -52,6 +53,8 @@ pub struct Metrics {
     reservations: Family<Label, Gauge>,
     conditions: Family<Label, Gauge>,
     leader: Gauge,
+    chain_lag: Gauge,
+    pub chain_errors: Counter,
     grants: ByReason,
     others: [ByReason; 3],
     pub repairs: Counter,
@@ -90,6 +93,18 @@ impl Default for Metrics {
                 Family::default(),
             ),
             leader: register(r, "leader", "1 if this replica leads", Gauge::default()),
+            chain_lag: register(
+                r,
+                "chain_lag_seconds",
+                "The age of the last block acted on",
+                Gauge::default(),
+            ),
+            chain_errors: register(
+                r,
+                "chain_errors",
+                "Failures to follow or ask the chain",
+                Counter::default(),
+            ),
             grants: ByReason::new(r, "grants", "Reservations that were given ports", GRANTS),
             others: [
                 ByReason::new(r, "refusals", "Reservations that were made to wait", REFUSALS),
@@ -147,7 +162,7 @@ impl Metrics {
     }
 
     /// The gauges are worked out now, so they cannot drift from the world.
-    pub fn encode(&self, world: &World, leader: bool) -> String {
+    pub fn encode(&self, world: &World, leader: bool, chain_lag: i64) -> String {
         let set = |family: &Family<Label, Gauge>, label, value, count: usize| {
             family.get_or_create(&[(label, value)]).set(count.try_into().unwrap_or(i64::MAX));
         };
@@ -162,6 +177,7 @@ impl Metrics {
                 world.in_phase(Phase::Allocated).filter(|r| r.status.condition(kind).is_some());
             set(&self.conditions, "type", kind, marked.count());
         }
+        self.chain_lag.set(chain_lag);
         self.leader.set(leader.into());
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).ok();

@@ -26,14 +26,14 @@ pub enum LogFormat {
 
 pub fn start_logging(format: LogFormat) {
     let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
-    // kube logs whole replies that it cannot parse, and a Manifest holds a tenant's secrets.
-    let no_kube = filter_fn(|event| !event.target().starts_with("kube"));
+    // Libraries log URLs and whole replies, which can hold the node's key or a tenant's secrets.
+    let only_ours = filter_fn(|event| event.target().starts_with(env!("CARGO_CRATE_NAME")));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
     let lines = match format {
         LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
-    tracing_subscriber::registry().with(levels).with(no_kube).with(lines).init();
+    tracing_subscriber::registry().with(levels).with(only_ours).with(lines).init();
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone.

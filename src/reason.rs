@@ -23,14 +23,14 @@ reasons! {
     // Progress.
     Reserved, Allocated, Closing, PortRepaired,
     // Why a reservation is not ready.
-    InsufficientPorts, DuplicateBid, HoldFailed,
+    InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit,
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed,
     // Why a promise was broken.
     PortLost, RepairTooLate, PodWithoutVariables,
     // The API's errors.
-    MalformedOrder, NotFound, NotReady, PortNotHeld,
-    // The checker's findings, with `PortNotHeld`.
+    MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
+    // The checker's findings, with `PortNotHeld` and `ChainUnavailable`.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
     NoLeader, TwoOperators, WebhookDown,
 }

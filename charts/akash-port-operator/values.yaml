@@ -7,6 +7,18 @@ image:
   # Names of Secrets in the release's namespace.
   pullSecrets: []
 
+# With both of these, reservations follow the chain. They are the `node` and the address of the
+# provider's own chart. Without them, someone else must create each PortReservation.
+node: ""
+provider: ""
+# In place of `node`, if its URL has a key in it: a Secret whose entry `node` is the URL.
+nodeSecret: ""
+limits:
+  # The most ports that one owner's open bids may hold.
+  ownerPorts: 256
+  # The share of the range, in percent, that all open bids may hold.
+  openBidShare: 50
+
 # One leads, and all serve the API and admissions.
 replicas: 2
 

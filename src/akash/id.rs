@@ -52,6 +52,13 @@ pub struct OrderId {
     pub oseq: u32,
 }
 
+impl OrderId {
+    pub fn bid_by(&self, provider: &str) -> BidId {
+        let Self { owner, dseq, gseq, oseq } = self.clone();
+        BidId { owner, dseq, gseq, oseq, provider: provider.to_owned() }
+    }
+}
+
 impl fmt::Display for OrderId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}/{}/{}", self.owner, self.dseq, self.gseq, self.oseq)

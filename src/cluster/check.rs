@@ -20,6 +20,7 @@ use crate::{
     rules::audit::{Finding, audit},
 };
 
+const MAX_LAG: SignedDuration = SignedDuration::from_mins(1);
 const PAUSE: Duration = Duration::from_millis(250);
 
 /// An operator's Lease, in whichever namespace.
@@ -62,7 +63,11 @@ impl Cluster {
         while !findings.is_empty() && began.elapsed() < patience {
             tokio::time::sleep(PAUSE).await;
             let again = self.look().await?;
-            findings.retain(|finding| again.contains(finding));
+            // A node can fail in a new way each time.
+            let is_chain = |finding: &Finding| finding.reason == Reason::ChainUnavailable;
+            findings.retain(|finding| {
+                again.contains(finding) || (is_chain(finding) && again.iter().any(is_chain))
+            });
         }
         Ok(findings)
     }
@@ -101,6 +106,19 @@ impl Cluster {
         if bulletin.is_some_and(|bulletin| bulletin.webhook.is_some()) {
             findings.extend(
                 self.probe().await.map(|problem| Finding::new(Reason::WebhookDown, problem)),
+            );
+        }
+        if let Some(chain) =
+            bulletin.and_then(|bulletin| bulletin.chain.as_ref()).filter(|_| !leaders.is_empty())
+        {
+            let lags = (chain.lag(Timestamp::now()) > MAX_LAG)
+                .then(|| "the operator is over a minute behind the chain".into());
+            findings.extend(
+                chain
+                    .problem
+                    .clone()
+                    .or(lags)
+                    .map(|problem| Finding::new(Reason::ChainUnavailable, problem)),
             );
         }
         Ok(findings)

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
+use crate::follower::Progress;
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
@@ -34,6 +35,8 @@ pub struct Bulletin {
     pub scope: Scope,
     /// Where it takes forwarded admissions. `None` if it runs without webhooks.
     pub webhook: Option<SocketAddr>,
+    /// `None` if it does not follow the chain.
+    pub chain: Option<Progress>,
 }
 
 impl Bulletin {
@@ -63,6 +66,15 @@ impl Claim {
 
     pub fn other_leader(&self) -> Option<Bulletin> {
         self.other.lock().clone()
+    }
+
+    /// The leader's progress along the chain, whoever leads.
+    pub fn chain(&self) -> Option<Progress> {
+        self.own.lock().chain.clone()
+    }
+
+    pub fn edit_chain<T>(&self, edit: impl FnOnce(&mut Progress) -> T) -> Option<T> {
+        self.own.lock().chain.as_mut().map(edit)
     }
 
     pub async fn until_held(&self) -> u64 {
@@ -169,6 +181,13 @@ impl<'a> Elector<'a> {
         *self.claim.other.lock() = self.seen.as_ref().filter(|_| is_other).and_then(Bulletin::of);
         if !self.is_holder() {
             self.claim.term.send_replace(None);
+            let theirs =
+                self.seen.as_ref().and_then(Bulletin::of).and_then(|bulletin| bulletin.chain);
+            self.claim.edit_chain(|ours| {
+                if let Some(theirs) = theirs.filter(|theirs| theirs.provider == ours.provider) {
+                    *ours = theirs;
+                }
+            });
         }
     }
 

@@ -61,6 +61,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// The write was decided on facts that had changed.
+    pub fn is_stale(&self) -> bool {
+        matches!(self.code(), Some(404 | 409))
+    }
+
     pub fn code(&self) -> Option<u16> {
         match self {
             Self::Refused(status) => Some(status.code),

@@ -45,14 +45,9 @@ impl Cluster {
 
     /// Reads all that belongs to one lease. Unless every read succeeds, this is an error.
     pub async fn refresh(&self, name: LeaseName) -> Result<(), Error> {
-        let mut reservations: Vec<_> =
-            self.world().lease(name).reservations.iter().map(|r| r.name.clone()).collect();
-        if reservations.is_empty() {
-            reservations.push(name.to_string());
-        }
         let hold = name.hold_name();
         tokio::try_join!(
-            try_join_all(reservations.iter().map(|name| self.get::<Reservation>("", name))),
+            self.refresh_reservations(name),
             self.get::<Service>(&self.scope.hold_namespace, &hold),
             self.get::<Manifest>(&self.scope.manifest_namespace, name.as_str()),
             self.get::<Namespace>("", name.as_str()),
@@ -60,6 +55,15 @@ impl Cluster {
         )?;
         self.edit(|world| world.remember(name, |lease| lease.memory.unsure = false));
         Ok(())
+    }
+
+    pub async fn refresh_reservations(&self, lease: LeaseName) -> Result<(), Error> {
+        let mut names: Vec<_> =
+            self.world().lease(lease).reservations.iter().map(|r| r.name.clone()).collect();
+        if names.is_empty() {
+            names.push(lease.to_string());
+        }
+        try_join_all(names.iter().map(|name| self.get::<Reservation>("", name))).await.map(drop)
     }
 
     async fn get<V: View>(&self, namespace: &str, name: &str) -> Result<(), Error> {

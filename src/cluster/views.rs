@@ -17,7 +17,7 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{self, Entry, Expose, Protocol},
     },
-    resource::{PortReservation, Spec},
+    resource::{Outcome, PortReservation, Spec},
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
 };
 
@@ -29,6 +29,10 @@ pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
 pub const VARIABLES_LABEL: &str = "ports.akash.network/variables";
 /// The label of a dry run that asks whether the webhook works, and the annotation that answers.
 pub const PROBE: &str = "ports.akash.network/probe";
+/// On a reservation that was made from the chain, with the value `chain`.
+pub const SOURCE_LABEL: &str = "ports.akash.network/source";
+/// On a reservation whose lease the chain says is live.
+pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
 
 pub trait View: Sized + Send + Sync + 'static {
     fn resource() -> ApiResource;
@@ -65,6 +69,9 @@ impl View for Reservation {
             created: object.created(),
             arrival: old.map_or(object.version(), |old| old.arrival),
             lease: spec.bid.lease_name(),
+            from_chain: object.label(SOURCE_LABEL) == Some("chain"),
+            lease_is_live: spec.outcome == Some(Outcome::Won)
+                && object.annotation(LEASE_LIVE).is_some(),
             spec,
             status,
         }))

@@ -13,7 +13,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::store::{Change, Store};
 use crate::{
-    akash::id::{BidId, LeaseName, OrderId},
+    akash::id::{LeaseName, OrderId},
     resource::Phase,
     rules::{
         facts::{BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
@@ -22,7 +22,7 @@ use crate::{
         lifecycle::later,
         plan::release_order,
         pool::{PortState, pool},
-        waiting::{Line, Standing},
+        waiting::{Limits, Line, Share},
     },
 };
 
@@ -104,11 +104,8 @@ impl World {
 
     /// The lease that a reservation for this order belongs to, one with ports first.
     pub fn order(&self, order: &OrderId) -> Option<&Lease> {
-        let OrderId { owner, dseq, gseq, oseq } = order.clone();
-        let mut bid = BidId { owner, dseq, gseq, oseq, provider: String::new() };
         let found = self.providers.keys().filter_map(|provider| {
-            bid.provider.clone_from(provider);
-            let lease = self.leases.get(&bid.lease_name())?;
+            let lease = self.leases.get(&order.bid_by(provider).lease_name())?;
             let status = &lease.reservation()?.status;
             Some(((!status.phase.promises(), status.phase), &**lease))
         });
@@ -132,13 +129,20 @@ impl World {
         now: Timestamp,
     ) -> Situation<'a> {
         let lease = self.lease(name);
-        let turn = self.line.turn(name, lease, self.ledger.free());
+        let turn = self.line.turn(name, lease, self.ledger.free(), policy.limits);
         Situation { lease, ledger: &self.ledger, turn, policy, now }
     }
 
     /// The Pending reservations that could have their ports now.
-    pub fn next_in_line(&self) -> impl Iterator<Item = LeaseName> {
-        self.line.turns(self.ledger.free()).filter(|(_, turn)| turn.is_ok()).map(|(name, _)| name)
+    pub fn next_in_line(&self, limits: Limits) -> impl Iterator<Item = LeaseName> {
+        self.line
+            .turns(self.ledger.free(), limits)
+            .filter(|(_, turn)| turn.is_ok())
+            .map(|(name, _)| name)
+    }
+
+    pub fn capacity(&self, limits: Option<Limits>) -> usize {
+        self.line.capacity(self.ledger.free(), limits)
     }
 
     /// The Released reservations beyond the newest `retained`, the oldest first.
@@ -176,17 +180,17 @@ impl World {
     /// Changes a lease on behalf of whoever is working on it.
     pub fn remember(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease)) {
         let lease = self.leases.entry(name).or_default();
-        let (old_claims, old_standing) = (lease.claims(), Standing::of(lease));
+        let (old_claims, old_share) = (lease.claims(), Share::of(lease));
         change(lease);
         lease.settle_transits();
-        let (claims, standing) = (lease.claims(), Standing::of(lease));
+        let (claims, share) = (lease.claims(), Share::of(lease));
         if **lease == self.nothing {
             self.leases.remove(&name);
         }
         if claims != old_claims {
             self.move_ports(&old_claims, &claims, Use::Claim);
         }
-        if standing != old_standing && self.line.replace(&old_standing, &standing) {
+        if share != old_share && self.line.replace(&old_share, &share) {
             self.note(|work| work.line_moved = true);
         }
     }

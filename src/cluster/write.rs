@@ -13,11 +13,11 @@ use serde_json::{Value, json};
 use super::{
     Cluster, Error, MANAGER, call,
     object::{Object, key},
-    views::{RECORD, View},
+    views::{LEASE_LIVE, RECORD, SOURCE_LABEL, View},
 };
 use crate::{
     akash::id::LeaseName,
-    resource::{Spec, Status, list},
+    resource::{Outcome, Spec, Status, list},
     rules::facts::{Reservation, Service},
 };
 
@@ -75,10 +75,28 @@ impl Cluster {
     }
 
     /// It is named after the lease's namespace.
-    pub async fn create_reservation(&self, spec: &Spec) -> Result<(), Error> {
-        let body = reservation_json(json!({"name": spec.bid.lease_name().as_str()}), spec);
+    pub async fn create_reservation(&self, spec: &Spec, from_chain: bool) -> Result<(), Error> {
+        let mut metadata = json!({"name": spec.bid.lease_name()});
+        if from_chain {
+            metadata["labels"] = json!({SOURCE_LABEL: "chain"});
+        }
+        if from_chain && spec.outcome == Some(Outcome::Won) {
+            metadata["annotations"] = json!({LEASE_LIVE: "true"});
+        }
+        let body = reservation_json(metadata, spec);
         let create = |request: Request| request.create(&post_params(), body.to_string().into());
         self.send::<Reservation>(None, create).await.map(drop)
+    }
+
+    /// Writes what the chain says has become of the bid.
+    pub async fn write_outcome(&self, old: &Reservation, outcome: Outcome) -> Result<(), Error> {
+        let live = (outcome == Outcome::Won).then_some("true");
+        let metadata =
+            json!({"resourceVersion": old.version.to_string(), "annotations": {LEASE_LIVE: live}});
+        let body = Patch::Merge(json!({"metadata": metadata, "spec": {"outcome": outcome}}));
+        self.send::<Reservation>(None, |request| request.patch(&old.name, &patch_params(), &body))
+            .await
+            .map(drop)
     }
 
     pub async fn write_status(&self, old: &Reservation, status: &Status) -> Result<(), Error> {

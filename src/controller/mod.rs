@@ -151,7 +151,11 @@ impl Controller {
             // Only a change to the lease itself cuts its back-off short.
             let failures = self.failures.lock();
             let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
-            let served = work.line_moved.then(|| world.next_in_line()).into_iter().flatten();
+            let served = work
+                .line_moved
+                .then(|| world.next_in_line(self.policy.limits))
+                .into_iter()
+                .flatten();
             for name in served.filter(|name| !failures.contains_key(name)) {
                 queue.push(name);
             }

@@ -62,7 +62,7 @@ impl Controller {
                 step if !wanted(&step) => return Ok(None),
                 Step::Adopt { bid, count } => {
                     let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
-                    self.write(turn, self.cluster.create_reservation(&spec)).await
+                    self.write(turn, self.cluster.create_reservation(&spec, false)).await
                 }
                 Step::Hold { record, ports } => self.hold(turn, &record, &ports).await,
                 Step::Report(reservation, report) => self.report(turn, &reservation, *report).await,
@@ -70,7 +70,7 @@ impl Controller {
                 Step::Remove(old) => self.write(turn, self.cluster.remove_reservation(&old)).await,
             };
             match result {
-                Err(error) if is_stale(&error) && conflicts < MAX_CONFLICTS => conflicts += 1,
+                Err(error) if error.is_stale() && conflicts < MAX_CONFLICTS => conflicts += 1,
                 result => result?,
             }
         }
@@ -213,9 +213,4 @@ impl Controller {
         }
         Ok(())
     }
-}
-
-/// The write was decided on facts that had changed.
-fn is_stale(error: &Error) -> bool {
-    matches!(error.code(), Some(404 | 409))
 }

@@ -9,6 +9,7 @@ use axum::{
     response::IntoResponse,
     routing::get,
 };
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::{operator::Operator, resource::Phase, rules::pool};
@@ -32,12 +33,17 @@ async fn ready(State(operator): State<Arc<Operator>>) -> (StatusCode, &'static s
 
 async fn metrics(State(operator): State<Arc<Operator>>) -> impl IntoResponse {
     let leads = operator.controller.is_acting();
-    let text = operator.metrics.encode(&operator.cluster.world(), leads);
+    let lag =
+        operator.cluster.claim.chain().map_or(0, |chain| chain.lag(Timestamp::now()).as_secs());
+    let text = operator.metrics.encode(&operator.cluster.world(), leads, lag);
     ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
 async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
     let (ready, failing) = (operator.is_ready(), operator.controller.failures());
+    let chain = operator.cluster.claim.chain().map(|chain| {
+        json!({"height": chain.height, "lagSeconds": chain.lag(Timestamp::now()).as_secs(), "problem": chain.problem})
+    });
     let world = operator.cluster.world();
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -46,6 +52,7 @@ async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
         "range": world.ledger().range(),
         "ports": BTreeMap::from(pool::counts(&world.pool())),
         "reservations": BTreeMap::from(Phase::ALL.map(|phase| (phase, world.in_phase(phase).count()))),
+        "chain": chain,
         "failing": failing,
         "unreadable": world.unreadable(),
     }))

@@ -1,23 +1,37 @@
-//! The tenants' API. It answers from memory, with numbers only: nothing of a tenant's manifest.
+//! The tenants' API. It answers with numbers only: nothing of a tenant's manifest.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
     extract::{Path, State, rejection::PathRejection},
-    http::{StatusCode, header},
-    response::{IntoResponse, Response},
+    http::StatusCode,
     routing::get,
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
+use super::refusal::Refusal;
 use crate::{
     akash::id::{self, IdError, OrderId},
+    chain::Standing,
     cluster::{Cluster, world::World},
+    follower::lookup::Lookup,
     reason::Reason,
     resource::{Phase, READY},
+    rules::waiting::Limits,
 };
+
+/// How long a request waits for the leader to hold the ports of a bid that is new.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Api {
+    pub cluster: Arc<Cluster>,
+    /// These two are set when the chain is followed.
+    pub lookup: Option<Lookup>,
+    pub limits: Option<Limits>,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Proposal {
@@ -26,67 +40,83 @@ pub struct Proposal {
     pub expires_at: Option<Timestamp>,
 }
 
-#[derive(Debug, Serialize)]
-struct Refusal {
-    #[serde(skip)]
-    status: StatusCode,
-    reason: String,
-    message: String,
-}
-
-impl Refusal {
-    fn new(status: StatusCode, reason: impl ToString, message: impl Into<String>) -> Self {
-        Self { status, reason: reason.to_string(), message: message.into() }
-    }
-
-    fn later(reason: impl ToString, message: impl Into<String>) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason, message)
-    }
-
-    fn malformed(field: &str, error: impl std::fmt::Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, Reason::MalformedOrder, format!("{field} is {error}"))
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE)
-            .then_some([(header::RETRY_AFTER, "1")]);
-        (self.status, retry, Json(self)).into_response()
-    }
-}
-
-pub fn router(cluster: Arc<Cluster>) -> Router {
+pub fn router(api: Api) -> Router {
     let unknown = || async {
         let message = "The route is GET /bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}.";
         Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
     };
     Router::new()
         .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
+        .route("/capacity", get(capacity))
         .fallback(unknown)
-        .with_state(cluster)
+        .with_state(Arc::new(api))
+}
+
+async fn capacity(State(api): State<Arc<Api>>) -> Result<Json<Value>, Refusal> {
+    api.require_sync()?;
+    Ok(Json(json!({"available": api.cluster.world().capacity(api.limits)})))
 }
 
 type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
 
 async fn proposed_ports(
-    State(cluster): State<Arc<Cluster>>,
+    State(api): State<Arc<Api>>,
     path: OrderPath,
 ) -> Result<Json<Proposal>, Refusal> {
     let order = order(path)?;
-    if !cluster.is_synced() {
-        return Err(Refusal::later(Reason::NotReady, "The operator is still reading the cluster."));
-    }
-    let known = proposal(&cluster.world(), &order);
-    known.map(|answer| answer.map(Json)).unwrap_or_else(|| {
+    api.require_sync()?;
+    let mut known = know(&api.cluster.world(), &order);
+    if matches!(known, Known::Nothing) {
         // The schema cannot check a checksum, so it matters only where no reservation is found.
         id::address(&order.owner).map_err(|error| Refusal::malformed("owner", error))?;
-        Err(Refusal::new(
+    }
+    if let Some(lookup) = api.lookup.as_ref().filter(|_| !matches!(known, Known::Settled(_))) {
+        // A tenant can lease a bid whose ports have expired.
+        let asks = matches!(known, Known::Nothing | Known::Expired(_));
+        let revived = asks
+            && matches!(
+                lookup.find(&order).await.map_err(Refusal::of_chain)?,
+                Standing::Leased { .. }
+            );
+        known = api.settled(&order, revived).await;
+    }
+    match known {
+        Known::Settled(answer) => answer.map(Json),
+        Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
+        Known::Nothing => Err(Refusal::new(
             StatusCode::NOT_FOUND,
             Reason::NotFound,
             "No ports are reserved for this order.",
-        ))
-    })
+        )),
+    }
+}
+
+impl Api {
+    fn require_sync(&self) -> Result<(), Refusal> {
+        let early =
+            || Refusal::later(Reason::NotReady, "The operator is still reading the cluster.");
+        self.cluster.is_synced().then_some(()).ok_or_else(early)
+    }
+
+    /// Gives the leader a moment to act on a reservation that was just made or `revived`.
+    async fn settled(&self, order: &OrderId, revived: bool) -> Known {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        loop {
+            let mut changed = pin!(self.cluster.changed.notified());
+            changed.as_mut().enable();
+            let known = match know(&self.cluster.world(), order) {
+                Known::Expired(_) if revived => {
+                    Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""))
+                }
+                known => known,
+            };
+            if !matches!(known, Known::Unsettled(_))
+                || tokio::time::timeout_at(deadline, changed).await.is_err()
+            {
+                return known;
+            }
+        }
+    }
 }
 
 fn order(path: OrderPath) -> Result<OrderId, Refusal> {
@@ -103,30 +133,53 @@ fn order(path: OrderPath) -> Result<OrderId, Refusal> {
     })
 }
 
-/// `None` if the order has no reservation.
-fn proposal(world: &World, order: &OrderId) -> Option<Result<Proposal, Refusal>> {
-    let lease = world.order(order)?;
-    let status = &lease.reservation()?.status;
-    let ready = status.condition(READY);
-    let reason = ready.map_or(Reason::NotReady.as_str(), |ready| &ready.reason);
-    let not_held =
-        || Refusal::later(Reason::PortNotHeld, "A port is being held again or replaced.");
+/// What memory says of an order.
+enum Known {
+    Nothing,
+    Expired(Refusal),
+    /// The leader is about to change it.
+    Unsettled(Refusal),
+    Settled(Result<Proposal, Refusal>),
+}
+
+fn not_yet(reason: &str, detail: &str) -> Refusal {
+    Refusal::later(reason, format!("The ports are not reserved yet. {detail}").trim_end())
+}
+
+fn know(world: &World, order: &OrderId) -> Known {
+    let Some((lease, reservation)) =
+        world.order(order).and_then(|lease| Some((lease, lease.reservation()?)))
+    else {
+        return Known::Nothing;
+    };
+    let status = &reservation.status;
+    let Some(ready) = status.condition(READY) else {
+        return Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""));
+    };
+    let is = |reason: Reason| ready.reason == reason.as_str();
     // A deployed lease's port is in neither place during its hand-over, and is still its own.
     let in_transit = |port| status.manifest_seen && !world.ledger().in_service(port);
-    let is_ours = |port| lease.has(port) || in_transit(port) || reason == Reason::Closing.as_str();
+    let is_ours = |port| lease.has(port) || in_transit(port) || is(Reason::Closing);
+    let released =
+        || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
 
-    Some(match status.phase {
-        Phase::Released => {
-            Err(Refusal::new(StatusCode::NOT_FOUND, reason, "The ports were released."))
+    match status.phase {
+        Phase::Released if is(Reason::BidExpired) || is(Reason::ManifestExpired) => {
+            Known::Expired(released())
         }
-        Phase::Pending => Err(Refusal::later(reason, "The ports are not reserved yet.")),
-        _ if reason == Reason::HoldFailed.as_str() || !status.promised().all(is_ours) => {
-            Err(not_held())
-        }
-        state => Ok(Proposal {
+        Phase::Released => Known::Settled(Err(released())),
+        // Its message has the apiserver's words, which are the admin's business.
+        _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
+        Phase::Pending if is(Reason::DuplicateBid) => Known::Unsettled(not_yet(&ready.reason, "")),
+        Phase::Pending => Known::Settled(Err(not_yet(&ready.reason, &ready.message))),
+        _ if !status.promised().all(is_ours) => Known::Unsettled(Refusal::later(
+            Reason::PortNotHeld,
+            "A port is being held again or replaced.",
+        )),
+        state => Known::Settled(Ok(Proposal {
             proposed_ports: status.promised().collect(),
             state,
             expires_at: status.expires_at,
-        }),
-    })
+        })),
+    }
 }

@@ -9,15 +9,15 @@ use jiff::SignedDuration;
 use reqwest::Url;
 
 use crate::{
-    akash::layout::is_dns_label,
+    akash::{id, layout::is_dns_label},
     cluster::Scope,
     process::LogFormat,
     resource::MAX_TTL_SECONDS,
-    rules::{facts::Policy, ledger::PortRange},
+    rules::{facts::Policy, ledger::PortRange, waiting::Limits},
     webhook::{Address, upkeep::Files},
 };
 
-#[derive(Clone, Debug, clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Flags {
     /// The NodePorts to pick from, inclusive
     #[arg(
@@ -69,6 +69,24 @@ pub struct Flags {
     /// The CA (PEM) of --tls-cert-file, to keep in the webhooks' CA bundle
     #[arg(long, env = "AKASH_PORTS_TLS_CA_FILE", requires = "tls_cert_file", value_name = "FILE")]
     tls_ca_file: Option<PathBuf>,
+    /// A node's CometBFT RPC URL. With --provider, reservations follow the chain
+    #[arg(
+        long,
+        env = "AKASH_PORTS_NODE",
+        hide_env_values = true,
+        requires = "provider",
+        value_name = "URL"
+    )]
+    pub node: Option<String>,
+    /// This provider's address
+    #[arg(long, env = "AKASH_PORTS_PROVIDER", value_parser = id::address, requires = "node", value_name = "ADDRESS")]
+    pub provider: Option<String>,
+    /// The most ports that one owner's open bids on the chain may hold
+    #[arg(long, env = "AKASH_PORTS_OWNER_PORT_LIMIT", default_value_t = 256, value_parser = clap::value_parser!(u16).range(1..), value_name = "PORTS")]
+    owner_port_limit: u16,
+    /// The share of the range that all open bids on the chain may hold
+    #[arg(long, env = "AKASH_PORTS_OPEN_BID_SHARE", default_value_t = 50, value_parser = clap::value_parser!(u8).range(1..=100), value_name = "PERCENT")]
+    open_bid_share: u8,
     /// The address at which other replicas reach this one [default: that of --webhook-addr]
     #[arg(long, env = "AKASH_PORTS_POD_IP", value_name = "IP")]
     pod_ip: Option<IpAddr>,
@@ -90,6 +108,8 @@ pub struct Flags {
     retained: usize,
     #[arg(long, hide = true, default_value = "8760h")]
     pub tls_lifetime: SignedDuration,
+    #[arg(long, hide = true, default_value = "1s")]
+    pub chain_poll: SignedDuration,
 }
 
 impl Flags {
@@ -105,7 +125,9 @@ impl Flags {
         let Self {
             bid_ttl, manifest_ttl, repair_window, transit_window, retention, retained, ..
         } = *self;
-        let pairing = !self.no_protocol_pairs;
+        let (pairing, follows_chain) = (!self.no_protocol_pairs, self.node.is_some());
+        let open_bids = (self.port_range.size() * usize::from(self.open_bid_share)).div_ceil(100);
+        let limits = Limits { per_owner: self.owner_port_limit.into(), open_bids };
         Policy {
             bid_ttl,
             manifest_ttl,
@@ -114,6 +136,8 @@ impl Flags {
             retention,
             retained,
             pairing,
+            limits,
+            follows_chain,
         }
     }
 

@@ -4,6 +4,8 @@ use std::{net::SocketAddr, process::ExitCode, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use axum::Router;
+use futures::future::OptionFuture;
+use jiff::Timestamp;
 use kube::Api;
 use tokio::{
     net::TcpListener,
@@ -13,12 +15,14 @@ use tokio::{
 
 use super::{Operator, flags::Flags};
 use crate::{
+    chain::Node,
     cluster::{
         self, Cluster,
         election::{Bulletin, Elector},
         events::Events,
     },
     controller::Controller,
+    follower::{Follower, Progress, lookup::Lookup},
     http,
     metrics::Metrics,
     webhook::{self, upkeep::Upkeep},
@@ -31,6 +35,7 @@ const LAST_EVENTS: Duration = Duration::from_secs(2);
 pub async fn run(flags: Flags) -> Result<ExitCode> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let chain = flags.node.as_deref().map(Node::new).transpose()?.zip(flags.provider.clone());
     let api = bind(flags.resolve(flags.api_addr), "--api-addr").await?;
     let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr").await?;
     let cluster = Arc::new(Cluster::new(cluster::connect().await?, flags.scope()));
@@ -45,7 +50,13 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
-    *cluster.claim.own.lock() = Bulletin { scope: flags.scope(), webhook: advertised };
+    let progress = flags.provider.clone().map(|provider| Progress {
+        provider,
+        time: Timestamp::now(),
+        ..Progress::default()
+    });
+    *cluster.claim.own.lock() =
+        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector =
         Elector::new(Api::namespaced(cluster.client.clone(), namespace), &cluster.claim, place);
@@ -56,8 +67,18 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
 
     let operator = Arc::new(Operator::new(cluster.clone(), &flags));
     tracing::info!(api = %api.local_addr()?, admin = %admin.local_addr()?, range = %flags.port_range, "starting");
+    let follower = chain.map(|(node, provider)| {
+        let (cluster, metrics, poll) =
+            (cluster.clone(), operator.metrics.clone(), flags.chain_poll.unsigned_abs());
+        Arc::new(Follower { cluster, metrics, node, provider, bid_ttl: flags.bid_ttl, poll })
+    });
+    let tenants = http::api::Api {
+        cluster: cluster.clone(),
+        lookup: follower.clone().map(Lookup::new),
+        limits: follower.as_ref().map(|_| flags.policy().limits),
+    };
     let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
-    servers.spawn(serve(api, http::api::router(cluster.clone()), operator.clone()));
+    servers.spawn(serve(api, http::api::router(tenants), operator.clone()));
     servers.spawn(serve(admin, http::admin::router(operator.clone()), operator.clone()));
     let watched = cluster.clone();
     background.spawn(async move { watched.watch().await });
@@ -73,7 +94,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             "without --webhook-url, Services are repaired afterwards and pods get no variables"
         );
     }
-    background.spawn(lead(operator.clone()));
+    background.spawn(lead(operator.clone(), follower));
 
     let told_to_stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
@@ -111,8 +132,8 @@ impl Operator {
     }
 }
 
-/// Runs the controller during each of our terms, on a world that was listed after the term began.
-async fn lead(operator: Arc<Operator>) {
+/// Runs the controller and the follower during each of our terms, on a world that was listed after the term began.
+async fn lead(operator: Arc<Operator>, follower: Option<Arc<Follower>>) {
     let Operator { cluster, controller, started, .. } = &*operator;
     loop {
         if cluster.claim.term().is_none() && !started.is_cancelled() {
@@ -125,7 +146,10 @@ async fn lead(operator: Arc<Operator>) {
             controller.take_over(term);
             tracing::info!("leading");
             started.cancel();
-            controller.run().await;
+            tokio::join!(
+                controller.run(),
+                OptionFuture::from(follower.as_deref().map(Follower::run))
+            );
         };
         tokio::select! { biased; () = cluster.claim.until_lost(term) => {}, () = act => {} }
         controller.stand_down();

@@ -40,6 +40,9 @@ impl Finding {
             Reason::NoLeader => {
                 "Look at the operator's pods and their logs. Ports stay held meanwhile."
             }
+            Reason::ChainUnavailable => {
+                "Look at the node, or give the operator another with --node."
+            }
             Reason::TwoOperators => "Stop one of them, or give both the same --namespace.",
             Reason::WebhookDown => {
                 "See that the operator's pods are ready, and that the apiserver and the other replica can reach their webhook port."

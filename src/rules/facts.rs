@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
+use super::waiting::Limits;
 use crate::{
     akash::{
         id::{BidId, LeaseName},
@@ -27,6 +28,9 @@ pub struct Policy {
     pub retained: usize,
     /// Whether a new Service gets the second protocol of a port, which the provider drops.
     pub pairing: bool,
+    pub limits: Limits,
+    /// Only then is the chain's word that a lease is live kept up to date.
+    pub follows_chain: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,6 +42,9 @@ pub struct Reservation {
     /// The version at which it was first seen. It orders those created within one second.
     pub arrival: u64,
     pub lease: LeaseName,
+    pub from_chain: bool,
+    /// The chain said so.
+    pub lease_is_live: bool,
     pub spec: Spec,
     pub status: Status,
 }

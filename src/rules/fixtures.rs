@@ -29,6 +29,8 @@ pub fn policy() -> Policy {
         retention: SignedDuration::from_hours(1),
         retained: 1000,
         pairing: true,
+        limits: super::waiting::Limits { per_owner: 256, open_bids: 1334 },
+        follows_chain: true,
     }
 }
 
@@ -74,6 +76,8 @@ impl Scene {
             version: 1,
             created: at(0),
             arrival: 1,
+            from_chain: false,
+            lease_is_live: false,
             lease: bid(1).lease_name(),
             spec: Spec { bid: bid(1), count, ttl_seconds: None, outcome: None },
             status: Status::default(),
@@ -84,10 +88,22 @@ impl Scene {
     /// The n-th bid to arrive.
     pub fn nth(mut self, n: u64) -> Self {
         self.reservation.name = format!("bid-{n}");
-        self.reservation.spec.bid = bid(n);
+        self.reservation.spec.bid.dseq = n;
         self.reservation.lease = bid(n).lease_name();
         self.reservation.arrival = n;
         self
+    }
+
+    /// Made from the chain.
+    pub fn bid_of(mut self, owner: &str) -> Self {
+        self.reservation.spec.bid.owner = owner.into();
+        self.reservation.from_chain = true;
+        self
+    }
+
+    pub fn live_on_chain(mut self) -> Self {
+        self.reservation.lease_is_live = true;
+        self.outcome(Outcome::Won)
     }
 
     pub fn ttl(mut self, seconds: u32) -> Self {

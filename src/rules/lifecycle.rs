@@ -13,9 +13,9 @@ pub enum Stage {
     Bidding {
         expires: Timestamp,
     },
-    /// The lease is waiting for its manifest.
+    /// The lease is waiting for its manifest: for as long as it is live, if the chain says it is.
     Won {
-        expires: Timestamp,
+        expires: Option<Timestamp>,
     },
     Deployed,
     /// The lease is closed, but a Service of it still has ports.
@@ -27,7 +27,8 @@ pub enum Stage {
 impl Stage {
     pub fn expires(self) -> Option<Timestamp> {
         match self {
-            Self::Bidding { expires } | Self::Won { expires } => Some(expires),
+            Self::Bidding { expires } => Some(expires),
+            Self::Won { expires } => expires,
             _ => None,
         }
     }
@@ -53,6 +54,9 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
     if lease.is_deployed() || (has_manifest && has_ports) {
         return Stage::Deployed;
     }
+    if reservation.lease_is_live && policy.follows_chain {
+        return Stage::Won { expires: None };
+    }
     if released {
         return Stage::Released;
     }
@@ -60,7 +64,7 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
         let running = status.expires_at.filter(|_| status.lease.is_some());
         let expires = running.unwrap_or_else(|| after(now, policy.manifest_ttl));
         return if now < expires {
-            Stage::Won { expires }
+            Stage::Won { expires: Some(expires) }
         } else {
             Stage::Release(Reason::ManifestExpired)
         };
@@ -118,8 +122,10 @@ mod tests {
         let cases = [
             ("new", pending(), 0, Bidding { expires: at(900) }),
             ("own TTL", pending().ttl(5), 0, Bidding { expires: at(5) }),
-            ("won", reserved().outcome(Outcome::Won), 50, Won { expires: at(950) }),
-            ("won, later", won(), 949, Won { expires: at(950) }),
+            ("won", reserved().outcome(Outcome::Won), 50, Won { expires: Some(at(950)) }),
+            ("won, later", won(), 949, Won { expires: Some(at(950)) }),
+            ("live on the chain", won().live_on_chain(), 5000, Won { expires: None }),
+            ("expired, leased", expired().live_on_chain(), 5000, Won { expires: None }),
             ("Manifest appears", reserved().manifest(web), 0, Deployed),
             ("lease came while down", reserved().deployed(web), 5000, Deployed),
             ("Pending, deployed", pending().deployed(web), 0, Deployed),

@@ -15,6 +15,7 @@ pub mod fixtures;
 pub mod goal;
 pub mod ledger;
 pub mod lifecycle;
+pub mod news;
 pub mod plan;
 pub mod pool;
 pub mod status;

@@ -9,6 +9,7 @@ use super::{
     facts::Reservation,
     goal::{Break, Goal, Situation},
     lifecycle::{Stage, after},
+    waiting::Limits,
 };
 use crate::{
     reason::Reason,
@@ -106,9 +107,18 @@ pub fn waiting_for_manifest(
 }
 
 /// It leaves out how many ports are free: that changes all the time.
-fn shortage(_: Reason, reservation: &Reservation, at: &Situation) -> String {
-    let (count, range) = (reservation.spec.count, at.ledger.range());
-    format!("Too few ports of {range} are free for a bid that needs {count}. Waiting for more.")
+fn shortage(reason: Reason, reservation: &Reservation, at: &Situation) -> String {
+    let Limits { per_owner, open_bids } = at.policy.limits;
+    let why = match reason {
+        Reason::OwnerLimit => {
+            format!("one owner's open bids may hold at most {per_owner} ports (--owner-port-limit)")
+        }
+        Reason::OpenBidLimit => {
+            format!("all open bids together may hold at most {open_bids} ports (--open-bid-share)")
+        }
+        _ => format!("too few of {} are free", at.ledger.range()),
+    };
+    format!("The bid needs {} of the ports, and {why}.", reservation.spec.count)
 }
 
 pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Report {

@@ -1,6 +1,9 @@
 //! Whose turn it is when ports are short: the oldest Pending reservation among those that fit.
+//!
+//! Orders are cheap, so the open bids that come from the chain must also fit within limits. Won
+//! leases and other people's reservations neither count towards those nor are bound by them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use jiff::Timestamp;
 
@@ -8,78 +11,175 @@ use super::facts::Lease;
 use crate::{
     akash::id::LeaseName,
     reason::Reason,
-    resource::{Outcome, Phase},
+    resource::{MAX_COUNT, Outcome, Phase},
 };
+
+/// In ports.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub per_owner: usize,
+    pub open_bids: usize,
+}
 
 type Place = (Timestamp, u64, LeaseName);
 
 /// One lease's part in the line.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Standing {
+pub struct Share {
     /// Its place, and the number of ports that it lacks.
     wants: Option<(Place, usize)>,
+    has: usize,
+    /// Its owner, if the limits apply to it.
+    limited: Option<String>,
 }
 
-impl Standing {
+impl Share {
     pub fn of(lease: &Lease) -> Self {
         let Some(reservation) = lease.reservation() else { return Self::default() };
-        let held = lease.held().len().max(lease.memory.claim.len());
-        let lacks = usize::from(reservation.spec.count).saturating_sub(held);
-        let waits = reservation.status.phase == Phase::Pending
-            && reservation.spec.outcome != Some(Outcome::Closed)
-            && !lease.is_deployed()
-            && lacks > 0;
-        let place = (reservation.created, reservation.arrival, reservation.lease);
-        Self { wants: waits.then_some((place, lacks)) }
+        let (spec, status) = (&reservation.spec, &reservation.status);
+        let has = lease.held().len().max(lease.memory.claim.len()).max(status.promised().count());
+        let lacks = usize::from(spec.count).saturating_sub(has);
+        let waits = status.phase == Phase::Pending
+            && spec.outcome != Some(Outcome::Closed)
+            && !lease.is_deployed();
+        let is_open = spec.outcome.is_none() && status.phase <= Phase::Reserved;
+        Self {
+            wants: (waits && lacks > 0)
+                .then_some(((reservation.created, reservation.arrival, reservation.lease), lacks)),
+            limited: (reservation.from_chain && is_open).then(|| spec.bid.owner.clone()),
+            has,
+        }
     }
 }
 
 #[derive(Debug, Default)]
 pub struct Line {
-    waiting: BTreeMap<Place, usize>,
+    waiting: BTreeMap<Place, (usize, Option<String>)>,
+    /// The ports of each owner's limited bids, and their sum.
+    open_by_owner: HashMap<String, usize>,
+    open: usize,
 }
 
 impl Line {
     /// Says whether this may have made it someone else's turn.
-    pub fn replace(&mut self, old: &Standing, new: &Standing) -> bool {
+    pub fn replace(&mut self, old: &Share, new: &Share) -> bool {
+        let open_before = self.open;
+        if let Some(owner) = &old.limited {
+            self.open -= old.has;
+            let left = self.open_by_owner.remove(owner).unwrap_or(0) - old.has;
+            self.open_by_owner.extend((left > 0).then(|| (owner.clone(), left)));
+        }
+        if let Some(owner) = new.limited.as_ref().filter(|_| new.has > 0) {
+            self.open += new.has;
+            *self.open_by_owner.entry(owner.clone()).or_default() += new.has;
+        }
         if let Some((place, _)) = &old.wants {
             self.waiting.remove(place);
         }
-        self.waiting.extend(new.wants);
-        old.wants.is_some() && !self.waiting.is_empty()
+        self.waiting.extend(new.wants.map(|(place, lacks)| (place, (lacks, new.limited.clone()))));
+        // One who takes its turn leaves the others' turns as they were.
+        let gave_way = old.wants.is_some() && new.has <= old.has;
+        (gave_way || self.open < open_before) && !self.waiting.is_empty()
     }
 
     /// Shares `free` ports out, oldest first, and says why each of the others must wait.
-    pub fn turns(&self, mut free: usize) -> impl Iterator<Item = (LeaseName, Result<(), Reason>)> {
-        self.waiting.iter().map(move |((_, _, lease), count)| {
-            let left = free.checked_sub(*count).ok_or(Reason::InsufficientPorts);
-            (*lease, left.map(|left| free = left))
+    pub fn turns(
+        &self,
+        mut free: usize,
+        limits: Limits,
+    ) -> impl Iterator<Item = (LeaseName, Result<(), Reason>)> {
+        let (mut open, mut by_owner) = (self.open, HashMap::new());
+        self.waiting.iter().map(move |((_, _, lease), (count, owner))| {
+            let count = *count;
+            let mut serve = || {
+                let left = free.checked_sub(count).ok_or(Reason::InsufficientPorts);
+                if let Some(owner) = owner {
+                    let owned = by_owner
+                        .entry(owner)
+                        .or_insert_with(|| self.open_by_owner.get(owner).copied().unwrap_or(0));
+                    if *owned + count > limits.per_owner {
+                        return Err(Reason::OwnerLimit);
+                    }
+                    if left.is_ok() && open + count > limits.open_bids {
+                        return Err(Reason::OpenBidLimit);
+                    }
+                    left?;
+                    (*owned, open) = (*owned + count, open + count);
+                }
+                left.map(|left| free = left)
+            };
+            (*lease, serve())
         })
     }
 
     /// A lease that is not in the line, such as one that lost a promised port, does not wait.
-    pub fn turn(&self, name: LeaseName, lease: &Lease, free: usize) -> Result<(), Reason> {
-        if Standing::of(lease).wants.is_none() {
+    pub fn turn(
+        &self,
+        name: LeaseName,
+        lease: &Lease,
+        free: usize,
+        limits: Limits,
+    ) -> Result<(), Reason> {
+        if Share::of(lease).wants.is_none() {
             return Ok(());
         }
-        self.turns(free).find(|(waiting, _)| *waiting == name).map_or(Ok(()), |(_, turn)| turn)
+        self.turns(free, limits)
+            .find(|(waiting, _)| *waiting == name)
+            .map_or(Ok(()), |(_, turn)| turn)
+    }
+
+    /// The most ports that a new bid could get, if its owner has no other.
+    pub fn capacity(&self, free: usize, limits: Option<Limits>) -> usize {
+        let allowed = limits.map_or(free, |limits| {
+            limits.open_bids.saturating_sub(self.open).min(limits.per_owner)
+        });
+        allowed.min(free).min(MAX_COUNT.into())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::Scene;
+    use crate::{
+        reason::Reason::{InsufficientPorts, OpenBidLimit, OwnerLimit},
+        rules::fixtures::Scene,
+    };
+
+    const LIMITS: Limits = Limits { per_owner: 3, open_bids: 5 };
+
+    fn line<const N: usize>(scenes: [Scene; N]) -> Line {
+        let mut line = Line::default();
+        for (scene, n) in scenes.into_iter().zip(1..) {
+            line.replace(&Share::default(), &Share::of(&scene.nth(n).lease()));
+        }
+        line
+    }
+
+    fn turns(line: &Line, free: usize) -> Vec<Result<(), Reason>> {
+        line.turns(free, LIMITS).map(|(_, turn)| turn).collect()
+    }
 
     #[test]
     fn the_oldest_that_fits_is_served_and_one_too_large_blocks_nobody() {
-        let mut line = Line::default();
-        for (dseq, count) in [(3, 2), (1, 9), (2, 2), (4, 1)] {
-            let lease = Scene::new(count).nth(dseq).lease();
-            line.replace(&Standing::default(), &Standing::of(&lease));
-        }
-        let short = Err(Reason::InsufficientPorts);
-        let turns: Vec<_> = line.turns(3).map(|(_, turn)| turn).collect();
-        assert_eq!(turns, [short, Ok(()), short, Ok(())]);
+        let short = Err(InsufficientPorts);
+        assert_eq!(turns(&line([9, 2, 2, 1].map(Scene::new)), 3), [short, Ok(()), short, Ok(())]);
+    }
+
+    #[test]
+    fn limits_bind_only_open_bids_from_the_chain() {
+        let line = line([
+            Scene::new(2).bid_of("a").phase(Phase::Reserved, &[1, 2]),
+            Scene::new(2).bid_of("a"),
+            Scene::new(2).bid_of("b"),
+            Scene::new(2).bid_of("c"),
+            Scene::new(9).bid_of("a").outcome(Outcome::Won),
+            Scene::new(9),
+        ]);
+        assert_eq!(turns(&line, 99), [Err(OwnerLimit), Ok(()), Err(OpenBidLimit), Ok(()), Ok(())]);
+        assert_eq!(
+            [(99, Some(LIMITS)), (1, Some(LIMITS)), (999, None)]
+                .map(|(free, limits)| line.capacity(free, limits)),
+            [3, 1, 256]
+        );
     }
 }

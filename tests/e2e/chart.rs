@@ -214,6 +214,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
         ("replica=3", "replica"),
         ("portRange=30100", "portRange"),
         ("bidTTL=15", "bidTTL"),
+        ("node=http://node:26657", "set both node"),
         ("log.format=xml", "format"),
         ("api.ingress.enabled=true", "set api.hostname"),
         ("holdNamespace=akash-services", "a namespace of its own"),

@@ -6,6 +6,7 @@ mod testbed;
 
 mod admission;
 mod api;
+mod chain;
 mod chart;
 mod fence;
 mod leases;

@@ -10,6 +10,7 @@ mod bid;
 mod chart;
 mod hook;
 mod kube;
+mod node;
 mod operator;
 mod plane;
 mod process;
@@ -20,8 +21,8 @@ mod site;
 use std::time::{Duration, Instant};
 
 pub use self::{
-    bid::*, chart::*, hook::*, kube::*, operator::*, plane::*, process::*, provider::*, proxy::*,
-    site::*,
+    bid::*, chart::*, hook::*, kube::*, node::*, operator::*, plane::*, process::*, provider::*,
+    proxy::*, site::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

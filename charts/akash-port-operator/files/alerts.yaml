@@ -21,3 +21,10 @@ groups:
         annotations:
           summary: No replica of the port operator leads.
           description: Held ports are safe, but new bids get none. Run `akash-ports check`.
+      - alert: AkashPortsChainLagging
+        expr: max(akash_ports_chain_lag_seconds) > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The port operator is behind the chain.
+          description: New bids get no ports, and lost ones keep theirs. `akash-ports check` says why.

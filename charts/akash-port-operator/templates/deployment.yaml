@@ -1,3 +1,6 @@
+{{- if ne (empty .Values.provider) (empty (or .Values.node .Values.nodeSecret)) }}
+{{- fail "set both node (or nodeSecret) and provider, or neither" }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -41,6 +44,11 @@ spec:
             - --webhook-service=akash-port-operator-webhook
             - --drain-delay=5s
             - --log-format={{ .Values.log.format }}
+            {{- with .Values.provider }}
+            - --provider={{ . }}
+            - --owner-port-limit={{ $.Values.limits.ownerPorts }}
+            - --open-bid-share={{ $.Values.limits.openBidShare }}
+            {{- end }}
             {{- if not .Values.protocolPairs }}
             - --no-protocol-pairs
             {{- end }}
@@ -55,6 +63,14 @@ spec:
                 fieldRef: {fieldPath: status.podIP}
             - name: RUST_LOG
               value: {{ .Values.log.level }}
+            {{- if .Values.nodeSecret }}
+            - name: AKASH_PORTS_NODE
+              valueFrom:
+                secretKeyRef: {name: {{ quote .Values.nodeSecret }}, key: node}
+            {{- else if .Values.node }}
+            - name: AKASH_PORTS_NODE
+              value: {{ quote .Values.node }}
+            {{- end }}
           ports:
             - {name: api, containerPort: 8080}
             - {name: admin, containerPort: 9090}

@@ -1,0 +1,111 @@
+//! The Akash chain, behind one interface: [`Node`]'s public methods and the types here. Nothing
+//! outside this folder knows of CometBFT or protobuf.
+//!
+//! A public node may be several behind a load balancer, some of them lagging. So each query says
+//! how new its answer must be, and an answer that does not make full sense is an error, never news.
+
+mod market;
+mod proto;
+mod rpc;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+use jiff::{SignedDuration, Timestamp};
+
+pub use self::{rpc::Node, throttle::Throttle};
+use crate::akash::id::{BidId, OrderId};
+
+pub type Height = u64;
+
+/// The chain records heights, not times.
+pub fn duration_of(blocks: u64) -> SignedDuration {
+    SignedDuration::from_secs(i64::try_from(blocks).unwrap_or(i64::MAX).saturating_mul(6))
+}
+
+/// None of these quotes the node's URL or its words, so all are safe to log and to show.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the node cannot be reached")]
+    Unreachable,
+    #[error("the node did not answer in time")]
+    Slow,
+    #[error("the node answered HTTP {0}")]
+    Http(u16),
+    #[error("the node's answer to {0} makes no sense")]
+    Garbage(&'static str),
+    #[error("the node refused {0}")]
+    Refused(&'static str),
+    #[error("the node is catching up")]
+    CatchingUp,
+    #[error("the node is behind a height that was already seen")]
+    Behind,
+    #[error("the node has pruned what was asked for")]
+    Pruned,
+    #[error("the node does not serve {0}: a network upgrade may have changed that API's version")]
+    UnknownApi(String),
+    #[error("the node takes an argument of {0} for invalid")]
+    InvalidArgument(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tip {
+    pub height: Height,
+    pub time: Timestamp,
+    /// The first block that the node still has.
+    pub earliest: Height,
+}
+
+/// Something happened to an order. What it means for a bid is asked with [`Node::standing`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub order: OrderId,
+    /// Whose bid or lease it is about. `None` if it is about the order.
+    pub provider: Option<String>,
+    pub kind: EventKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EventKind {
+    Bid,
+    Lease,
+    Close,
+}
+
+/// What has become of a bid. `ports` is its order's number of random ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// There is no such order, or it is open and has no such bid.
+    Unknown,
+    Open {
+        ports: usize,
+        age: SignedDuration,
+    },
+    Leased {
+        ports: usize,
+    },
+    /// It lost, or it or its lease was closed. That is final.
+    Closed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum List {
+    OpenBids,
+    ActiveLeases,
+    /// These still run, and are not among the active ones.
+    ReclaimingLeases,
+}
+
+/// A hint only: a list has been seen to say active where a get said closed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listed {
+    pub bid: BidId,
+    pub age: SignedDuration,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Page {
+    pub items: Vec<Listed>,
+    /// Empty on the last page.
+    pub next: Vec<u8>,
+}

@@ -1,0 +1,49 @@
+//! The API's errors. Each has a JSON body with a reason.
+
+use axum::{
+    Json,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use serde::Serialize;
+
+use crate::reason::Reason;
+
+#[derive(Debug, Serialize)]
+pub struct Refusal {
+    #[serde(skip)]
+    status: StatusCode,
+    reason: String,
+    message: String,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, reason: impl ToString, message: impl Into<String>) -> Self {
+        Self { status, reason: reason.to_string(), message: message.into() }
+    }
+
+    pub fn later(reason: impl ToString, message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason, message)
+    }
+
+    pub fn malformed(field: &str, error: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, Reason::MalformedOrder, format!("{field} is {error}"))
+    }
+
+    pub fn of_chain(reason: Reason) -> Self {
+        let message = match reason {
+            Reason::RateLimited => "Too many requests need the chain just now.",
+            Reason::ChainUnavailable => "The provider's node cannot be asked just now.",
+            _ => "The ports cannot be reserved just now.",
+        };
+        Self::later(reason, message)
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE)
+            .then_some([(header::RETRY_AFTER, "1")]);
+        (self.status, retry, Json(self)).into_response()
+    }
+}

@@ -1,0 +1,358 @@
+//! Reservations that follow the stand-in chain. Nothing here creates one by hand, unless it says so.
+
+use futures::future::join_all;
+use serde_json::{Value, json};
+
+use crate::testbed::*;
+
+const RANGE: &str = "30000-30999";
+const OURS: &str = "30000-30039";
+
+fn rival(bid: &Bid) -> Bid {
+    Bid { provider: address("rival"), ..bid.clone() }
+}
+
+/// Waits until all of the node's blocks have been acted on.
+async fn until_caught_up(operator: &Operator, node: &Node) {
+    let caught_up = |state: &Value| {
+        state["chain"]["height"] == node.height() && state["chain"]["problem"].is_null()
+    };
+    operator.until_state("it has caught up", caught_up).await;
+}
+
+/// `None` without a reservation, and "" while it has no outcome.
+async fn outcome(site: &Site, bid: &Bid) -> Option<String> {
+    let found = site.kube.find(&bid.reservation_path()).await.unwrap()?;
+    Some(found["spec"]["outcome"].as_str().unwrap_or_default().to_owned())
+}
+
+#[tokio::test]
+async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
+    let (site, node) = (Site::with_chart(&[]).await, Node::start().await);
+    let values = format!("node={},provider={}", node.url, address("provider"));
+    site.helm("upgrade", &["--set", &values]).await.ok();
+    let pods = Pods::new(&site).await;
+    let operator = pods.launch(&site).await.args(&["--chain-poll", "100ms"]).start(&site).await;
+    let bid = Bid::new(1_766_318_400_123);
+    node.bid(&bid, 2);
+    let promised = operator.ask(&bid).await.ports();
+
+    let launch = operator.kill();
+    node.lease(&bid);
+    let operator = launch.start(&site).await;
+    site.until_reason(&bid, "Allocated").await;
+
+    node.suffer(Ailment::Down);
+    assert_eq!(site.provider.deploy(&bid, &bew_and_web()).await.unwrap().ports(), promised);
+    node.close_lease(&bid);
+    node.until_called(3).await;
+    assert_eq!(outcome(&site, &bid).await.unwrap(), "Won");
+
+    // The chain takes no port from a Service that exists.
+    node.suffer(Ailment::None);
+    assert_eq!(ports(&site.until_reason(&bid, "Closing").await), promised);
+    site.until_ports(&bid.service_path("web"), &promised[1..]).await;
+    site.provider.close(&bid).await.unwrap();
+    operator.until_refusal(&bid, 404, "LeaseClosed").await;
+
+    // The order that follows a closed lease is another reservation.
+    let next = Bid { oseq: 2, ..bid };
+    node.bid(&next, 2);
+    site.until_reason(&next, "Reserved").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn each_block_has_its_effect_before_the_next_and_an_idle_chain_costs_little() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let operator =
+        site.operator(OURS).following(&node).args(&["--manifest-ttl", "1s"]).start(&site).await;
+    until_caught_up(&operator, &node).await;
+    let [lost, withdrawn, cancelled, won, portless, theirs] = [1, 2, 3, 4, 5, 6].map(Bid::new);
+    let after_block = async |bid: &Bid| {
+        until_caught_up(&operator, &node).await;
+        outcome(&site, bid).await
+    };
+    for bid in [&lost, &withdrawn, &cancelled, &won] {
+        node.bid(bid, 2);
+        assert_eq!(after_block(bid).await.unwrap(), "");
+        assert_eq!(ports(&site.until_reason(bid, "Reserved").await).len(), 2);
+    }
+    node.bid(&portless, 0);
+    node.bid(&rival(&theirs), 2);
+    assert_eq!((after_block(&portless).await, after_block(&theirs).await), (None, None));
+
+    node.bid(&rival(&lost), 2);
+    node.bid(&rival(&won), 2);
+    node.close_bid(&rival(&won));
+    assert_eq!(after_block(&won).await.unwrap(), "");
+    type Change<'a> = (fn(&Node, &Bid), Bid, &'a Bid, &'a str);
+    let changes: [Change; 5] = [
+        (Node::lease, rival(&lost), &lost, "Closed"),
+        (Node::close_bid, withdrawn.clone(), &withdrawn, "Closed"),
+        (Node::close_order, cancelled.clone(), &cancelled, "Closed"),
+        (Node::lease, won.clone(), &won, "Won"),
+        (Node::reclaim, won.clone(), &won, "Won"),
+    ];
+    for (change, subject, ours, expected) in changes {
+        change(&node, &subject);
+        assert_eq!(after_block(ours).await.unwrap(), expected);
+    }
+
+    node.take_calls();
+    node.pass(5);
+    node.until_called(30).await;
+    let calls: Vec<_> = node.take_calls().into_iter().filter(|call| call != "status").collect();
+    assert_eq!(calls, ["block_results"; 5]);
+
+    // Those polls took longer than the manifest TTL, which a live lease is not bound by.
+    let answer = operator.ask(&won).await;
+    assert_eq!(
+        (&answer.body["state"], &answer.body["expires_at"]),
+        (&json!("Allocated"), &Value::Null)
+    );
+    node.close_lease(&won);
+    assert_eq!(after_block(&won).await.unwrap(), "Closed");
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_miss_asks_the_node_within_bounds() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    // The follower looks once and then sleeps, so only the API can find these bids.
+    let launch = |site: &Site| {
+        site.operator(OURS).args(&[
+            "--node",
+            &node.url,
+            "--provider",
+            &address("provider"),
+            "--chain-poll",
+            "1h",
+        ])
+    };
+    let leader = launch(&site).start(&site).await;
+    until_caught_up(&leader, &node).await;
+    let operator = launch(&site).start(&site).await;
+    let [old, leased, young, lost, portless, expired] = [1, 2, 3, 4, 5, 6].map(Bid::new);
+    node.bid(&old, 1);
+    node.bid(&leased, 3);
+    node.lease(&leased);
+    node.pass(150);
+    for (bid, ports) in [(&young, 2), (&lost, 1), (&rival(&lost), 1), (&portless, 0), (&expired, 1)]
+    {
+        node.bid(bid, ports);
+    }
+    node.lease(&rival(&lost));
+
+    node.take_calls();
+    let answers = join_all((0..20).map(|_| operator.ask(&young))).await;
+    assert!(answers.iter().all(|answer| answer.ports() == [30000, 30001]));
+    assert_eq!(node.take_calls(), ["Order", "Bid"]);
+    assert_eq!(operator.ask(&leased).await.ports().len(), 3);
+    for bid in [&old, &lost, &portless] {
+        assert_eq!(operator.ask(bid).await.refusal(), (404, "NotFound"));
+    }
+
+    // A tenant can lease a bid whose ports have expired.
+    let old_ports = operator.ask(&expired).await.ports();
+    site.edit_spec(&expired, json!({"ttlSeconds": 1})).await;
+    operator.until_refusal(&expired, 404, "BidExpired").await;
+    node.lease(&expired);
+    assert_eq!(operator.until_answer(&expired, 200).await.ports(), old_ports);
+
+    // However long these take, the node sees a burst and then ten calls a second.
+    let (unknown, began) =
+        ((100..300).map(Bid::new).collect::<Vec<_>>(), std::time::Instant::now());
+    node.take_calls();
+    let (flood, known) =
+        tokio::join!(join_all(unknown.iter().map(|bid| operator.ask(bid))), operator.ask(&young));
+    let allowed = 20 + began.elapsed().as_millis() as usize / 100;
+    let (asked, refused): (Vec<_>, Vec<_>) = flood.iter().partition(|answer| answer.status == 404);
+    assert!(node.take_calls().len() <= allowed && !asked.is_empty() && !refused.is_empty());
+    assert!(
+        refused.iter().all(|answer| answer.refusal() == (503, "RateLimited")
+            && answer.headers["retry-after"] == "1")
+    );
+    assert_eq!(known.status, 200);
+
+    operator.until_refusal(&Bid::new(7), 404, "NotFound").await;
+    node.take_calls();
+    assert_eq!((operator.ask(&Bid::new(7)).await.status, node.take_calls().len()), (404, 0));
+    node.suffer(Ailment::StatePruned);
+    operator.until_refusal(&Bid::new(8), 503, "ChainUnavailable").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_new_leader_catches_up_by_blocks_and_after_a_gap_by_lists() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let launch = site.operator(OURS).following(&node);
+    let operator = launch.start(&site).await;
+    let [expired, loser, winner, missed, dead, reclaimed, closed] =
+        [1, 2, 3, 4, 5, 6, 7].map(Bid::new);
+    for bid in [&expired, &loser, &winner] {
+        node.bid(bid, 1);
+        site.until_reason(bid, "Reserved").await;
+    }
+    site.edit_spec(&expired, json!({"ttlSeconds": 1})).await;
+    site.until_reason(&expired, "BidExpired").await;
+    until_caught_up(&operator, &node).await;
+    operator.stop().await;
+
+    node.bid(&missed, 1);
+    node.take_calls();
+    let operator = site.operator(OURS).following(&node).start(&site).await;
+    site.until_reason(&missed, "Reserved").await;
+    until_caught_up(&operator, &node).await;
+    assert!(!node.take_calls().iter().any(|call| call == "Bids" || call == "Leases"));
+    operator.stop().await;
+
+    node.bid(&dead, 1);
+    for (bid, end) in [(&reclaimed, Node::reclaim as fn(&Node, &Bid)), (&closed, Node::close_lease)]
+    {
+        node.bid(bid, 1);
+        node.lease(bid);
+        end(&node, bid);
+    }
+    node.bid(&rival(&loser), 1);
+    node.lease(&rival(&loser));
+    node.lease(&winner);
+    node.pass(150);
+    let fresh: Vec<_> = (10..17).map(Bid::new).collect();
+    fresh.iter().for_each(|bid| node.bid(bid, 1));
+    node.prune();
+    node.suffer(Ailment::StaleLists);
+    let operator = launch.start(&site).await;
+    until_caught_up(&operator, &node).await;
+    let expected = [
+        (&loser, Some("Closed")),
+        (&winner, Some("Won")),
+        (&reclaimed, Some("Won")),
+        (&dead, None),
+        (&closed, None),
+    ];
+    for (bid, expected) in expected.into_iter().chain(fresh.iter().map(|bid| (bid, Some("")))) {
+        assert_eq!(outcome(&site, bid).await.as_deref(), expected, "bid {}", bid.dseq);
+    }
+    site.until_reason(&expired, "BidExpired").await;
+
+    operator.stop().await;
+    node.pass(2);
+    node.prune();
+    node.suffer(Ailment::Old);
+    let operator = launch.start(&site).await;
+    until_caught_up(&operator, &node).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn an_ailing_node_releases_nothing_stops_nothing_and_is_reported() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let operator = site.operator(OURS).following(&node).env("RUST_LOG", "trace").start(&site).await;
+    let mut bids = (1..).map(Bid::new);
+    let ailments = [
+        (Ailment::Down, "HTTP 502"),
+        (Ailment::CatchingUp, "catching up"),
+        (Ailment::StatePruned, "pruned"),
+        (Ailment::GarbledQueries, "makes no sense"),
+        (Ailment::Garbled, "makes no sense"),
+        (Ailment::Upgraded, "/akash.market.v1beta5.Query/Order"),
+        (Ailment::Silent, "in time"),
+    ];
+    for (ailment, problem) in ailments {
+        let [won, by_hand] = [(); 2].map(|()| bids.next().unwrap());
+        node.bid(&won, 1);
+        until_caught_up(&operator, &node).await;
+        node.suffer(ailment);
+        node.lease(&won);
+        let has_problem = |state: &Value| {
+            state["chain"]["problem"].as_str().is_some_and(|text| text.contains(problem))
+        };
+        operator.until_state(&format!("it reports {ailment:?}"), has_problem).await;
+        if matches!(ailment, Ailment::Garbled | Ailment::GarbledQueries) {
+            node.until_called(15).await;
+        }
+        // The rest of the operator goes on, and so do TTLs.
+        site.request(&by_hand, 1, Some(1)).await;
+        site.until_reason(&by_hand, "BidExpired").await;
+        assert_eq!(outcome(&site, &won).await.unwrap(), "", "{ailment:?}");
+        if ailment == Ailment::Upgraded {
+            let probe = || async {
+                when(site.akash_ports(&["check", "--patience", "0"]).await, |found| {
+                    found.stdout.contains(problem)
+                })
+            };
+            until("the checker reports it", probe).await.refused("ChainUnavailable");
+        }
+        node.suffer(Ailment::None);
+        site.until_reason(&won, "Allocated").await;
+    }
+    assert!(operator.metric("akash_ports_chain_errors_total").await >= 7.0);
+    assert!(operator.metric("akash_ports_chain_lag_seconds").await < 60.0);
+
+    // These two only slow it down. A lagging node must not make a winner look like a loser.
+    for ailment in [Ailment::RateLimiting, Ailment::Balanced, Ailment::Balanced, Ailment::Balanced]
+    {
+        let bid = bids.next().unwrap();
+        node.suffer(ailment);
+        node.bid(&bid, 1);
+        site.until_reason(&bid, "Reserved").await;
+        node.lease(&bid);
+        site.until_reason(&bid, "Allocated").await;
+    }
+    node.suffer(Ailment::None);
+    assert!(!operator.process.log().contains(NODE_KEY));
+    assert!(
+        !site.kubectl(&["get", "leases", "-A", "-o", "yaml"], "").await.ok().contains(NODE_KEY)
+    );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let limits = ["--owner-port-limit", "4", "--open-bid-share", "30"];
+    let operator = site.operator("30000-30019").following(&node).args(&limits).start(&site).await;
+    let url = format!("{}/capacity", operator.url());
+    let until_capacity = async |expected: usize| {
+        until("the capacity is right", || async {
+            when(http_get(&url).await.body, |body| *body == json!({"available": expected}))
+        })
+        .await;
+    };
+    until_capacity(4).await;
+    let [first, greedy, other, third, by_hand] = [("a", 1), ("a", 2), ("b", 3), ("c", 4), ("a", 5)]
+        .map(|(owner, dseq)| Bid { owner: address(owner), ..Bid::new(dseq) });
+    let steps = [
+        (&first, 3, "Reserved"),
+        (&greedy, 2, "OwnerLimit"),
+        (&other, 2, "Reserved"),
+        (&third, 4, "OpenBidLimit"),
+    ];
+    for (bid, ports, reason) in steps {
+        node.bid(bid, ports);
+        site.until_reason(bid, reason).await;
+    }
+    until_capacity(1).await;
+    let refusal = operator.until_refusal(&greedy, 503, "OwnerLimit").await;
+    assert!(refusal.body["message"].as_str().unwrap().contains("at most 4 ports"), "{refusal:?}");
+    assert!(site.until_event(&third, "OpenBidLimit").await.contains("--open-bid-share"));
+
+    // The lines that the manual gives for a bid-price script.
+    let manual = include_str!("../../docs/chain.md");
+    let script = manual.split_once("```bash\n").unwrap().1.split_once("```").unwrap().0;
+    let script = script.replace("http://akash-port-operator.akash-services:8080", &operator.url());
+    for (needed, bids) in [(0, true), (1, true), (2, false)] {
+        let mut bash = std::process::Command::new("bash");
+        let input = json!({"resources": [{"endpoint_quantity": needed}]});
+        bash.args(["-c", &script]).env("data_in", input.to_string()).env("no_proxy", "*");
+        assert_eq!(run(bash, b"").await.success, bids, "{needed} ports");
+    }
+
+    assert_eq!(site.reserve(&by_hand, 7).await.len(), 7);
+    node.lease(&third);
+    site.until_reason(&third, "Allocated").await;
+    node.lease(&first);
+    site.until_reason(&greedy, "Reserved").await;
+    site.check().await;
+}
