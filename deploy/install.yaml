@@ -550,6 +550,7 @@ spec:
             - --webhook-service=akash-port-operator-webhook
             - --drain-delay=5s
             - --log-format=text
+            - --api-auth=none
           env:
             - name: AKASH_PORTS_POD_IP
               valueFrom:

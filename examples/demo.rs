@@ -5,6 +5,8 @@ mod testbed;
 
 use testbed::*;
 
+const SDL: &str = "examples/two-services.yaml";
+
 fn step(text: &str) {
     println!("\n== {text}");
 }
@@ -20,6 +22,15 @@ async fn curl(operator: &Operator, bid: &Bid, status: u16) -> Answer {
     answer
 }
 
+async fn akash_ports(args: &str) -> String {
+    println!("$ akash-ports {args}");
+    let mut command = binary("akash-ports");
+    command.current_dir(ROOT).args(args.split(' '));
+    let output = run(command, b"").await.ok();
+    print!("{output}");
+    output
+}
+
 #[tokio::main]
 async fn main() {
     let stay = std::env::args().any(|arg| arg == "--stay");
@@ -27,12 +38,26 @@ async fn main() {
         "Starting etcd, kube-apiserver, kube-controller-manager, a stand-in chain and the operator",
     );
     let (site, node) = (Site::start("30000-32767").await, Node::start().await);
-    let operator = site.operator("30100-32767").with_webhooks().following(&node).start(&site).await;
+    let launch = site.operator("30100-32767").with_webhooks().following(&node);
+    let operator = launch.args(&["--public-host", PUBLIC_HOST]).start(&site).await;
+    node.register("provider", Some(&operator.url()));
+    node.register("rival", None);
     let [bid, loser, forgotten] = [1234567, 1234568, 1234569].map(Bid::new);
+    let rival = |bid: &Bid| Bid { provider: address("rival"), ..bid.clone() };
 
-    step("The provider bids on an order with two ports, and the tenant asks which");
+    step("A tenant has an SDL file");
+    akash_ports(&format!("plan {SDL}")).await;
+
+    step("Two providers bid on its order, and the tenant compares them");
     node.bid(&bid, 2);
+    node.bid(&rival(&bid), 2);
+    let compare =
+        format!("bids {SDL} --owner {} --dseq {} --node {}", bid.owner, bid.dseq, node.plain_url());
+    let table = akash_ports(&format!("{compare} --allow-private")).await;
     let promised = curl(&operator, &bid, 200).await.ports();
+    for (service, port) in ["bew", "web"].into_iter().zip(&promised) {
+        assert!(table.contains(&format!("{service} 80/TCP at {PUBLIC_HOST}:{port}")));
+    }
 
     step("The operator is killed with -9 and started again");
     site.until_event(&bid, "Reserved").await;
@@ -47,8 +72,7 @@ async fn main() {
     step("The bid wins, and the provider deploys the services bew and web");
     node.lease(&bid);
     site.until_reason(&bid, "Allocated").await;
-    let [bew, web] = bew_and_web();
-    let apps = [bew, web.env("ADVERTISE", "$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_80)")];
+    let apps = apps_of(&std::fs::read_to_string(format!("{ROOT}/{SDL}")).unwrap());
     assert_eq!(site.provider.deploy(&bid, &apps).await.unwrap().ports(), promised);
     site.until_allocated(&bid, &promised).await;
     kubectl(&site, "get portreservations").await;
@@ -61,11 +85,10 @@ async fn main() {
     variables.iter().filter(ours).for_each(|line| println!("{line}"));
 
     step("A second bid loses, and a third expires");
-    let rival = Bid { provider: address("rival"), ..loser.clone() };
     node.bid(&loser, 1);
-    node.bid(&rival, 1);
+    node.bid(&rival(&loser), 1);
     site.until_reason(&loser, "Reserved").await;
-    node.lease(&rival);
+    node.lease(&rival(&loser));
     site.until_reason(&loser, "BidClosed").await;
     site.until_reason(&forgotten, "BidExpired").await;
     kubectl(&site, "get portreservations -o wide").await;

@@ -23,6 +23,7 @@ mod process;
 mod reason;
 mod resource;
 mod rules;
+mod sdl;
 mod webhook;
 
 use std::process::ExitCode;

@@ -6,7 +6,10 @@ use std::{
 };
 
 use anyhow::Result;
+use jiff::SignedDuration;
 use tracing_subscriber::{EnvFilter, filter::filter_fn, prelude::*};
+
+use crate::resource::MAX_TTL_SECONDS;
 
 pub fn block_on(work: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
     rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
@@ -34,6 +37,16 @@ pub fn start_logging(format: LogFormat) {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     tracing_subscriber::registry().with(levels).with(only_ours).with(lines).init();
+}
+
+/// For a flag's value.
+pub fn duration(text: &str) -> Result<SignedDuration, &'static str> {
+    let allowed =
+        |duration: &SignedDuration| (1..=MAX_TTL_SECONDS.into()).contains(&duration.as_secs());
+    text.parse()
+        .ok()
+        .filter(allowed)
+        .ok_or("write a duration from 1s to 24h with its unit, as in 15m")
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone.

@@ -30,6 +30,7 @@ reasons! {
     PortLost, RepairTooLate, PodWithoutVariables,
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
+    Unauthorized, Forbidden, BadRequest,
     // The checker's findings, with `PortNotHeld` and `ChainUnavailable`.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
     NoLeader, TwoOperators, WebhookDown,

@@ -19,6 +19,10 @@ limits:
   # The share of the range, in percent, that all open bids may hold.
   openBidShare: 50
 
+# The host on which tenants reach NodePorts: the provider's clusterpublichostname. The API adds it
+# to its answer.
+publicHost: ""
+
 # One leads, and all serve the API and admissions.
 replicas: 2
 
@@ -51,6 +55,8 @@ tls:
 api:
   # For example ports.ingress.example.com.
   hostname: ""
+  # Who may read an order's ports: anyone (none), or only its owner (owner), which needs `node`.
+  auth: none
   httpRoute:
     enabled: false
     parentRefs:

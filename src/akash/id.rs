@@ -90,6 +90,10 @@ pub struct BidId {
 }
 
 impl BidId {
+    pub fn order(&self) -> OrderId {
+        OrderId { owner: self.owner.clone(), dseq: self.dseq, gseq: self.gseq, oseq: self.oseq }
+    }
+
     /// The name that the provider gives to the lease's Namespace and Manifest.
     pub fn lease_name(&self) -> LeaseName {
         let mut name = [0; 45];

@@ -2,4 +2,5 @@
 
 pub mod id;
 pub mod layout;
+pub mod token;
 pub mod variables;

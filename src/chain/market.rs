@@ -1,7 +1,9 @@
 //! Questions to the chain's market module.
 
+use std::collections::{HashMap, hash_map::Entry};
+
 use super::{
-    Error, Height, List, Listed, Node, Page, Standing, duration_of,
+    Error, Height, List, Listed, Node, Offer, Page, Price, Standing, duration_of,
     proto::{
         self, Deal, DealReply, Filters, GetRequest, Id, ListReply, ListRequest, MARKET, OrderReply,
         PageRequest,
@@ -9,6 +11,9 @@ use super::{
     rpc::LIST_TIMEOUT,
 };
 use crate::akash::id::{BidId, looks_like_address};
+
+/// Of one deployment's bids.
+const MAX_PAGES: usize = 100;
 
 pub(super) fn id(bid: &BidId) -> Id {
     let BidId { owner, dseq, gseq, oseq, provider } = bid.clone();
@@ -36,15 +41,10 @@ impl Node {
     /// no longer open and it has no lease. The order is read first, and the lease at no lower a
     /// height, or a lagging node could make a winner look like a loser.
     pub async fn standing(&self, bid: &BidId, floor: Height) -> Result<Standing, Error> {
-        let request = GetRequest { id: Some(Id { provider: String::new(), ..id(bid) }) };
-        let (reply, height) =
-            self.query::<OrderReply>(format!("{MARKET}Order"), &request, floor, None).await?;
-        let Some(reply) = reply else { return Ok(Standing::Unknown) };
-        let order =
-            reply.order.filter(|order| order.id == request.id).ok_or(Error::Garbage("Order"))?;
-        let ports = random_ports(order.spec.as_ref().ok_or(Error::Garbage("Order"))?);
-
-        let height = match order.state {
+        let Some((state, ports, height)) = self.order(bid, floor).await? else {
+            return Ok(Standing::Unknown);
+        };
+        let height = match state {
             proto::order::OPEN => match self.deal("Bid", bid, height).await? {
                 (None, _) => return Ok(Standing::Unknown),
                 (Some(deal), height) => match deal.state {
@@ -66,6 +66,50 @@ impl Node {
             }
             Some(_) => Err(Error::Garbage("Lease")),
         }
+    }
+
+    /// A deployment's bids. Those that lost stay open, so each order is read as well.
+    pub async fn offers(&self, owner: &str, dseq: u64) -> Result<Vec<Offer>, Error> {
+        let filters =
+            Filters { owner: owner.into(), dseq, state: "open".into(), ..Filters::default() };
+        let (mut offers, mut orders, mut key) = (Vec::new(), HashMap::new(), Vec::new());
+        for _ in 0..MAX_PAGES {
+            let page = self.page("Bids", filters.clone(), &key, 0).await?;
+            for Listed { bid, price, .. } in page
+                .items
+                .into_iter()
+                .filter(|item| (&*item.bid.owner, item.bid.dseq) == (owner, dseq))
+            {
+                let order = match orders.entry(bid.order()) {
+                    Entry::Occupied(known) => *known.get(),
+                    Entry::Vacant(unknown) => *unknown.insert(self.order(&bid, 0).await?),
+                };
+                if let Some((proto::order::OPEN, ports, _)) = order {
+                    offers.push(Offer { bid, price: price.ok_or(Error::Garbage("Bids"))?, ports });
+                }
+            }
+            key = page.next;
+            if key.is_empty() {
+                return Ok(offers);
+            }
+        }
+        Err(Error::Garbage("Bids"))
+    }
+
+    /// The state and the number of random ports of a bid's order, and the height of that answer.
+    async fn order(
+        &self,
+        bid: &BidId,
+        floor: Height,
+    ) -> Result<Option<(i32, usize, Height)>, Error> {
+        let request = GetRequest { id: Some(Id { provider: String::new(), ..id(bid) }) };
+        let (reply, height) =
+            self.query::<OrderReply>(format!("{MARKET}Order"), &request, floor, None).await?;
+        let read = |reply: OrderReply| {
+            let order = reply.order.filter(|order| order.id == request.id)?;
+            Some((order.state, random_ports(&order.spec?), height))
+        };
+        reply.map(|reply| read(reply).ok_or(Error::Garbage("Order"))).transpose()
     }
 
     async fn deal(
@@ -127,7 +171,11 @@ pub(super) fn page_of(reply: ListReply, height: Height) -> Option<Page> {
     let listed = |reply: DealReply| {
         let deal = reply.deal?;
         let Id { owner, dseq, gseq, oseq, provider } = deal.id.clone()?;
-        Some(Listed { bid: BidId { owner, dseq, gseq, oseq, provider }, age: age(&deal, height) })
+        let age = age(&deal, height);
+        let price = deal.price.and_then(|price| {
+            Some(Price { digits: price.amount.parse().ok()?, denom: price.denom })
+        });
+        Some(Listed { bid: BidId { owner, dseq, gseq, oseq, provider }, age, price })
     };
     let mut items: Vec<_> = reply.deals.into_iter().map(listed).collect::<Option<_>>()?;
     items.retain(|item| {

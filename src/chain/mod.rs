@@ -4,6 +4,7 @@
 //! A public node may be several behind a load balancer, some of them lagging. So each query says
 //! how new its answer must be, and an answer that does not make full sense is an error, never news.
 
+mod directory;
 mod market;
 mod proto;
 mod rpc;
@@ -101,6 +102,7 @@ pub enum List {
 pub struct Listed {
     pub bid: BidId,
     pub age: SignedDuration,
+    price: Option<Price>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -108,4 +110,36 @@ pub struct Page {
     pub items: Vec<Listed>,
     /// Empty on the last page.
     pub next: Vec<u8>,
+}
+
+/// An open bid on an open order, which the tenant could accept.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offer {
+    pub bid: BidId,
+    pub price: Price,
+    /// The order's number of random ports.
+    pub ports: usize,
+}
+
+/// For one block.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Price {
+    pub denom: String,
+    /// With 18 implied decimals.
+    digits: u128,
+}
+
+impl Price {
+    pub fn amount(&self) -> String {
+        const ONE: u128 = 10_u128.pow(18);
+        let text = format!("{}.{:018}", self.digits / ONE, self.digits % ONE);
+        text.trim_end_matches('0').trim_end_matches('.').to_owned()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Provider {
+    /// That of the provider's own API.
+    pub url: String,
+    pub attributes: std::collections::HashMap<String, String>,
 }

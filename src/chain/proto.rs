@@ -169,3 +169,63 @@ pub mod lease {
     pub const CLOSED: i32 = 3;
     pub const RECLAIMING: i32 = 4;
 }
+
+pub const PROVIDER: &str = "/akash.provider.v1beta4.Query/Provider";
+pub const ACCOUNT: &str = "/cosmos.auth.v1beta1.Query/Account";
+
+#[derive(Clone, PartialEq, Message)]
+pub struct AddressRequest {
+    #[prost(string, tag = "1")]
+    pub address: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ProviderReply {
+    #[prost(message, optional, tag = "1")]
+    pub provider: Option<ProviderRecord>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ProviderRecord {
+    #[prost(string, tag = "2")]
+    pub host_uri: String,
+    #[prost(message, repeated, tag = "3")]
+    pub attributes: Vec<Attribute>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Attribute {
+    #[prost(string, tag = "1")]
+    pub key: String,
+    #[prost(string, tag = "2")]
+    pub value: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct AccountReply {
+    #[prost(message, optional, tag = "1")]
+    pub account: Option<Any>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Any {
+    #[prost(string, tag = "1")]
+    pub type_url: String,
+    #[prost(bytes = "vec", tag = "2")]
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Account {
+    #[prost(string, tag = "1")]
+    pub address: String,
+    #[prost(message, optional, tag = "2")]
+    pub key: Option<Any>,
+}
+
+/// Any message of which only the first field matters, such as a public key.
+#[derive(Clone, PartialEq, Message)]
+pub struct FirstField {
+    #[prost(bytes = "vec", tag = "1")]
+    pub bytes: Vec<u8>,
+}

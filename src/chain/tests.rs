@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     market::{id, page_of, random_ports},
-    proto::*,
+    proto::{Price, *},
     *,
 };
 use crate::akash::id::tests::{OWNER, PROVIDER, bid};
@@ -75,6 +75,7 @@ fn lists_read_as_the_sdk_wrote_them_and_a_reply_is_written_as_it_would() {
         (page.items.len(), &page.items[0].bid, page.items[0].age.as_secs()),
         (2, &bid(DSEQ), 60)
     );
+    assert_eq!(page.items[0].price.as_ref().unwrap().amount(), "2.5");
     assert_eq!(page.next, [7, 1, 255, 0, 42]);
 
     let filters =
@@ -87,6 +88,23 @@ fn lists_read_as_the_sdk_wrote_them_and_a_reply_is_written_as_it_would() {
         include_str!("../../tests/data/chain-queries.json").contains(&format!("\"{written}\""))
     );
     assert!(page_of(reply, 0).unwrap().next.is_empty());
+}
+
+#[test]
+fn a_provider_and_an_account_read_as_the_sdk_wrote_them() {
+    let reply: ProviderReply =
+        exchange(proto::PROVIDER, AddressRequest { address: PROVIDER.into() });
+    let provider = reply.provider.unwrap();
+    assert_eq!(provider.host_uri, "https://provider.example.com:8443");
+    assert_eq!(
+        (&*provider.attributes[1].key, &*provider.attributes[1].value),
+        ("port-reservations", "https://ports.ingress.example.com")
+    );
+
+    let reply: AccountReply = exchange(ACCOUNT, AddressRequest { address: OWNER.into() });
+    let key = directory::key_of(reply.clone(), OWNER).unwrap();
+    assert_eq!((key.len(), &key[..3]), (33, &[3, 0x41, 0x7b][..]));
+    assert_eq!(directory::key_of(reply, PROVIDER), None);
 }
 
 #[test]

@@ -1,15 +1,22 @@
 //! `akash-ports`, the command line for tenants and admins.
 
+mod ask;
+mod bids;
 mod check;
+mod input;
+mod plan;
 mod pool;
+mod public;
+mod show;
 mod text;
 
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::{
+    akash::id,
     cluster::{self, Cluster, check::installations},
     process,
 };
@@ -18,10 +25,28 @@ use crate::{
 #[derive(Parser)]
 #[command(name = "akash-ports", version)]
 enum Command {
+    /// Show which promised port goes to which service of an SDL file. It works offline
+    Plan(plan::Args),
+    /// Compare a deployment's open bids by price and by the ports that they promise
+    Bids(bids::Args),
+    /// Ask one provider for the ports that it promises
+    Show(show::Args),
     /// Draw a cluster's range of ports, or say who has one
     Pool(pool::Args),
     /// Check a cluster's reservations, holds, Services and webhook. Exits with 1 on any finding
     Check(check::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(clap::Args)]
+struct Deployment {
+    /// The tenant's address
+    #[arg(long, value_parser = id::address, value_name = "ADDRESS")]
+    owner: String,
+    /// The deployment's number
+    #[arg(long, value_parser = id::sequence::<u64>)]
+    dseq: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -54,6 +79,14 @@ pub fn main() -> ExitCode {
     let command = Command::parse();
     process::exit(process::block_on(async {
         match command {
+            Command::Plan(args) => plan::run(&args),
+            Command::Bids(args) => bids::run(args).await,
+            Command::Show(args) => show::run(args).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Command::command(), "akash-ports", &mut script);
+                process::print(&String::from_utf8_lossy(&script))
+            }
             Command::Pool(args) => pool::run(args).await,
             Command::Check(args) => check::run(args).await,
         }

@@ -11,6 +11,20 @@ pub fn printable(text: &str) -> String {
     text.chars().map(show).collect()
 }
 
+/// Columns as kubectl prints them. Any cell may be somebody else's text.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let mut table = comfy_table::Table::new();
+    table.load_style(comfy_table::presets::NOTHING).set_header(headings);
+    table.add_rows(rows.map(|row| row.map(|cell| printable(&cell))));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt() + "\n"
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -1,10 +1,12 @@
-//! The API's question to the chain, when a tenant has seen a bid before the follower has.
+//! The API's questions to the chain: about a bid that a tenant has seen before the follower has,
+//! and about the key of a token's issuer.
 //!
 //! Strangers can ask, so equal questions share one answer, answers are remembered briefly, and
 //! calls to the node are throttled.
 
 use std::{
     collections::HashMap,
+    hash::Hash,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -18,73 +20,119 @@ use parking_lot::Mutex;
 use super::{Error, Follower};
 use crate::{
     akash::id::OrderId,
-    chain::{self, Standing, Throttle},
+    chain::{self, Node, Standing, Throttle},
     reason::Reason,
 };
 
 /// Short, since an order with no bid of ours may have one in the next block.
 const MEMORY: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(8);
+const MAX_KEYS: usize = 4096;
 
-/// What became of our bid, or why that is not known.
-pub type Found = Result<Standing, Reason>;
-type Pending = Shared<BoxFuture<'static, (Found, Instant)>>;
+/// When each question was asked, and its answer with the time at which that came.
+type Recent<K, V> =
+    Mutex<HashMap<K, (Instant, Shared<BoxFuture<'static, (Result<V, Reason>, Instant)>>)>>;
 
 pub struct Lookup {
     follower: Arc<Follower>,
     throttle: Arc<Throttle>,
-    recent: Mutex<HashMap<OrderId, (Instant, Pending)>>,
+    orders: Recent<OrderId, Standing>,
+    accounts: Recent<String, Option<Vec<u8>>>,
+    /// An address's key never changes.
+    keys: Mutex<HashMap<String, Vec<u8>>>,
 }
 
 impl Lookup {
     pub fn new(follower: Arc<Follower>) -> Self {
-        Self { throttle: Arc::default(), follower, recent: Mutex::default() }
+        let (throttle, orders, accounts, keys) = Default::default();
+        Self { follower, throttle, orders, accounts, keys }
+    }
+
+    pub fn provider(&self) -> &str {
+        &self.follower.provider
     }
 
     /// When this returns, a bid that should have a reservation has one.
-    pub async fn find(&self, order: &OrderId) -> Found {
+    pub async fn find(&self, order: &OrderId) -> Result<Standing, Reason> {
+        let progress = self.follower.cluster.claim.chain().unwrap_or_default();
+        let (follower, bid, floor) =
+            (self.follower.clone(), self.follower.bid(order), progress.height.unwrap_or(0));
+        match self
+            .ask(
+                &self.orders,
+                order,
+                |node| async move { follower.settle(&node, &bid, floor).await },
+            )
+            .await?
+        {
+            // A node that is not well may simply not have got to the bid yet.
+            Standing::Unknown if progress.problem.is_some() => Err(Reason::ChainUnavailable),
+            standing => Ok(standing),
+        }
+    }
+
+    pub async fn public_key(&self, address: &String) -> Result<Option<Vec<u8>>, Reason> {
+        if let Some(key) = self.keys.lock().get(address) {
+            return Ok(Some(key.clone()));
+        }
+        let owner = address.clone();
+        let key = self
+            .ask(&self.accounts, address, |node| async move { Ok(node.public_key(&owner).await?) })
+            .await?;
+        let mut keys = self.keys.lock();
+        if keys.len() >= MAX_KEYS {
+            keys.clear();
+        }
+        keys.extend(key.clone().map(|key| (address.clone(), key)));
+        Ok(key)
+    }
+
+    /// A question runs as a task of its own, so that a caller who hangs up leaves no write half done.
+    async fn ask<K, V, F>(
+        &self,
+        recent: &Recent<K, V>,
+        key: &K,
+        question: impl FnOnce(Node) -> F,
+    ) -> Result<V, Reason>
+    where
+        K: Clone + Eq + Hash,
+        V: Clone + Send + Sync + 'static,
+        F: Future<Output = Result<V, Error>> + Send + 'static,
+    {
         let pending = {
-            let mut recent = self.recent.lock();
+            let mut recent = recent.lock();
             recent.retain(|_, (began, pending)| match pending.peek() {
                 Some((_, ended)) => ended.elapsed() < MEMORY,
                 None => began.elapsed() < DEADLINE + MEMORY,
             });
-            match recent.get(order) {
-                Some((_, pending)) => pending.clone(),
-                None => {
-                    let pending = self.start(order)?;
-                    recent.insert(order.clone(), (Instant::now(), pending.clone()));
-                    pending
-                }
+            if let Some((_, pending)) = recent.get(key) {
+                pending.clone()
+            } else {
+                let asked = question(
+                    self.follower.node.throttled(&self.throttle).ok_or(Reason::RateLimited)?,
+                );
+                let pending = in_time(asked, self.follower.clone()).boxed().shared();
+                tokio::spawn(pending.clone());
+                recent.insert(key.clone(), (Instant::now(), pending.clone()));
+                pending
             }
         };
         pending.await.0
     }
+}
 
-    /// It runs as a task of its own, so that a caller who hangs up leaves no write half done.
-    fn start(&self, order: &OrderId) -> Result<Pending, Reason> {
-        let node = self.follower.node.throttled(&self.throttle).ok_or(Reason::RateLimited)?;
-        let (follower, bid) = (self.follower.clone(), self.follower.bid(order));
-        let task = tokio::spawn(async move {
-            let progress = follower.cluster.claim.chain().unwrap_or_default();
-            let settled = follower.settle(&node, &bid, progress.height.unwrap_or(0));
-            let settled = tokio::time::timeout(DEADLINE, settled).await;
-            match settled.unwrap_or(Err(chain::Error::Slow.into())) {
-                // A node that is not well may simply not have got to the bid yet.
-                Ok(Standing::Unknown) if progress.problem.is_some() => {
-                    Err(Reason::ChainUnavailable)
-                }
-                Ok(standing) => Ok(standing),
-                Err(Error::Cluster(_)) => Err(Reason::NotReady),
-                Err(Error::Chain(_)) => {
-                    follower.metrics.chain_errors.inc();
-                    Err(Reason::ChainUnavailable)
-                }
-            }
-        });
-        Ok(task
-            .map(|found| (found.unwrap_or(Err(Reason::NotReady)), Instant::now()))
-            .boxed()
-            .shared())
-    }
+async fn in_time<V>(
+    asked: impl Future<Output = Result<V, Error>>,
+    follower: Arc<Follower>,
+) -> (Result<V, Reason>, Instant) {
+    let answer =
+        tokio::time::timeout(DEADLINE, asked).await.unwrap_or(Err(chain::Error::Slow.into()));
+    let answer = answer.map_err(|error| match error {
+        Error::Cluster(_) => Reason::NotReady,
+        Error::Chain(_) => {
+            follower.metrics.chain_errors.inc();
+            Reason::ChainUnavailable
+        }
+    });
+    (answer, Instant::now())
 }

@@ -4,17 +4,23 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
-    extract::{Path, State, rejection::PathRejection},
-    http::StatusCode,
+    body::HttpBody,
+    extract::{Path, Request, State, rejection::PathRejection},
+    http::{Method, StatusCode, header},
     routing::get,
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+use tower_http::cors::{self, CorsLayer};
 
-use super::refusal::Refusal;
+use super::{auth::require_owner, refusal::Refusal};
 use crate::{
-    akash::id::{self, IdError, OrderId},
+    akash::{
+        id::{self, IdError, OrderId},
+        layout::is_dns_label,
+    },
     chain::Standing,
     cluster::{Cluster, world::World},
     follower::lookup::Lookup,
@@ -26,29 +32,59 @@ use crate::{
 /// How long a request waits for the leader to hold the ports of a bid that is new.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// How many requests may wait at once, for the chain or for the leader.
+pub const MAX_WAITING: usize = 256;
+
 pub struct Api {
     pub cluster: Arc<Cluster>,
     /// These two are set when the chain is followed.
     pub lookup: Option<Lookup>,
     pub limits: Option<Limits>,
+    pub owner_only: bool,
+    pub host: Option<String>,
+    pub waiting: Semaphore,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+/// Only the ports are sure to be there in another implementation's answer.
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Proposal {
     pub proposed_ports: Vec<u16>,
-    pub state: Phase,
+    pub state: Option<Phase>,
     pub expires_at: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
+}
+
+/// Whether it is a hostname or an IP address, and nothing more.
+pub fn is_host(text: &str) -> bool {
+    let is_name = text.len() <= 253 && text.to_ascii_lowercase().split('.').all(is_dns_label);
+    is_name || text.parse::<std::net::IpAddr>().is_ok()
 }
 
 pub fn router(api: Api) -> Router {
     let unknown = || async {
-        let message = "The route is GET /bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}.";
+        let message = "There is no such route: /openapi.json lists them.";
         Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
     };
+    let only_get = || async {
+        Refusal::new(StatusCode::METHOD_NOT_ALLOWED, Reason::BadRequest, "The API takes only GET.")
+    };
+    let document =
+        || async { ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")) };
+    // No answer depends on a cookie, so any page may ask.
+    let cors = CorsLayer::new()
+        .allow_origin(cors::Any)
+        .allow_methods([Method::GET])
+        .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE])
+        .expose_headers([header::RETRY_AFTER])
+        .max_age(Duration::from_secs(3600));
     Router::new()
         .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
         .route("/capacity", get(capacity))
+        .route("/openapi.json", get(document))
         .fallback(unknown)
+        .method_not_allowed_fallback(only_get)
+        .layer(cors)
         .with_state(Arc::new(api))
 }
 
@@ -62,15 +98,29 @@ type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
 async fn proposed_ports(
     State(api): State<Arc<Api>>,
     path: OrderPath,
+    request: Request,
 ) -> Result<Json<Proposal>, Refusal> {
+    let (head, body) = request.into_parts();
+    if !body.is_end_stream() {
+        return Err(Refusal::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            Reason::BadRequest,
+            "The API takes no body.",
+        ));
+    }
     let order = order(path)?;
     api.require_sync()?;
+    if let Some(lookup) = api.lookup.as_ref().filter(|_| api.owner_only) {
+        require_owner(&head.headers, &order, lookup).await?;
+    }
     let mut known = know(&api.cluster.world(), &order);
     if matches!(known, Known::Nothing) {
         // The schema cannot check a checksum, so it matters only where no reservation is found.
         id::address(&order.owner).map_err(|error| Refusal::malformed("owner", error))?;
     }
     if let Some(lookup) = api.lookup.as_ref().filter(|_| !matches!(known, Known::Settled(_))) {
+        let _place =
+            api.waiting.try_acquire().map_err(|_| Refusal::of_chain(Reason::RateLimited))?;
         // A tenant can lease a bid whose ports have expired.
         let asks = matches!(known, Known::Nothing | Known::Expired(_));
         let revived = asks
@@ -81,7 +131,9 @@ async fn proposed_ports(
         known = api.settled(&order, revived).await;
     }
     match known {
-        Known::Settled(answer) => answer.map(Json),
+        Known::Settled(answer) => {
+            answer.map(|proposal| Json(Proposal { host: api.host.clone(), ..proposal }))
+        }
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(
             StatusCode::NOT_FOUND,
@@ -178,7 +230,8 @@ fn know(world: &World, order: &OrderId) -> Known {
         )),
         state => Known::Settled(Ok(Proposal {
             proposed_ports: status.promised().collect(),
-            state,
+            state: Some(state),
+            host: None,
             expires_at: status.expires_at,
         })),
     }

@@ -1,6 +1,8 @@
-//! Plain HTTP: the tenants' API, the admin's port, and reading what other servers say.
+//! HTTP: the server, the tenants' API, the admin's port, and reading what other servers say.
 
 pub mod admin;
 pub mod api;
+mod auth;
 pub mod client;
 mod refusal;
+pub mod server;

@@ -32,7 +32,7 @@ impl Refusal {
 
     pub fn of_chain(reason: Reason) -> Self {
         let message = match reason {
-            Reason::RateLimited => "Too many requests need the chain just now.",
+            Reason::RateLimited => "There are too many requests just now.",
             Reason::ChainUnavailable => "The provider's node cannot be asked just now.",
             _ => "The ports cannot be reserved just now.",
         };
@@ -44,6 +44,8 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE)
             .then_some([(header::RETRY_AFTER, "1")]);
-        (self.status, retry, Json(self)).into_response()
+        let challenge = (self.status == StatusCode::UNAUTHORIZED)
+            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.status, retry, challenge, Json(self)).into_response()
     }
 }

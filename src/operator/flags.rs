@@ -11,8 +11,8 @@ use reqwest::Url;
 use crate::{
     akash::{id, layout::is_dns_label},
     cluster::Scope,
-    process::LogFormat,
-    resource::MAX_TTL_SECONDS,
+    http::api::is_host,
+    process::{LogFormat, duration},
     rules::{facts::Policy, ledger::PortRange, waiting::Limits},
     webhook::{Address, upkeep::Files},
 };
@@ -87,6 +87,18 @@ pub struct Flags {
     /// The share of the range that all open bids on the chain may hold
     #[arg(long, env = "AKASH_PORTS_OPEN_BID_SHARE", default_value_t = 50, value_parser = clap::value_parser!(u8).range(1..=100), value_name = "PERCENT")]
     open_bid_share: u8,
+    /// The provider's public hostname, for the API's answer
+    #[arg(long, env = "AKASH_PORTS_PUBLIC_HOST", value_parser = host, value_name = "HOST")]
+    pub public_host: Option<String>,
+    /// Who may read an order's ports
+    #[arg(
+        long,
+        env = "AKASH_PORTS_API_AUTH",
+        value_enum,
+        default_value = "none",
+        requires_if("owner", "node")
+    )]
+    pub api_auth: ApiAuth,
     /// The address at which other replicas reach this one [default: that of --webhook-addr]
     #[arg(long, env = "AKASH_PORTS_POD_IP", value_name = "IP")]
     pod_ip: Option<IpAddr>,
@@ -110,6 +122,14 @@ pub struct Flags {
     pub tls_lifetime: SignedDuration,
     #[arg(long, hide = true, default_value = "1s")]
     pub chain_poll: SignedDuration,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum ApiAuth {
+    /// Anyone
+    None,
+    /// Only the order's owner, by a token that its wallet signed. It needs --node
+    Owner,
 }
 
 impl Flags {
@@ -169,13 +189,10 @@ impl Flags {
     }
 }
 
-fn duration(text: &str) -> Result<SignedDuration, &'static str> {
-    let allowed =
-        |duration: &SignedDuration| (1..=MAX_TTL_SECONDS.into()).contains(&duration.as_secs());
-    text.parse()
-        .ok()
-        .filter(allowed)
-        .ok_or("write a duration from 1s to 24h with its unit, as in 15m")
+fn host(text: &str) -> Result<String, &'static str> {
+    is_host(text)
+        .then(|| text.to_owned())
+        .ok_or("write a hostname or an IP address, with no scheme or port")
 }
 
 fn webhook_url(text: &str) -> Result<Url, &'static str> {

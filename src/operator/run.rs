@@ -3,17 +3,20 @@
 use std::{net::SocketAddr, process::ExitCode, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use axum::Router;
 use futures::future::OptionFuture;
 use jiff::Timestamp;
 use kube::Api;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
+    sync::Semaphore,
     task::JoinSet,
 };
 
-use super::{Operator, flags::Flags};
+use super::{
+    Operator,
+    flags::{ApiAuth, Flags},
+};
 use crate::{
     chain::Node,
     cluster::{
@@ -76,10 +79,16 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         cluster: cluster.clone(),
         lookup: follower.clone().map(Lookup::new),
         limits: follower.as_ref().map(|_| flags.policy().limits),
+        owner_only: flags.api_auth == ApiAuth::Owner,
+        host: flags.public_host.clone(),
+        waiting: Semaphore::new(http::api::MAX_WAITING),
     };
     let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
-    servers.spawn(serve(api, http::api::router(tenants), operator.clone()));
-    servers.spawn(serve(admin, http::admin::router(operator.clone()), operator.clone()));
+    let serve = |listener, tls, router| {
+        http::server::serve(listener, tls, router, operator.stopped.clone())
+    };
+    servers.spawn(serve(api, None, http::api::router(tenants)));
+    servers.spawn(serve(admin, None, http::admin::router(operator.clone())));
     let watched = cluster.clone();
     background.spawn(async move { watched.watch().await });
     if let Some((address, listener)) = webhook {
@@ -88,7 +97,11 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             Upkeep::new(cluster.clone(), tls, namespace, address, flags.tls_lifetime, files);
         upkeep.start().await?;
         background.spawn(upkeep.run());
-        servers.spawn(webhook::serve(listener.into_std()?, operator.clone()));
+        servers.spawn(serve(
+            listener,
+            Some(operator.tls.acceptor()?),
+            webhook::router(operator.clone()),
+        ));
     } else {
         tracing::warn!(
             "without --webhook-url, Services are repaired afterwards and pods get no variables"
@@ -105,7 +118,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
     tokio::select! {
         () = told_to_stop => {}
         () = elector.run(true) => {}
-        Some(ended) = servers.join_next() => return ended?.map(|()| ExitCode::FAILURE),
+        Some(ended) = servers.join_next() => return Ok(ended.map(|()| ExitCode::FAILURE)?),
         Some(ended) = background.join_next() => return Ok(ended.map(|()| ExitCode::FAILURE)?),
     }
 
@@ -155,11 +168,6 @@ async fn lead(operator: Arc<Operator>, follower: Option<Arc<Follower>>) {
         controller.stand_down();
         tracing::info!("no longer leading");
     }
-}
-
-async fn serve(listener: TcpListener, router: Router, operator: Arc<Operator>) -> Result<()> {
-    let stopped = operator.stopped.clone().cancelled_owned();
-    Ok(axum::serve(listener, router).with_graceful_shutdown(stopped).await?)
 }
 
 async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {

@@ -22,32 +22,22 @@ use axum::{
     response::Response,
     routing::post,
 };
-use axum_server::{Handle, accept::NoDelayAcceptor, tls_rustls::RustlsAcceptor};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use self::review::{Answer, Review};
 pub use self::{registration::Address, route::Link};
-use crate::operator::Operator;
+use crate::{http::server::Trust, operator::Operator};
 
 /// An update's review has the object twice, and the apiserver takes up to 3 MiB for one.
 const MAX_BODY: usize = 8 << 20;
 
-pub async fn serve(listener: std::net::TcpListener, operator: Arc<Operator>) -> anyhow::Result<()> {
-    let acceptor =
-        RustlsAcceptor::new(operator.tls.server_config()?).acceptor(NoDelayAcceptor::new());
-    let router = Router::new()
+pub fn router(operator: Arc<Operator>) -> Router {
+    Router::new()
         .route("/{token}", post(admit))
         .route("/{token}/leader", post(decide))
         .layer(map_response_with_state(operator.clone(), close_when_done))
-        .with_state(operator.clone());
-    let handle = Handle::new();
-    let server = axum_server::from_tcp(listener)?.acceptor(acceptor).handle(handle.clone());
-    tokio::spawn(async move {
-        operator.stopped.cancelled().await;
-        handle.graceful_shutdown(None);
-    });
-    Ok(server.serve(router.into_make_service()).await?)
+        .with_state(operator)
 }
 
 /// Sends the apiserver to another replica while we drain, and keeps no connection of a stranger's.
@@ -69,6 +59,7 @@ async fn read<T: DeserializeOwned>(
     if !operator.tls.is_token(token) {
         return Err(StatusCode::NOT_FOUND);
     }
+    request.extensions().get().map(Trust::grant);
     let body =
         to_bytes(request.into_body(), MAX_BODY).await.map_err(|_| StatusCode::BAD_REQUEST)?;
     serde_json::from_slice(&body).map_err(|_| StatusCode::BAD_REQUEST)

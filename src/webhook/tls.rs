@@ -3,7 +3,6 @@
 use std::{fmt, sync::Arc};
 
 use anyhow::{Context, Result};
-use axum_server::tls_rustls::RustlsConfig;
 use parking_lot::RwLock;
 use rustls::{
     ServerConfig,
@@ -12,6 +11,7 @@ use rustls::{
     sign::CertifiedKey,
 };
 use sha2::{Digest, Sha256};
+use tokio_rustls::TlsAcceptor;
 
 use super::keys::Keys;
 
@@ -47,12 +47,12 @@ impl Tls {
         own.as_ref().is_some_and(|(keys, _)| Sha256::digest(&keys.token) == Sha256::digest(text))
     }
 
-    pub(super) fn server_config(self: &Arc<Self>) -> Result<RustlsConfig> {
+    pub fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder =
             ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let config = builder.with_no_client_auth().with_cert_resolver(self.clone());
-        Ok(RustlsConfig::from_config(Arc::new(config)))
+        Ok(Arc::new(config).into())
     }
 }
 

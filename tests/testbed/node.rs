@@ -14,6 +14,7 @@ use axum::{
     extract::State,
     http::StatusCode,
     response::{IntoResponse, Response},
+    routing::post,
 };
 use prost::Message;
 use serde_json::{Value, json};
@@ -66,6 +67,8 @@ struct Market {
 struct Chain {
     /// From [`GENESIS`]: the market after each block, and the block's events.
     blocks: Vec<(Arc<Market>, Vec<Value>)>,
+    /// The replies to questions about an address, by path and address.
+    directory: BTreeMap<(&'static str, String), Vec<u8>>,
     earliest: u64,
     ailment: Ailment,
     served: usize,
@@ -73,7 +76,9 @@ struct Chain {
 }
 
 pub struct Node {
+    /// With credentials, a path, and `tcp` for `http`.
     pub url: String,
+    port: u16,
     chain: Arc<Mutex<Chain>>,
     _server: JoinSet<()>,
 }
@@ -108,13 +113,19 @@ impl Node {
             earliest: GENESIS,
             ..Chain::default()
         }));
-        let router = Router::new().route(&format!("/{NODE_KEY}"), axum::routing::post(answer));
+        let router =
+            Router::new().route("/", post(answer)).route(&format!("/{NODE_KEY}"), post(answer));
         let (port, server) = serve(router.with_state(chain.clone())).await;
         Self {
             url: format!("tcp://user:{NODE_KEY}@127.0.0.1:{port}/{NODE_KEY}"),
+            port,
             chain,
             _server: server,
         }
+    }
+
+    pub fn plain_url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
     }
 
     fn block(&self, change: impl FnOnce(&mut Market, u64) -> Vec<Value>) {
@@ -187,6 +198,33 @@ impl Node {
             market.leases.get_mut(bid).unwrap().0 = lease::CLOSED;
             vec![event("LeaseClosed", bid)]
         });
+    }
+
+    /// The provider `address(name)`, with the URL of its port API if it has one.
+    pub fn register(&self, name: &str, api: Option<&str>) {
+        let attribute =
+            |url: &str| Attribute { key: "port-reservations".into(), value: url.into() };
+        let (host_uri, attributes) =
+            (format!("https://{name}.example.com:8443"), api.map(attribute).into_iter().collect());
+        let reply = ProviderReply { provider: Some(ProviderRecord { host_uri, attributes }) };
+        self.chain
+            .lock()
+            .unwrap()
+            .directory
+            .insert((PROVIDER, address(name)), reply.encode_to_vec());
+    }
+
+    pub fn open_account(&self, owner: &str, key_hex: &str) {
+        let any = |type_url: &str, value| Some(Any { type_url: type_url.into(), value });
+        let key = FirstField { bytes: data_encoding::HEXLOWER.decode(key_hex.as_bytes()).unwrap() };
+        let account = Account {
+            address: owner.into(),
+            key: any("/cosmos.crypto.secp256k1.PubKey", key.encode_to_vec()),
+        };
+        let reply = AccountReply {
+            account: any("/cosmos.auth.v1beta1.BaseAccount", account.encode_to_vec()),
+        };
+        self.chain.lock().unwrap().directory.insert((ACCOUNT, owner.into()), reply.encode_to_vec());
     }
 
     pub fn suffer(&self, ailment: Ailment) {
@@ -302,7 +340,14 @@ impl Chain {
             (_, Some("Lease")) => get(&market.leases),
             (_, Some("Bids")) => self.list(&market.bids, data),
             (_, Some("Leases")) => self.list(&market.leases, data),
-            _ => Err(6),
+            _ => {
+                let path =
+                    [PROVIDER, ACCOUNT].into_iter().find(|known| *known == path).ok_or(6_u32)?;
+                self.directory
+                    .get(&(path, AddressRequest::decode(data).unwrap().address))
+                    .cloned()
+                    .ok_or(22)
+            }
         }
     }
 

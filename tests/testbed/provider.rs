@@ -47,6 +47,22 @@ pub fn bew_and_web() -> [App; 2] {
     [app("bew").tcp(80, 8080), app("web").tcp(80, 8081)]
 }
 
+/// The services of a tidy SDL file, as a tenant's client would put them into the manifest.
+pub fn apps_of(sdl: &str) -> Vec<App> {
+    let sdl: Value = serde_yaml::from_str(sdl).unwrap();
+    let read = |(name, service): (&String, &Value)| {
+        let variables =
+            items(&service["env"]).iter().filter_map(|line| line.as_str()?.split_once('='));
+        let app = variables.fold(app(name), |app, (name, value)| app.env(name, value));
+        items(&service["expose"]).iter().fold(app, |app, expose| {
+            let number = |field: &str| expose[field].as_u64().unwrap_or(0).try_into().unwrap();
+            let proto = if expose["proto"] == "udp" { "UDP" } else { "TCP" };
+            app.expose(number("port"), number("as"), proto, expose["to"][0]["global"] == true)
+        })
+    };
+    sdl["services"].as_object().unwrap().iter().map(read).collect()
+}
+
 impl App {
     fn expose(mut self, port: u16, external: u16, proto: &'static str, global: bool) -> Self {
         self.exposes.push(Expose { port, external, proto, global });

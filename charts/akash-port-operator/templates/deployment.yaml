@@ -1,5 +1,8 @@
 {{- if ne (empty .Values.provider) (empty (or .Values.node .Values.nodeSecret)) }}
 {{- fail "set both node (or nodeSecret) and provider, or neither" }}
+{{- end }}
+{{- if and (eq .Values.api.auth "owner") (not .Values.provider) }}
+{{- fail "api.auth: owner needs node and provider, to look up keys" }}
 {{- end -}}
 apiVersion: apps/v1
 kind: Deployment
@@ -44,6 +47,10 @@ spec:
             - --webhook-service=akash-port-operator-webhook
             - --drain-delay=5s
             - --log-format={{ .Values.log.format }}
+            - --api-auth={{ .Values.api.auth }}
+            {{- with .Values.publicHost }}
+            - {{ print "--public-host=" . | quote }}
+            {{- end }}
             {{- with .Values.provider }}
             - --provider={{ . }}
             - --owner-port-limit={{ $.Values.limits.ownerPorts }}

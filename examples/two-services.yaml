@@ -1,0 +1,33 @@
+# The demo's deployment. Ports go to services in name order, so bew gets the first.
+version: "2.0"
+services:
+  web:
+    image: nginx:alpine
+    env:
+      - ADVERTISE=$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_80)
+    expose:
+      - port: 80
+        as: 8081
+        to: [{global: true}]
+  bew:
+    image: nginx:alpine
+    expose:
+      - port: 80
+        as: 8080
+        to: [{global: true}]
+profiles:
+  compute:
+    small:
+      resources:
+        cpu: {units: 0.5}
+        memory: {size: 512Mi}
+        storage: {size: 1Gi}
+  placement:
+    dcloud:
+      pricing:
+        small: {denom: uact, amount: 1000}
+deployment:
+  web:
+    dcloud: {profile: small, count: 1}
+  bew:
+    dcloud: {profile: small, count: 1}

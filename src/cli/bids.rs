@@ -1,0 +1,221 @@
+//! `akash-ports bids`.
+
+use std::{
+    io::IsTerminal,
+    path::PathBuf,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use futures::{StreamExt, stream};
+use jiff::SignedDuration;
+use reqwest::Url;
+use serde_json::{Value, json};
+
+use super::{
+    Deployment, Output,
+    ask::{self, Asker, Outcome},
+    input::Templates,
+    text::table,
+};
+use crate::{
+    akash::layout::Entry,
+    chain::{self, Node, Offer},
+    http::api::is_host,
+    sdl::plan::Plan,
+};
+
+/// The provider attribute that gives the API's URL.
+const ATTRIBUTE: &str = "port-reservations";
+const POLL: Duration = Duration::from_secs(2);
+/// More than an order ever has bids.
+const AT_ONCE: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The deployment's SDL file or manifest JSON; - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    deployment: Deployment,
+    /// A node's CometBFT RPC URL
+    #[arg(long, env = "AKASH_NODE", hide_env_values = true, value_name = "URL")]
+    node: String,
+    /// Keep only the bids that promise all the ports
+    #[arg(long)]
+    with_ports: bool,
+    /// Wait for bids, for up to this long
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "2m", value_parser = crate::process::duration, value_name = "DURATION")]
+    wait: Option<SignedDuration>,
+    /// With --wait: how many bids to wait for in each group
+    #[arg(long, default_value_t = 1, requires = "wait", value_name = "N")]
+    min_bids: usize,
+    #[command(flatten)]
+    templates: Templates,
+    #[command(flatten)]
+    ask: ask::Options,
+    #[command(flatten)]
+    output: Output,
+}
+
+struct Row<'a> {
+    offer: Offer,
+    entries: &'a [Entry],
+    outcome: Outcome,
+}
+
+pub async fn run(args: Args) -> Result<ExitCode> {
+    let (plan, node) = (args.templates.plan(&args.file)?, Node::new(&args.node)?);
+    let (asker, began) = (args.ask.asker(None)?, Instant::now());
+    let mut progress = Progress::default();
+    let rows = loop {
+        let out_of_time = args.wait.is_none_or(|wait| began.elapsed() + POLL > wait.unsigned_abs());
+        match node.offers(&args.deployment.owner, args.deployment.dseq).await {
+            Ok(offers) => {
+                let open = offers.len();
+                let mut rows = compare(offers, &plan, &node, &asker).await?;
+                let promising = rows.iter().filter(|row| row.outcome.is_ok()).count();
+                rows.retain(|row| row.outcome.is_ok() || !args.with_ports);
+                let enough = |gseq| {
+                    rows.iter().filter(|row| row.offer.bid.gseq == gseq).count() >= args.min_bids
+                };
+                if out_of_time || plan.groups.iter().all(|group| enough(group.gseq)) {
+                    break rows;
+                }
+                progress.show(format!("{open} open, {promising} with ports"), began);
+            }
+            Err(error) if out_of_time => {
+                return Err(error).context(format!("cannot list the bids at {node}"));
+            }
+            Err(error) => progress.show(error.to_string(), began),
+        }
+        tokio::time::sleep(POLL).await;
+    };
+    drop(progress);
+
+    let json = json!({"bids": rows.iter().map(Row::json).collect::<Vec<_>>()});
+    let headings = ["GSEQ", "PROVIDER", "PRICE/BLOCK", "TIME LEFT", "PORTS"];
+    args.output.print(&json, || {
+        if rows.is_empty() {
+            String::new()
+        } else {
+            table(headings, rows.iter().flat_map(Row::lines))
+        }
+    })?;
+    if rows.is_empty() {
+        bail!(
+            "the deployment has no open bid{}",
+            if args.with_ports { " that promises its ports" } else { "" }
+        );
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Asks all providers at once. The rows come by group, the cheapest first.
+async fn compare<'a>(
+    offers: Vec<Offer>,
+    plan: &'a Plan,
+    node: &Node,
+    asker: &Asker,
+) -> Result<Vec<Row<'a>>> {
+    let mut asked = Vec::new();
+    for offer in offers {
+        let (gseq, ports) = (offer.bid.gseq, offer.ports);
+        let Some(group) =
+            plan.groups.iter().find(|group| group.gseq == gseq && group.count == ports)
+        else {
+            bail!(
+                "this is not the deployment's file, or not with its values: on the chain, group {gseq} has {ports} random ports"
+            );
+        };
+        asked.push(async move {
+            Row {
+                outcome: promise(&offer, &group.entries, node, asker).await,
+                offer,
+                entries: &group.entries,
+            }
+        });
+    }
+    let mut rows: Vec<_> = stream::iter(asked).buffered(AT_ONCE).collect().await;
+    rows.sort_by_key(|row| (row.offer.bid.gseq, row.offer.price.clone()));
+    Ok(rows)
+}
+
+async fn promise(offer: &Offer, entries: &[Entry], node: &Node, asker: &Asker) -> Outcome {
+    if entries.is_empty() {
+        return Ok(Default::default());
+    }
+    let unread = |error: chain::Error| format!("its attributes cannot be read: {error}");
+    let provider = node.provider(&offer.bid.provider).await.map_err(unread)?.unwrap_or_default();
+    let api = provider.attributes.get(ATTRIBUTE).ok_or("it has no port operator")?;
+    let mut promise = asker.ask(api, &offer.bid.order(), entries.len()).await?;
+    // A provider's NodePorts are on the host of its own API, unless it says otherwise.
+    let own_host =
+        || Some(Url::parse(&provider.url).ok()?.host_str()?.trim_matches(['[', ']']).to_owned());
+    promise.host = promise.host.or_else(|| own_host().filter(|host| is_host(host)));
+    Ok(promise)
+}
+
+impl Row<'_> {
+    fn json(&self) -> Value {
+        let Offer { bid, price, .. } = &self.offer;
+        let mut row = match &self.outcome {
+            Ok(promise) => promise.json(Some(self.entries)),
+            Err(problem) => json!({"problem": problem, "ports": []}),
+        };
+        row["provider"] = json!(bid.provider);
+        (row["gseq"], row["oseq"]) = (json!(bid.gseq), json!(bid.oseq));
+        row["price"] = json!({"amount": price.amount(), "denom": price.denom});
+        row["promised"] = json!(self.outcome.is_ok());
+        row
+    }
+
+    fn lines(&self) -> Vec<[String; 5]> {
+        let Offer { bid, price, .. } = &self.offer;
+        let (left, ports) = match &self.outcome {
+            Err(problem) => ("-".into(), vec![format!("none: {problem}")]),
+            Ok(_) if self.entries.is_empty() => ("-".into(), vec!["none needed".into()]),
+            Ok(promise) => {
+                let ports = promise.ports_text(Some(self.entries)).into_iter();
+                (
+                    promise.time_left(),
+                    ports.map(|[name, address]| format!("{name} at {address}")).collect(),
+                )
+            }
+        };
+        let mut first = Some([
+            bid.gseq.to_string(),
+            bid.provider.clone(),
+            format!("{} {}", price.amount(), price.denom),
+            left,
+        ]);
+        let line = |port| {
+            let [gseq, provider, price, left] = first.take().unwrap_or_default();
+            [gseq, provider, price, left, port]
+        };
+        ports.into_iter().map(line).collect()
+    }
+}
+
+/// One line that is rewritten on a terminal, and elsewhere a line for each change.
+#[derive(Default)]
+struct Progress(String);
+
+impl Progress {
+    fn show(&mut self, state: String, began: Instant) {
+        if std::io::stderr().is_terminal() {
+            eprint!("\r\x1b[KWaiting for bids, {} s: {state}", began.elapsed().as_secs());
+        } else if state != self.0 {
+            eprintln!("Waiting for bids: {state}");
+        }
+        self.0 = state;
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if !self.0.is_empty() && std::io::stderr().is_terminal() {
+            eprint!("\r\x1b[K");
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! `akash-ports plan`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use super::{
+    Output,
+    input::Templates,
+    text::{printable, table},
+};
+use crate::{
+    akash::{layout::Entry, variables::HOST},
+    sdl::plan::Group,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// An SDL file or a manifest's JSON; - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    templates: Templates,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let groups = args.templates.plan(&args.file)?.groups;
+    let json = json!({"groups": groups.iter().map(group_json).collect::<Vec<_>>()});
+    args.output.print(&json, || groups.iter().map(group_text).collect::<Vec<_>>().join("\n"))
+}
+
+pub fn entry_json(Entry { target, twin }: &Entry) -> Value {
+    let mut entry = json!({"service": target.service, "containerPort": target.container_port, "protocol": target.protocol});
+    if let Some(twin) = twin {
+        entry["secondProtocol"] =
+            json!({"containerPort": twin.container_port, "protocol": twin.protocol});
+    }
+    entry
+}
+
+/// As in `4001/TCP+UDP`.
+pub fn entry_text(Entry { target, twin }: &Entry) -> String {
+    let second = twin.map_or(String::new(), |twin| match twin.container_port {
+        port if port == target.container_port => format!("+{}", twin.protocol),
+        port => format!("+{port}/{}", twin.protocol),
+    });
+    format!("{}/{}{second}", target.container_port, target.protocol)
+}
+
+fn group_json(group: &Group) -> Value {
+    let ports: Vec<_> = group.entries.iter().map(entry_json).collect();
+    let variables =
+        group.services.iter().map(|service| (service, Value::from_iter(group.variables(service))));
+    json!({"name": group.name, "gseq": group.gseq, "count": group.count, "ports": ports, "variables": Value::from_iter(variables)})
+}
+
+fn group_text(group: &Group) -> String {
+    let title = format!("Group {} (gseq {})", printable(&group.name), group.gseq);
+    if group.count == 0 {
+        return format!("{title} needs no NodePort.\n");
+    }
+    let ordinal = |index: usize| format!("#{}", index + 1);
+    let row = |(index, entry): (usize, &Entry)| {
+        [
+            ordinal(index),
+            entry.target.service.clone(),
+            entry_text(entry),
+            entry.target.service_port.to_string(),
+        ]
+    };
+    let spares = (group.entries.len()..group.count)
+        .map(|index| [ordinal(index), "(spare)".into(), String::new(), String::new()]);
+    let ports = table(
+        ["PORT", "SERVICE", "CONTAINER PORT", "AS"],
+        group.entries.iter().enumerate().map(row).chain(spares),
+    );
+
+    let variables = group.services.iter().flat_map(|service| {
+        let ports = group
+            .variables(service)
+            .into_iter()
+            .map(|(name, index)| [String::new(), name, ordinal(index)]);
+        std::iter::once([service.clone(), HOST.into(), "the provider's host".into()]).chain(ports)
+    });
+    let plural = if group.count == 1 { "" } else { "s" };
+    format!(
+        "{title} is promised {} port{plural}.\n\n{ports}\n{}",
+        group.count,
+        table(["SERVICE", "VARIABLE", "VALUE"], variables)
+    )
+}

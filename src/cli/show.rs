@@ -1,0 +1,58 @@
+//! `akash-ports show`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result, anyhow};
+use reqwest::Url;
+
+use super::{
+    Deployment, Output, ask,
+    input::Templates,
+    text::{printable, table},
+};
+use crate::akash::id::OrderId;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The URL of a provider's port API
+    url: Url,
+    #[command(flatten)]
+    deployment: Deployment,
+    /// The group's number
+    #[arg(long, default_value_t = 1)]
+    gseq: u32,
+    /// The order's number
+    #[arg(long, default_value_t = 1)]
+    oseq: u32,
+    /// The deployment's SDL file, to say which service gets which port
+    #[arg(long, value_name = "FILE")]
+    sdl: Option<PathBuf>,
+    #[command(flatten)]
+    templates: Templates,
+    #[command(flatten)]
+    ask: ask::Options,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(args: Args) -> Result<ExitCode> {
+    let Args { url, deployment: Deployment { owner, dseq }, gseq, oseq, .. } = args;
+    let plan = args.sdl.map(|file| args.templates.plan(&file)).transpose()?;
+    let group = plan.map(|plan| plan.groups.into_iter().find(|group| group.gseq == gseq));
+    let entries = group
+        .map(|group| group.with_context(|| format!("the file has no group {gseq}")))
+        .transpose()?
+        .map(|group| group.entries);
+
+    let (asker, order) = (args.ask.asker(Some(url.clone()))?, OrderId { owner, dseq, gseq, oseq });
+    let promise = asker.ask(url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
+    let promise = promise
+        .map_err(|problem| anyhow!("no promise from the provider: {}", printable(&problem)))?;
+    args.output.print(&promise.json(entries.as_deref()), || {
+        let row = |[name, address]: [String; 2]| [name, address, promise.time_left()];
+        table(
+            ["PORT", "ADDRESS", "TIME LEFT"],
+            promise.ports_text(entries.as_deref()).into_iter().map(row),
+        )
+    })
+}

@@ -1,0 +1,116 @@
+//! Serves HTTP/1 to clients that may be strangers.
+//!
+//! A request's head is limited in size and in time. The connections of strangers are limited in
+//! number, and the oldest gives way, so that holding many open locks nobody out.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use axum::{Router, http::Request};
+use hyper::{body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    task::{AbortHandle, JoinSet},
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tower_service::Service;
+
+const MAX_HEAD: usize = 16 << 10;
+const MAX_STRANGERS: usize = 512;
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// In each request's extensions on a TLS port. A connection that has shown who it is stays open for
+/// as long as it likes: closing an idle one could cut across an admission, which is not retried.
+#[derive(Clone, Default)]
+pub struct Trust(Arc<AtomicBool>);
+
+impl Trust {
+    pub fn grant(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    fn is_granted(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Returns once `stop` is set and the requests under way are answered.
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    stop: CancellationToken,
+) {
+    let (mut connections, mut strangers) =
+        (JoinSet::new(), VecDeque::<(AbortHandle, Trust)>::new());
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        while connections.try_join_next().is_some() {}
+        strangers.retain(|(task, trust)| !task.is_finished() && !trust.is_granted());
+        if (accepted.is_err() || strangers.len() >= MAX_STRANGERS)
+            && let Some((oldest, _)) = strangers.pop_front()
+        {
+            oldest.abort();
+        }
+        let Ok((stream, _)) = accepted else {
+            // Out of file descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            continue;
+        };
+        stream.set_nodelay(true).ok();
+        let (router, stop, trust) = (router.clone(), stop.child_token(), Trust::default());
+        let task = match tls.clone() {
+            None => connections.spawn(converse(stream, router, None, stop)),
+            Some(tls) => connections.spawn(on_probation(trust.clone(), {
+                let trust = trust.clone();
+                async move {
+                    if let Some(Ok(stream)) = stop.run_until_cancelled(tls.accept(stream)).await {
+                        converse(stream, router, Some(trust), stop).await;
+                    }
+                }
+            })),
+        };
+        strangers.push_back((task, trust));
+    }
+    drop(listener);
+    while connections.join_next().await.is_some() {}
+}
+
+async fn on_probation(trust: Trust, connection: impl Future<Output = ()>) {
+    let mut connection = std::pin::pin!(connection);
+    if tokio::time::timeout(HEAD_TIMEOUT, &mut connection).await.is_err() && trust.is_granted() {
+        connection.await;
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    router: Router,
+    trust: Option<Trust>,
+    stop: CancellationToken,
+) {
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .max_header_size(MAX_HEAD)
+        .header_read_timeout(trust.is_none().then_some(HEAD_TIMEOUT));
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        if let Some(trust) = &trust {
+            request.extensions_mut().insert(trust.clone());
+        }
+        router.clone().call(request)
+    });
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        connection.await.ok();
+    }
+}

@@ -1,0 +1,326 @@
+//! From the tree of an SDL file or a manifest to its groups, services and exposes.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Remark,
+    template::{Values, is_template},
+    tree::{Node, Value},
+};
+use crate::akash::layout::{Expose, Protocol, is_dns_label};
+
+/// Groups by name, and in each, services by name.
+pub type Groups = BTreeMap<String, BTreeMap<String, Service>>;
+
+/// Far more than any provider accepts. It bounds what many placements of one service multiply to.
+const MAX_SIZE: usize = 100_000;
+const TO_KEYS: [&str; 4] = ["global", "service", "ip", "http_options"];
+
+#[derive(Clone, Debug, Default)]
+pub struct Service {
+    /// In the manifest's order.
+    pub exposes: Vec<Listed>,
+    /// The names that it uses as `$(NAME)` and does not set itself, with their lines.
+    pub references: Vec<(String, u64)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listed {
+    pub expose: Expose,
+    /// The service that it is exposed to. It counts only for the order.
+    pub to: String,
+    pub line: u64,
+}
+
+impl Listed {
+    pub fn order(&self) -> impl Ord {
+        (&self.to, self.expose.container_port, self.expose.protocol, !self.expose.global)
+    }
+}
+
+pub struct Reader<'a> {
+    pub values: &'a Values,
+    pub warnings: Vec<Remark>,
+}
+
+/// Akash's SDKs have written `externalPort`, `ExternalPort` and `external_port`.
+fn field<'a>(node: &'a Node, name: &str) -> Result<&'a Node, Remark> {
+    node.find(|key| key.replace('_', "").eq_ignore_ascii_case(name))
+}
+
+impl Reader<'_> {
+    pub fn groups(&mut self, root: &Node) -> Result<Groups, Remark> {
+        let is_list = |node: &Node| matches!(node.value, Value::List(_));
+        let groups = if is_list(root) {
+            self.manifest(root.items("")?)?
+        } else if !root.get("version")?.is_null() {
+            self.sdl(root)?
+        } else if is_list(field(root, "groups")?) {
+            self.manifest(field(root, "groups")?.items("")?)?
+        } else if is_list(field(root, "services")?) {
+            self.manifest([root].into_iter())?
+        } else {
+            return Err(root.remark(
+                "there is no `version` key. If you see one, look for stray text before it, or a \
+                 non-breaking space after it",
+            ));
+        };
+        if groups.is_empty() {
+            return Err(
+                root.remark("nothing is deployed: `deployment` must place at least one service")
+            );
+        }
+        Ok(groups)
+    }
+
+    fn sdl(&mut self, root: &Node) -> Result<Groups, Remark> {
+        let version = root.get("version")?;
+        let text = self.text(version, "`version`")?;
+        let mut numbers = text.trim().trim_start_matches('v').split('.');
+        if numbers.next() != Some("2") || !numbers.all(|number| number.parse::<u32>().is_ok()) {
+            return Err(
+                version.remark(format!("SDL version {text} is not supported: write 2.0 or 2.1"))
+            );
+        }
+        let services = root.get("services")?.entries("`services`")?;
+        // A name that cannot be filled in matters only if a deployment needs it.
+        let mut by_name = BTreeMap::<_, Vec<_>>::new();
+        for (key, service) in services {
+            by_name.entry(self.text(key, "").ok()).or_default().push((key, service));
+        }
+
+        let (mut groups, mut size) = (Groups::new(), 0);
+        for (key, placements) in root.get("deployment")?.entries("`deployment`")? {
+            let placements = placements.entries("a service's deployment")?;
+            if placements.is_empty() {
+                continue;
+            }
+            let name = self.service_name(key)?;
+            let service = match by_name.get(&Some(name.clone())).map(Vec::as_slice) {
+                Some([(_, service)]) => {
+                    self.service(service, service.get("expose")?, Self::sdl_expose)?
+                }
+                Some([_, (again, _), ..]) => {
+                    return Err(again.remark(format!("the service `{name}` is given twice")));
+                }
+                _ => {
+                    return Err(key.remark(format!(
+                        "`deployment` places `{name}`, which is not under `services`"
+                    )));
+                }
+            };
+            size += (1 + service.exposes.len() + service.references.len()) * placements.len();
+            if size > MAX_SIZE {
+                return Err(key.remark("the file places too many ports"));
+            }
+            for (placement, _) in placements {
+                let group = groups.entry(self.name(placement, "a placement's name")?).or_default();
+                if group.insert(name.clone(), service.clone()).is_some() {
+                    return Err(placement.remark(format!("`{name}` is placed here twice")));
+                }
+            }
+        }
+        Ok(groups)
+    }
+
+    fn manifest<'a>(&mut self, groups: impl Iterator<Item = &'a Node>) -> Result<Groups, Remark> {
+        let mut all = Groups::new();
+        for group in groups {
+            let (name, services) = (field(group, "name")?, field(group, "services")?);
+            if name.is_null() || services.is_null() {
+                return Err(group.remark("a manifest's group needs `name` and `services`"));
+            }
+            let mut by_name = BTreeMap::new();
+            for service in services.items("`services`")? {
+                let name = Some(field(service, "name")?).filter(|name| !name.is_null());
+                let name = self.service_name(
+                    name.ok_or_else(|| service.remark("a service needs a `name`"))?,
+                )?;
+                if by_name
+                    .insert(
+                        name.clone(),
+                        self.service(service, field(service, "expose")?, Self::manifest_expose)?,
+                    )
+                    .is_some()
+                {
+                    return Err(service.remark(format!("the service `{name}` is given twice")));
+                }
+            }
+            if all.insert(self.name(name, "a group's name")?, by_name).is_some() {
+                return Err(name.remark("this group is given twice"));
+            }
+        }
+        Ok(all)
+    }
+
+    fn service(
+        &mut self,
+        node: &Node,
+        list: &Node,
+        read: fn(&mut Self, &Node) -> Result<Vec<Listed>, Remark>,
+    ) -> Result<Service, Remark> {
+        node.entries("a service")?;
+        let mut exposes = Vec::new();
+        for expose in list.items("`expose`")? {
+            expose.entries("an item of `expose`")?;
+            exposes.extend(read(self, expose)?);
+        }
+        exposes.sort_by(|a, b| a.order().cmp(&b.order()));
+        Ok(Service { exposes, references: self.references(node) })
+    }
+
+    fn sdl_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {
+        let expose = self.expose(node, [node.get("port")?, node.get("as")?, node.get("proto")?])?;
+        for (wrong, right) in [("protocol", "`proto`"), ("global", "`global` under `to`")] {
+            if let Some(found) = node.get(wrong).ok().filter(|found| !found.is_null()) {
+                self.warnings.push(
+                    found.remark(format!("`{wrong}` has no effect here: you may mean {right}")),
+                );
+            }
+        }
+        let mut listed = Vec::new();
+        for to in node.get("to")?.items("`to`")? {
+            let mut keys = to.entries("an item of `to`")?.iter().map(|(key, _)| key);
+            if let Some(key) =
+                keys.find(|key| !key.text().is_some_and(|key| TO_KEYS.contains(&key)))
+            {
+                let name = super::template::unmask(key.text().unwrap_or_default());
+                return Err(key.remark(format!("`to` has the unknown key `{name}`: it takes `global`, `service` and `ip`. Check the indentation")));
+            }
+            let (global, ip) = (self.flag(to.get("global")?)?, to.get("ip")?);
+            if !global && ip.text().is_some_and(|ip| !ip.is_empty()) {
+                return Err(ip.remark("an expose with `ip` must have `global: true` beside it"));
+            }
+            // Where it is not global, the name changes the order of no NodePort.
+            let service =
+                if global { self.text(to.get("service")?, "`service`")? } else { String::new() };
+            listed.push(Listed {
+                expose: Expose { global, ..expose },
+                to: service,
+                line: node.line,
+            });
+        }
+        if listed.is_empty() {
+            listed.push(Listed { expose, to: String::new(), line: node.line });
+        }
+        Ok(listed)
+    }
+
+    fn manifest_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {
+        let expose = self.expose(
+            node,
+            [field(node, "port")?, field(node, "externalPort")?, field(node, "proto")?],
+        )?;
+        let expose = Expose { global: self.flag(field(node, "global")?)?, ..expose };
+        Ok(vec![Listed {
+            expose,
+            to: self.text(field(node, "service")?, "`service`")?,
+            line: node.line,
+        }])
+    }
+
+    fn expose(
+        &mut self,
+        node: &Node,
+        [port, external, proto]: [&Node; 3],
+    ) -> Result<Expose, Remark> {
+        let container_port = match self.port(port, "`port`")? {
+            Some(0) => return Err(port.remark("`port` is 0, and must be from 1 to 65535")),
+            None => return Err(node.remark("an item of `expose` needs a `port`")),
+            Some(port) => port,
+        };
+        let external_port =
+            self.port(external, "`as`")?.filter(|port| *port != 0).unwrap_or(container_port);
+        let text = self.text(proto, "`proto`")?;
+        let protocol = Protocol::parse(&text).ok_or_else(|| {
+            let is_web = ["http", "https"].contains(&&*text.to_ascii_lowercase());
+            let hint = if is_web { ". Old documentation allowed it: write `proto: tcp`, and `as: 80` for HTTP by hostname" } else { "" };
+            proto.remark(format!("Akash refuses the protocol `{text}`: `proto` is tcp or udp{hint}"))
+        })?;
+        Ok(Expose { container_port, external_port, protocol, global: false })
+    }
+
+    fn port(&mut self, node: &Node, what: &str) -> Result<Option<u16>, Remark> {
+        let text = self.text(node, what)?;
+        if text.is_empty() {
+            return Ok(None);
+        }
+        let bad =
+            |_| node.remark(format!("{what} is `{text}`, and must be one number from 1 to 65535"));
+        let port = text.trim().parse().map_err(bad)?;
+        if matches!(&node.value, Value::Text(written) if !is_template(written)) {
+            self.warnings.push(
+                node.remark(format!("{what} is text, which Akash's own CLI refuses: write {port}")),
+            );
+        }
+        Ok(Some(port))
+    }
+
+    fn flag(&self, node: &Node) -> Result<bool, Remark> {
+        let text = self.text(node, "`global`")?;
+        match text.to_ascii_lowercase().as_str() {
+            "true" | "yes" | "y" | "on" => Ok(true),
+            "false" | "no" | "n" | "off" | "" => Ok(false),
+            _ => Err(node.remark(format!("`global` is `{text}`, and must be true or false"))),
+        }
+    }
+
+    fn service_name(&mut self, node: &Node) -> Result<String, Remark> {
+        let name = self.name(node, "a service's name")?;
+        if !is_dns_label(&name) || !name.starts_with(|first: char| first.is_ascii_lowercase()) {
+            let rule = "a lower-case letter, and then only such letters, digits and inner hyphens";
+            self.warnings.push(
+                node.remark(format!("Akash refuses the service name `{name}`: it must be {rule}")),
+            );
+        }
+        Ok(name)
+    }
+
+    /// Names are sorted, so one whose bytes could not be decoded could put ports out of order.
+    fn name(&self, node: &Node, what: &str) -> Result<String, Remark> {
+        let name = self.text(node, what)?;
+        let unreadable = name.contains(char::REPLACEMENT_CHARACTER);
+        if unreadable {
+            Err(node.remark(format!("{what} is not UTF-8: save the file as UTF-8")))
+        } else {
+            Ok(name)
+        }
+    }
+
+    /// With its templates filled in. Null is the empty text.
+    fn text(&self, node: &Node, what: &str) -> Result<String, Remark> {
+        let masked = node.text().or(node.is_null().then_some(""));
+        let masked = masked.ok_or_else(|| node.remark(format!("{what} must be a single value")))?;
+        self.values.fill(masked).map_err(|name| {
+            node.remark(format!(
+                "${{{name}}} has no value, and {what} needs it: add --set {name}=VALUE"
+            ))
+        })
+    }
+
+    /// None of these keys bears on ports, so nothing in them is an error.
+    fn references(&self, service: &Node) -> Vec<(String, u64)> {
+        let texts = |key| -> Vec<_> {
+            let items =
+                field(service, key).ok().and_then(|list| list.items("").ok()).into_iter().flatten();
+            items
+                .filter_map(|item| {
+                    Some((self.text(item, "").ok().or(item.text().map(str::to_owned))?, item.line))
+                })
+                .collect()
+        };
+        let env = texts("env");
+        let own: std::collections::HashSet<_> =
+            env.iter().filter_map(|(line, _)| line.split('=').next()).collect();
+        let mut references = Vec::new();
+        for (text, line) in env.iter().chain(&texts("command")).chain(&texts("args")) {
+            // To the kubelet, `$$` is a plain dollar sign.
+            let text = text.replace("$$", "");
+            let names = text.split("$(").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
+            references.extend(
+                names.filter(|name| !own.contains(name)).map(|name| (name.to_owned(), *line)),
+            );
+        }
+        references
+    }
+}

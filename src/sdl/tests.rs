@@ -1,0 +1,187 @@
+use super::*;
+
+const CLEAN: &str = include_str!("../../examples/p2p-node.yaml");
+
+/// An SDL file whose one service has these lines under `expose`. They begin at line 5.
+fn exposing(lines: &str) -> String {
+    let lines: String = lines.lines().map(|line| format!("      {line}\n")).collect();
+    format!(
+        "version: '2.0'\nservices:\n  web:\n    expose:\n{lines}deployment:\n  web: {{dcloud: {{}}}}\n"
+    )
+}
+
+fn plan(text: &str) -> Result<Plan, Remark> {
+    read(
+        text.as_bytes(),
+        &Values([("PORT".into(), "9000".into()), ("EMPTY".into(), String::new())].into()),
+    )
+}
+
+/// Each group as `name count: service:port/protocol …`.
+fn brief(text: &str) -> String {
+    let group = |group: &plan::Group| {
+        let entries = group.entries.iter().map(|entry| {
+            let (to, twin) = (&entry.target, entry.twin.map(|twin| format!("+{}", twin.protocol)));
+            format!(
+                " {}:{}/{}{}",
+                to.service,
+                to.container_port,
+                to.protocol,
+                twin.unwrap_or_default()
+            )
+        });
+        format!("{} {}:{}", group.name, group.count, entries.collect::<String>())
+    };
+    plan(text).unwrap().groups.iter().map(group).collect::<Vec<_>>().join("; ")
+}
+
+#[test]
+fn exposes_become_ports_as_akash_makes_them() {
+    let cases = [
+        ("- {port: 80, to: [{global: true}]}\n- {port: 81}", "dcloud 0:"),
+        ("- {port: 3000, as: 80, to: [{global: true, ip: a}]}", "dcloud 0:"),
+        ("- {port: 80, proto: Udp, to: [{global: yes}]}", "dcloud 1: web:80/UDP"),
+        (
+            "- {port: 9, proto: udp, to: [{global: true}]}\n- {port: 9, as: 0, to: [{global: true}]}",
+            "dcloud 2: web:9/TCP+UDP",
+        ),
+        (
+            "- {port: 9, to: [{global: true}, {global: true, ip: a}, {service: nobody}]}",
+            "dcloud 2: web:9/TCP",
+        ),
+        (
+            "- {port: 1, to: [{global: true, service: z}]}\n- {port: 2, to: [{global: true}]}",
+            "dcloud 2: web:2/TCP web:1/TCP",
+        ),
+        (
+            "- &a {port: 1, to: [{global: true}]}\n- {<<: *a, port: 2}",
+            "dcloud 2: web:1/TCP web:2/TCP",
+        ),
+        (
+            "- {port: ${PORT}, proto: '${EMPTY:-udp}', to: [{global: ${G:-true}}]}",
+            "dcloud 1: web:9000/UDP",
+        ),
+        (
+            "-\n- {port: 1, proto: , as: , accept: 5, x: 1, x: .inf, to: [~, {service: '${NO}'}]}",
+            "dcloud 0:",
+        ),
+    ];
+    for (lines, expected) in cases {
+        assert_eq!(brief(&exposing(lines)), expected, "{lines}");
+    }
+}
+
+#[test]
+fn groups_are_numbered_in_name_order_and_only_deployed_services_count() {
+    let sdl = "version: 2.1\nservices:\n  y: &s {expose: [{port: 1, to: [{global: true}]}], env: ['A=${SHELL_ONLY}']}\n  \
+               b: *s\n  unused: {expose: [{port: x}]}\ndeployment:\n  y: {west: , east: }\n  b: {west: }\n  unused:\n";
+    assert_eq!(brief(sdl), "east 1: y:1/TCP; west 2: b:1/TCP y:1/TCP");
+    assert_eq!(plan(sdl).unwrap().groups[1].gseq, 2);
+}
+
+#[test]
+fn a_manifest_reads_as_its_sdl_does() {
+    let current = r#"[{"name":"g","services":[{"name":"a","env":["X=\ud83d\ude00"],"expose":null},{"name":"b","expose":[
+        {"port":80,"externalPort":0,"proto":"TCP","service":"","global":true},
+        {"port":80,"externalPort":81,"proto":"TCP","service":"","global":true}]}]}]"#;
+    let older = r#"{"Name":"g","Services":[{"Name":"b","Expose":[{"Port":80,"ExternalPort":81,"Global":true}]}]}"#;
+    for manifest in [current, older, &format!("{{\n\t\"groups\": {current}}}")] {
+        assert_eq!(brief(manifest), "g 1: b:80/TCP");
+    }
+}
+
+#[test]
+fn what_bears_on_ports_is_refused_with_its_line_and_cause() {
+    let cases = [
+        (exposing("- port: 0"), 5, "from 1 to 65535"),
+        (exposing("- port: 1\n  as: 65536"), 6, "`as` is `65536`"),
+        (exposing("- port: 8000-8010"), 5, "one number"),
+        (exposing("- as: 1"), 5, "needs a `port`"),
+        (exposing("- 8080"), 5, "must be a mapping"),
+        (exposing("- port: 1\n  port: 2"), 6, "given twice"),
+        (exposing("- port: 1\n  proto: sctp"), 6, "tcp or udp"),
+        (exposing("- port: 1\n  proto: http"), 6, "write `proto: tcp`"),
+        (
+            exposing("- port: 1\n  to:\n    - global: true\n      proto: udp"),
+            8,
+            "unknown key `proto`",
+        ),
+        (exposing("- port: 1\n  to:\n    global: true"), 7, "must be a list"),
+        (exposing("- port: 1\n  to: [{global: maybe}]"), 6, "true or false"),
+        (exposing("- port: 1\n  to: [{ip: a}]"), 6, "`global: true`"),
+        (exposing("- port: ${P2P}"), 5, "--set P2P=VALUE"),
+        (exposing("- port: [1"), 6, "not valid YAML"),
+        (exposing("").replace("'2.0'", "'1.0'"), 1, "version 1.0 is not supported"),
+        (exposing("").replace("  web: {d", "  api: {d"), 6, "not under `services`"),
+        ("services: {}".into(), 1, "no `version`"),
+        ("version: 2.0".into(), 1, "nothing is deployed"),
+    ];
+    for (text, line, cause) in cases {
+        let error = plan(&text).unwrap_err();
+        assert!(error.line == Some(line) && error.message.contains(cause), "{text}: {error:?}");
+    }
+}
+
+#[test]
+fn surprises_are_warned_of() {
+    let twice = exposing(
+        "- {port: 9, to: [{global: true}]}\n- {port: 9, to: [{global: true}], protocol: udp}",
+    );
+    let env = "    env: ['AKASH_EXTERNAL_PORT_7=mine', 'A=$(AKASH_EXTERNAL_PORT_9)$(AKASH_EXTERNAL_PORT_7)']\n    \
+               args: ['$(AKASH_EXTERNAL_PORT_9_UDP)', '$$(AKASH_EXTERNAL_PORT_1)']\ndeployment";
+    let warnings = plan(&twice.replace("deployment", env)).unwrap().warnings;
+    let expected = [
+        (6, "`protocol` has no effect"),
+        (6, "If you meant UDP"),
+        (8, "$(AKASH_EXTERNAL_PORT_9_UDP) will not exist"),
+    ];
+    assert_eq!(warnings.len(), expected.len(), "{warnings:?}");
+    for (warning, (line, text)) in warnings.iter().zip(expected) {
+        assert!(warning.line == Some(line) && warning.message.contains(text), "{warning:?}");
+    }
+    assert_eq!(plan(CLEAN).unwrap().warnings, []);
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+    };
+    let marked = format!("\u{feff}{CLEAN}");
+    let saved = [
+        marked.clone().into_bytes(),
+        CLEAN.replace('\n', "\r\n").into_bytes(),
+        CLEAN.replace("\"2.0\"", "2.0").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        [b"# caf\xe9 \x93\x85\x94\n", CLEAN.as_bytes()].concat(),
+        format!("---\n{CLEAN}---\nnotes: [\n").into_bytes(),
+    ];
+    for (index, bytes) in saved.iter().enumerate() {
+        assert_eq!(read(bytes, &Values::default()), plan(CLEAN), "form {index}");
+    }
+}
+
+#[test]
+fn a_huge_file_and_an_alias_bomb_are_refused() {
+    assert!(
+        plan(&format!("{CLEAN}#{}", "x".repeat(MAX_BYTES))).unwrap_err().message.contains("1 MiB")
+    );
+    let levels = (1..10)
+        .map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(9)));
+    let bomb = format!("{CLEAN}a0: &a0 x\n{}", levels.collect::<String>());
+    assert!(plan(&bomb).unwrap_err().message.contains("aliases expand"));
+    assert!(plan(&"[".repeat(100_000)).is_err());
+}
+
+#[test]
+fn a_values_file_is_assignments_or_a_mapping() {
+    for file in
+        ["# ports\nexport A=1 # one\nB=\"x y\"\r\n", "A: 1\nB: x y\n", r#"{"A": 1, "B": "x y"}"#]
+    {
+        let mut values = Values::default();
+        values.add_file(file.as_bytes()).unwrap();
+        assert_eq!((&*values.0["A"], &*values.0["B"]), ("1", "x y"), "{file}");
+    }
+}

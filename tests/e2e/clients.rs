@@ -1,0 +1,177 @@
+//! The API as a browser or a generated client meets it.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::testbed::*;
+
+const PORTS: &str = "/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}";
+
+/// As much of JSON Schema as the document uses. A field that it does not list is a failure.
+fn conforms(value: &Value, schema: &Value, document: &Value) -> bool {
+    if let Some(path) = schema["$ref"].as_str() {
+        return conforms(value, document.pointer(&path[1..]).unwrap(), document);
+    }
+    let (kind, inside) = match value {
+        Value::Null => ("null", true),
+        Value::Bool(_) => ("boolean", true),
+        Value::Number(number) => ("integer", number.is_u64()),
+        Value::String(_) => {
+            ("string", schema.get("enum").is_none_or(|names| items(names).contains(value)))
+        }
+        Value::Array(all) => {
+            ("array", all.iter().all(|item| conforms(item, &schema["items"], document)))
+        }
+        Value::Object(fields) => {
+            let complete = items(&schema["required"])
+                .iter()
+                .all(|name| fields.contains_key(name.as_str().unwrap()));
+            let known = |listed: &Value| {
+                fields.iter().all(|(name, field)| conforms(field, &listed[name], document))
+            };
+            ("object", complete && schema.get("properties").is_none_or(known))
+        }
+    };
+    inside
+        && (schema["type"] == kind || items(&schema["type"]).iter().any(|allowed| allowed == kind))
+}
+
+#[tokio::test]
+async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_document_says() {
+    let (site, node) = (Site::start("30000-30009").await, Node::start().await);
+    let sdk: Value = serde_json::from_str(include_str!("../data/tokens.json")).unwrap();
+    let token = |name: &str| sdk["tokens"][name].as_str().unwrap();
+    let [bid, pending, unknown] = [1, 2, 3]
+        .map(|dseq| Bid { owner: sdk["owner"].as_str().unwrap().into(), ..Bid::new(dseq) });
+    node.open_account(&bid.owner, sdk["public_key"].as_str().unwrap());
+    node.bid(&bid, 2);
+    node.bid(&pending, 99);
+
+    let flags = ["--api-auth", "owner", "--public-host", PUBLIC_HOST];
+    run(site.operator("30000-30009").args(&flags).command(), b"").await.refused("--node");
+    let proxy = Proxy::start(&site).await;
+    proxy.spoil(|call| if call.path == MANIFESTS { Fault::Refuse(500) } else { Fault::None });
+    let operator =
+        site.operator("30000-30009").following(&node).args(&flags).through(&proxy).spawn(&site);
+    let get = |path: &str| {
+        HTTP.get(format!("{}{path}", operator.url()))
+            .header("origin", "https://console.example.com")
+    };
+    let document = until("it listens", || async {
+        when(send(get("/openapi.json")).await, |answer| answer.status == 200)
+    })
+    .await
+    .body;
+
+    let mut seen = BTreeSet::new();
+    let mut expect = async |route: &str, request: reqwest::RequestBuilder, status: u16| {
+        let answer = send(request).await;
+        let described = &document["paths"][route]["get"]["responses"][status.to_string()];
+        assert_eq!(
+            (answer.status, &answer.headers["access-control-allow-origin"]),
+            (status, &"*".parse().unwrap()),
+            "{answer:?}"
+        );
+        assert!(
+            conforms(&answer.body, &described["content"]["application/json"]["schema"], &document),
+            "{answer:?}"
+        );
+        assert_eq!(
+            answer.headers.contains_key("retry-after"),
+            described["headers"].get("Retry-After").is_some()
+        );
+        seen.insert(format!("{route} {status}"));
+    };
+    expect("/capacity", get("/capacity"), 503).await;
+    proxy.heal();
+    operator.until_ready().await;
+    expect("/capacity", get("/capacity"), 200).await;
+    expect("/openapi.json", get("/openapi.json"), 200).await;
+
+    let ports = |bid: &Bid| get(&format!("/bid-proposed-ports/{}", bid.order()));
+    let cases = [
+        (ports(&bid), 401),
+        (ports(&bid).bearer_auth("nonsense"), 401),
+        (ports(&bid).bearer_auth(token("other_key")), 401),
+        (ports(&bid).bearer_auth(token("logs")), 403),
+        (ports(&Bid::new(1)).bearer_auth(token("full")), 403),
+        (ports(&bid).bearer_auth(token("full")), 200),
+        (ports(&bid).bearer_auth(token("dseq_1")), 200),
+        (ports(&pending).bearer_auth(token("full_adr36")), 503),
+        (ports(&unknown).bearer_auth(token("full")), 404),
+        (ports(&bid).body("hello"), 413),
+        (get("/bid-proposed-ports/nobody/1/1/1"), 400),
+    ];
+    for (request, status) in cases {
+        expect(PORTS, request, status).await;
+    }
+    let statuses = |(route, item): (&String, &Value)| -> Vec<_> {
+        item["get"]["responses"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .map(|status| format!("{route} {status}"))
+            .collect()
+    };
+    assert_eq!(seen, document["paths"].as_object().unwrap().iter().flat_map(statuses).collect());
+    assert_eq!(node.take_calls().iter().filter(|call| *call == "Account").count(), 1);
+
+    let preflight = HTTP.request(reqwest::Method::OPTIONS, format!("{}/capacity", operator.url()));
+    let preflight = send(
+        preflight
+            .header("origin", "https://a.example")
+            .header("access-control-request-method", "GET"),
+    )
+    .await;
+    assert_eq!(
+        (preflight.status, preflight.headers["access-control-allow-headers"].to_str().unwrap()),
+        (200, "authorization,content-type")
+    );
+
+    let url = operator.url();
+    let show = ["show", &url, "--owner", &bid.owner, "--dseq", "1"];
+    site.akash_ports(&show).await.refused("Unauthorized");
+    let shown = site.akash_ports(&[&show[..], &["--token", token("status")]].concat()).await;
+    assert!(shown.stderr.is_empty() && shown.ok().contains("provider.example.com:30000"));
+    assert!(
+        site.akash_ports(&[&show[..], &["--token", token("full")]].concat())
+            .await
+            .stderr
+            .contains("gives more")
+    );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn connections_that_say_too_much_or_too_little_are_dropped_and_lock_nobody_out() {
+    let site = Site::start("30000-30009").await;
+    let operator = site.operator("30000-30009").with_webhooks().start(&site).await;
+    let capacity = format!("{}/capacity", operator.url());
+    assert_eq!(send(HTTP.get(&capacity).header("x-large", "x".repeat(20_000))).await.status, 431);
+
+    for port in [operator.launch.api, operator.launch.webhook] {
+        let mut silent = Vec::new();
+        for _ in 0..520 {
+            silent.push(TcpStream::connect(("127.0.0.1", port)).await.unwrap());
+        }
+        assert_eq!(http_get(&capacity).await.status, 200);
+        assert!(site.webhook_answers().await);
+        // The oldest has given way, and the newest goes when its time is up.
+        assert_eq!(silent[0].read(&mut [0]).await.unwrap_or(0), 0);
+        let mut newest = silent.pop().unwrap();
+        newest.write_all(b"\x16").await.unwrap();
+        drop(silent);
+        let closed = tokio::time::timeout(
+            std::time::Duration::from_secs(60),
+            newest.read_to_end(&mut Vec::new()),
+        )
+        .await;
+        assert!(closed.is_ok());
+    }
+    site.check().await;
+}
