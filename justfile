@@ -10,6 +10,14 @@ demo *args:
 test *args:
     scripts/test {{args}}
 
+# Run the soak tests at length: [LEASES [SEED [WORD]]]
+soak *args:
+    scripts/soak {{args}}
+
+# Measure each figure beside its baseline: all, or speed, memory, churn
+bench *args:
+    cargo bench --locked --bench targets -- {{args}}
+
 # Run the demo with binaries installed from the package and from git
 test-install:
     scripts/test-install

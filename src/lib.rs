@@ -11,6 +11,8 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod akash;
+#[cfg(test)]
+mod arbitrary;
 mod chain;
 mod cli;
 mod cluster;

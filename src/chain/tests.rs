@@ -8,7 +8,13 @@ use super::{
     proto::{Price, *},
     *,
 };
-use crate::akash::id::tests::{OWNER, PROVIDER, bid};
+use crate::{
+    akash::id::{
+        looks_like_address,
+        tests::{OWNER, PROVIDER, bid},
+    },
+    arbitrary::{seeded, spoiled_bytes, spoiled_json},
+};
 
 const DSEQ: u64 = 1_766_318_400_123;
 
@@ -145,5 +151,35 @@ fn a_node_is_shown_without_its_credentials() {
     for bad in ["ftp://user:secret@host", "http://user:secret@", "secret"] {
         let message = format!("{:#}", Node::new(bad).err().unwrap());
         assert!(message.contains("RPC URL") && !message.contains("secret"), "{message}");
+    }
+}
+
+fn list_reply() -> Vec<u8> {
+    let price = Some(Price { denom: "uact".into(), amount: "1".into() });
+    let deal = Some(Deal { id: Some(id(&bid(DSEQ))), state: 1, price, created_at: -1 });
+    ListReply { deals: vec![DealReply { deal }; 2], page: None }.encode_to_vec()
+}
+
+fn block() -> Value {
+    let id = json!({"owner": OWNER, "dseq": "1", "gseq": 1, "oseq": 1}).to_string();
+    let event = json!({"type": "akash.market.v1.EventOrderClosed", "attributes": [{"key": "id", "value": id}]});
+    json!({"height": "7", "txs_results": [{"code": 0, "events": [event]}], "finalize_block_events": [event]})
+}
+
+proptest::proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn a_spoiled_list_gives_only_bids_that_a_reservation_could_name(bytes in spoiled_bytes(list_reply()), height: u64) {
+        let page = ListReply::decode(&*bytes).ok().and_then(|reply| page_of(reply, height));
+        for item in page.into_iter().flat_map(|page| page.items) {
+            assert!(looks_like_address(&item.bid.owner) && looks_like_address(&item.bid.provider) && !item.age.is_negative());
+        }
+    }
+
+    #[test]
+    fn a_spoiled_block_invents_no_event(block in spoiled_json(block())) {
+        let events = serde_json::from_value(block).ok().and_then(|block| rpc::events(block, 7)).unwrap_or_default();
+        assert!(events.len() <= 2 && events.iter().all(|event| event.order == bid(1).order()));
     }
 }

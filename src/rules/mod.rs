@@ -18,5 +18,7 @@ pub mod lifecycle;
 pub mod news;
 pub mod plan;
 pub mod pool;
+#[cfg(test)]
+mod properties;
 pub mod status;
 pub mod waiting;

@@ -1,4 +1,5 @@
 use super::*;
+use crate::arbitrary::{seeded, spoiled_bytes};
 
 const CLEAN: &str = include_str!("../../examples/p2p-node.yaml");
 
@@ -183,5 +184,20 @@ fn a_values_file_is_assignments_or_a_mapping() {
         let mut values = Values::default();
         values.add_file(file.as_bytes()).unwrap();
         assert_eq!((&*values.0["A"], &*values.0["B"]), ("1", "x y"), "{file}");
+    }
+}
+
+proptest::proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn any_bytes_give_a_sound_plan_or_a_reason(bytes in spoiled_bytes(include_bytes!("../../examples/game-server.yaml").to_vec())) {
+        match read(&bytes, &Values::default()) {
+            Err(error) => assert!(!error.message.is_empty() && error.line <= Some(bytes.len() as u64)),
+            Ok(plan) => for group in plan.groups {
+                assert!(group.entries.len() <= group.count);
+                assert!(group.entries.iter().all(|entry| entry.target.container_port > 0 && entry.target.service_port > 0));
+            },
+        }
     }
 }

@@ -252,3 +252,6 @@ fn pod_patch(pod: &Object, variables: &Variables) -> Option<Vec<Value>> {
     patch.extend(variables.complete.then(|| add(label, json!("true"))));
     Some(patch)
 }
+
+#[cfg(test)]
+mod tests;

@@ -18,6 +18,7 @@ mod replicas;
 mod reservations;
 mod resource;
 mod scenarios;
+mod soak;
 mod startup;
 mod tenants;
 mod tls;

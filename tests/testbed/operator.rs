@@ -61,6 +61,11 @@ impl Launch {
         Self { kubeconfig: proxy.kubeconfig.clone(), ..self }
     }
 
+    /// That of the tenants' API.
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.api)
+    }
+
     pub fn command(&self) -> Command {
         let mut command = binary("akash-port-operator");
         command.args(&self.args).env("KUBECONFIG", &self.kubeconfig);
@@ -94,7 +99,7 @@ pub struct Operator {
 
 impl Operator {
     pub fn url(&self) -> String {
-        format!("http://127.0.0.1:{}", self.launch.api)
+        self.launch.url()
     }
 
     pub async fn until_ready(&self) {

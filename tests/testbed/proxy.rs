@@ -60,6 +60,8 @@ struct Shared {
     upstream: Kube,
     rule: Mutex<Rule>,
     calls: Mutex<Vec<Call>>,
+    /// Each change ends the watches that are open.
+    cuts: watch::Sender<()>,
     /// How many calls hang.
     hung: watch::Sender<usize>,
     /// Watches whose path has this text deliver nothing.
@@ -82,6 +84,7 @@ impl Proxy {
             upstream,
             rule: Mutex::new(Box::new(|_| Fault::None)),
             calls: Mutex::default(),
+            cuts: watch::Sender::default(),
             hung: watch::Sender::default(),
             stalled: watch::Sender::default(),
         });
@@ -106,6 +109,10 @@ impl Proxy {
 
     pub fn stall_watches(&self, with_path: Option<&'static str>) {
         self.shared.stalled.send_replace(with_path);
+    }
+
+    pub fn cut_watches(&self) {
+        self.shared.cuts.send_replace(());
     }
 
     pub async fn until_a_call_hangs(&self) {
@@ -147,6 +154,10 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
         Fault::Refuse(code) => {
             let status =
                 json!({"kind": "Status", "status": "Failure", "code": code, "message": "spoiled"});
+            if code == 410 && call.is_watch() {
+                return format!("{}\n", format_args!(r#"{{"type":"ERROR","object":{status}}}"#))
+                    .into_response();
+            }
             return (StatusCode::from_u16(code).unwrap(), Json(status)).into_response();
         }
         _ => {}
@@ -162,6 +173,7 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     if !call.is_watch() || call.is_election() {
         return Response::from_parts(head, Body::new(body));
     }
+    let mut cuts = shared.cuts.subscribe();
     let chunks = Body::new(body).into_data_stream().then(move |chunk| {
         let (mut stalled, path) = (shared.stalled.subscribe(), call.path.clone());
         async move {
@@ -169,5 +181,8 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
             chunk
         }
     });
-    Response::from_parts(head, Body::from_stream(chunks))
+    Response::from_parts(
+        head,
+        Body::from_stream(chunks.take_until(async move { cuts.changed().await })),
+    )
 }

@@ -1,0 +1,119 @@
+//! What the webhook adds to a create.
+
+use serde_json::{Value, json};
+
+use crate::{
+    measure::{Figure, Samples, Target, until_quiet},
+    testbed::*,
+};
+
+const ROUNDS: usize = 400;
+const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
+
+/// One deployed lease, and a webhook that does nothing. That one sees only the hold namespace,
+/// which the operator's own do not.
+pub struct Scene {
+    bid: Bid,
+    service: Value,
+    pod: Value,
+    _idle: Hook,
+}
+
+impl Scene {
+    pub async fn new(site: &Site) -> Self {
+        let (bid, apps, idle) =
+            (Bid::new(999_999), [app("web").tcp(80, 8080)], Hook::serve().await);
+        site.request(&bid, 1, None).await;
+        let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+        let parts = Parts { bid: &bid, app: &apps[0], version: &version };
+        let (service, mut pod) = (parts.service(true), parts.pod());
+        pod["metadata"]["name"] = json!("web");
+
+        let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
+            ["webhooks"]
+            .take();
+        for webhook in webhooks.as_array_mut().unwrap() {
+            webhook["clientConfig"] = idle.client_config.clone();
+            webhook["failurePolicy"] = json!("Fail");
+            webhook["namespaceSelector"] =
+                json!({"matchLabels": {"kubernetes.io/metadata.name": "akash-port-holds"}});
+            webhook["objectSelector"] = json!({"matchLabels": {"akash.network": "true"}});
+        }
+        site.kube
+            .post(WEBHOOKS, &json!({"metadata": {"name": "idle"}, "webhooks": webhooks}))
+            .await
+            .unwrap();
+        for namespace in [&bid.namespace_path(), BASELINE] {
+            site.until_served(&format!("{namespace}/serviceaccounts/default")).await;
+        }
+        Self { bid, service, pod, _idle: idle }
+    }
+
+    pub async fn measure(&self, site: &Site) -> Vec<Figure> {
+        let mut figures = self.hand_over(site).await.to_vec();
+        let pods = [format!("{}/pods", self.bid.namespace_path()), format!("{BASELINE}/pods")];
+        figures.push(creates(site, "Create a lease's pod", pods, &self.pod).await);
+        let mut service = stranger("plain", &[35_999]);
+        service["metadata"]["labels"] = json!({"akash.network": "true"});
+        figures.push(
+            creates(
+                site,
+                "Create a stranger's Service",
+                [STRANGERS.into(), HOLDS.into()],
+                &service,
+            )
+            .await,
+        );
+        figures
+    }
+
+    async fn hand_over(&self, site: &Site) -> [Figure; 2] {
+        let (mut ours, mut baseline) = (Samples::default(), Samples::default());
+        let (services, first) = (self.bid.services_path(), format!("{HOLDS}/first"));
+        until_quiet().await;
+        for _ in 0..ROUNDS {
+            let promised = node_ports(&site.until_served(&self.bid.hold_path()).await);
+            let born = ours.time(site.kube.post(&services, &self.service)).await.unwrap();
+            assert_eq!(node_ports(&born), promised);
+            site.kube.delete(&self.bid.service_path("web")).await.unwrap();
+            site.until_served(&self.bid.hold_path()).await;
+
+            site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
+            let mut second = self.service.clone();
+            second["metadata"] = json!({"name": "second"});
+            second["spec"]["ports"][0]["nodePort"] = json!(35_998);
+            baseline
+                .time(async {
+                    site.kube.delete(&first).await.and(site.kube.post(HOLDS, &second).await)
+                })
+                .await
+                .unwrap();
+            site.kube.delete(&format!("{HOLDS}/second")).await.unwrap();
+        }
+        let name = "Create a lease's Service";
+        let tail = Figure::new(
+            format!("{name}, 99th percentile"),
+            "ms",
+            ours.percentile(99),
+            Some(baseline.percentile(99)),
+            Target::AtMost(3.0),
+        );
+        [ours.median_against(&baseline, name, 1.5), tail]
+    }
+}
+
+/// Creates and deletes `object` in our collection and in the baseline's, by turns.
+async fn creates(site: &Site, name: &str, collections: [String; 2], object: &Value) -> Figure {
+    let mut samples = [Samples::default(), Samples::default()];
+    until_quiet().await;
+    for _ in 0..ROUNDS {
+        for (collection, samples) in collections.iter().zip(&mut samples) {
+            samples.time(site.kube.post(collection, object)).await.unwrap();
+            site.kube
+                .delete(&format!("{collection}/{}", object["metadata"]["name"].as_str().unwrap()))
+                .await
+                .unwrap();
+        }
+    }
+    samples[0].median_against(&samples[1], name, 1.2)
+}

@@ -1,0 +1,103 @@
+//! Memory, and the cost of doing nothing.
+
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+
+use crate::{
+    DEFAULT, FULL, bids,
+    measure::{Figure, Report, Target::AtMost, until_quiet},
+    serving,
+    testbed::*,
+};
+
+/// A field of `/proc/PID/status`, in MB.
+fn memory(operator: &Operator, field: &str) -> f64 {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", operator.process.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    line.trim_matches([':', '\t', ' ', 'k', 'B']).parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// Of all its threads.
+fn cpu_seconds(operator: &Operator) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", operator.process.id())).unwrap();
+    let stats = threads
+        .map(|thread| std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
+    stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
+pub async fn full_range(report: &mut Report) {
+    let site = Site::start("30000-32767").await;
+    let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
+    bids::reserve_all(&site, 0..FULL).await;
+    let apps = [app("web").tcp(80, 8080).env("BALLAST", &"x".repeat(10_000))];
+    let deploy = async |bid: Bid| {
+        let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+        let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+        site.kube.post(&bid.services_path(), &service).await.unwrap();
+    };
+    stream::iter((0..FULL as u64).map(Bid::new)).for_each_concurrent(8, deploy).await;
+    operator.until_state("all are leased", |state| state["ports"]["leased"] == FULL).await;
+    site.check().await;
+    report.add("full range", &serving::queries(&operator, FULL).await);
+
+    let before = memory(&operator, "VmHWM");
+    let launch = operator.kill();
+    report.add("full range", &serving::start(&site, &launch).await);
+    let operator = launch.start(&site).await;
+    until_quiet().await;
+    let peak = before.max(memory(&operator, "VmHWM"));
+    report.add(
+        "full range",
+        &Figure::new("Peak memory, through a restart", "MB", peak, None, AtMost(30.0)),
+    );
+
+    operator.kill();
+    let proxy = Proxy::start(&site).await;
+    let operator = launch.through(&proxy).start(&site).await;
+    until_quiet().await;
+    proxy.take_calls();
+    let before = cpu_seconds(&operator);
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    let share = (cpu_seconds(&operator) - before) / 60.0 * 100.0;
+    let writes = proxy.take_calls().iter().filter(|call| call.is_write()).count() as f64;
+    report.add(
+        "full range",
+        &Figure::new("An idle minute: writes but the Lease's", "", writes, None, AtMost(0.0)),
+    );
+    report.add(
+        "full range",
+        &Figure::new("An idle minute: share of a core", "%", share, None, AtMost(1.0)),
+    );
+}
+
+pub async fn churn(report: &mut Report) {
+    let site = Site::start("30000-32767").await;
+    let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
+    let mut readings = Vec::new();
+    for end in (100..=10_000).step_by(100) {
+        bids::reserve_all(&site, end - 100..end).await;
+        bids::drive(&site, end - 100..end, "Released", async |bid| {
+            site.decide(bid, "Closed").await
+        })
+        .await;
+        if [2000, 10_000].contains(&end) {
+            until_quiet().await;
+            let metrics = operator.admin("/metrics").await.body;
+            let series =
+                metrics.as_str().unwrap().lines().filter(|line| !line.starts_with('#')).count();
+            readings.push([
+                ("Memory", "MB", memory(&operator, "VmRSS")),
+                ("Metric series", "", series as f64),
+            ]);
+        }
+    }
+    for ((name, unit, early), (_, _, late)) in readings[0].into_iter().zip(readings[1]) {
+        report.add(
+            "10,000 bids against 2,000",
+            &Figure::new(name, unit, late, Some(early), AtMost(1.1)),
+        );
+    }
+    site.check().await;
+}

@@ -1,0 +1,81 @@
+//! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
+//! so it needs Linux. `docs/performance.md` has the method.
+//!
+//! `cargo bench -- WORD…` runs only the parts named: churn, speed, memory.
+
+#[path = "../../tests/testbed/mod.rs"]
+mod testbed;
+
+mod admissions;
+mod bids;
+mod footprint;
+mod measure;
+mod serving;
+
+use measure::{Figure, Report, Target::*};
+use testbed::*;
+
+/// Room for a burst on top of 2,600 ports. Baselines use the ports above it.
+const WIDE: &str = "30100-33999";
+const DEFAULT: &str = "30100-32767";
+const FULL: usize = 2668;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> std::process::ExitCode {
+    let parts: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let wanted = |part: &str| parts.is_empty() || parts.iter().any(|named| named == part);
+    let mut report = Report::start();
+    if wanted("speed") {
+        speed(&mut report).await;
+    }
+    if wanted("memory") {
+        footprint::full_range(&mut report).await;
+    }
+    if wanted("churn") {
+        footprint::churn(&mut report).await;
+    }
+    report.finish()
+}
+
+async fn speed(report: &mut Report) {
+    let site = Site::start("30000-35999").await;
+    let mut operator = site.operator(WIDE).with_webhooks().start(&site).await;
+    bids::install_twin_resource(&site).await;
+    let admissions = admissions::Scene::new(&site).await;
+
+    let mut levels: Vec<Vec<Figure>> = Vec::new();
+    for (from, to) in [(0, 260), (260, 2600)] {
+        bids::reserve_all(&site, from..to).await;
+        let mut figures = vec![
+            bids::reserve(&site, 1).await,
+            bids::reserve(&site, 11).await,
+            bids::burst(&site).await,
+        ];
+        figures.extend(admissions.measure(&site).await);
+        figures.push(serving::queries(&operator, to).await);
+        let launch = operator.kill();
+        figures.push(serving::start(&site, &launch).await);
+        operator = launch.start(&site).await;
+        figures.iter().for_each(|figure| report.add(&format!("{to} held"), figure));
+        levels.push(figures);
+    }
+    for (few, many) in levels[0].iter().zip(&levels[1]) {
+        report.add("2600 against 260", &many.against(few, AtMost(1.2)));
+    }
+
+    // The leader registers the follower's URL, so that every admission is forwarded.
+    operator.stop().await;
+    let follower = site.operator(WIDE).with_webhooks();
+    let leader = site
+        .operator(WIDE)
+        .args(&["--webhook-url", &format!("https://127.0.0.1:{}", follower.webhook)])
+        .spawn(&site);
+    leader.until_leading().await;
+    let follower = follower.start(&site).await;
+    for figure in
+        admissions.measure(&site).await.into_iter().chain([serving::queries(&follower, 2600).await])
+    {
+        report.add("through a follower", &Figure { target: Unset, ..figure });
+    }
+    site.check().await;
+}

@@ -1,0 +1,83 @@
+use super::*;
+use crate::{
+    akash::{
+        id::tests::bid,
+        layout::{Protocol, Twin},
+    },
+    arbitrary::{seeded, spoiled_json},
+    rules::admit::Granted,
+};
+
+fn review(kind: &str, spec: Value) -> Value {
+    let metadata = json!({"name": "web-np", "namespace": bid(1).lease_name(), "labels": {SERVICE_LABEL: "web"}});
+    json!({"request": {"uid": "1", "kind": {"kind": kind}, "dryRun": true, "object": {"metadata": metadata, "spec": spec}}})
+}
+
+fn service() -> Value {
+    let port =
+        |name, port| json!({"name": name, "port": port, "targetPort": port, "protocol": "TCP"});
+    review("Service", json!({"type": "NodePort", "ports": [port("0-1", 1), port("1-2", 2)]}))
+}
+
+fn pod() -> Value {
+    let env = json!([{"name": PUBLIC_HOSTNAME, "value": "host"}, {"name": "A", "value": "mine"}]);
+    review("Pod", json!({"containers": [{"env": env}], "initContainers": [{"name": "init"}]}))
+}
+
+/// The object as the apiserver would have it after our reply. `None` if the review is unreadable.
+fn admitted(request: &Value) -> Option<Value> {
+    let review: Review = serde_json::from_str(&request.to_string()).ok()?;
+    let answer = match review.question() {
+        Some(Question::Pod(_)) => {
+            Answer::Pod(Variables { ports: vec![("A".into(), 1), ("B".into(), 2)], complete: true })
+        }
+        Some(Question::Service(_)) => {
+            let twin = Some(Twin { index: 2, container_port: 9, protocol: Protocol::Udp });
+            let entries = vec![Granted::default(), Granted { node_port: Some(30100), twin }];
+            Answer::Service(Grant { entries, from_hold: vec![30100], promised: vec![30100] })
+        }
+        _ => Answer::Unchanged,
+    };
+    let (response, mut object) =
+        (review.reply(&answer)["response"].take(), request["request"]["object"].clone());
+    assert_eq!(response["allowed"], true);
+    if let Some(patch) = response["patch"].as_str() {
+        let patch: json_patch::Patch =
+            serde_json::from_slice(&data_encoding::BASE64.decode(patch.as_bytes()).unwrap())
+                .unwrap();
+        json_patch::patch(&mut object, &patch)
+            .expect("a patch that does not apply fails the request");
+    }
+    Some(object)
+}
+
+#[test]
+fn numbered_entries_go_first_and_a_tenants_variable_is_kept() {
+    let service = admitted(&service()).unwrap();
+    let names: Vec<_> =
+        service["spec"]["ports"].as_array().unwrap().iter().map(|port| &port["name"]).collect();
+    assert_eq!(names, ["1-2", "2-2", "0-1"]);
+
+    let pod = admitted(&pod()).unwrap();
+    let values = |field: &str| {
+        Value::from_iter(
+            pod["spec"][field][0]["env"].as_array().unwrap().iter().map(|v| v["value"].clone()),
+        )
+    };
+    assert_eq!(
+        (values("containers"), values("initContainers")),
+        (json!(["host", "2", "host", "mine"]), json!(["1", "2"]))
+    );
+}
+
+proptest::proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn any_review_is_allowed_with_a_patch_that_applies(service in spoiled_json(service()), pod in spoiled_json(pod())) {
+        for request in [service, pod] {
+            let kept_its_name = |object: Value| object["metadata"]["name"] == request["request"]["object"]["metadata"]["name"];
+            assert!(admitted(&request).is_none_or(kept_its_name));
+        }
+    }
+}

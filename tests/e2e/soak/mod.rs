@@ -1,0 +1,205 @@
+//! Concurrent leases beside a busy neighbour, while the operator and the apiserver are abused.
+//! The seed fixes what each lease does and which faults come, not how they interleave.
+//!
+//! `just soak` runs these at length. `docs/performance.md` says what is counted.
+
+mod faults;
+mod tenant;
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::{BTreeMap, HashMap},
+};
+
+use futures::{StreamExt, stream};
+
+use crate::testbed::*;
+
+const AT_ONCE: usize = 6;
+const LEASES_PER_KILL: u64 = 40;
+
+/// These must be 0.
+const TWICE: &str = "ports promised twice";
+const LEAKED: &str = "ports leaked";
+const CHANGED: &str = "live ports changed";
+const SILENT: &str = "promises broken without a report";
+const FAILED: &str = "deploys that we made fail";
+const FORBIDDEN: [&str; 5] = [TWICE, LEAKED, CHANGED, SILENT, FAILED];
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+enum Mode {
+    Roomy,
+    TwoApiservers,
+    NearlyFull,
+    /// The operator is told that its holds are deleted, and they are not.
+    Sabotaged,
+}
+
+struct Soak {
+    mode: Mode,
+    seed: u64,
+    site: Site,
+    pods: Pods,
+    /// Each replica has a proxy of its own.
+    proxies: [Proxy; 2],
+    replicas: [RefCell<Option<Operator>>; 2],
+    provider: Provider,
+    /// The bid that each port was last promised to, for as long as that promise stands.
+    told: RefCell<HashMap<u16, u64>>,
+    /// Ports that went to a second bid. That is in order only if the first reported the loss.
+    retold: RefCell<Vec<(u64, u16)>>,
+    counts: RefCell<BTreeMap<&'static str, u64>>,
+    /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
+    outages: Cell<u64>,
+    operator_faults: [Cell<u64>; 2],
+}
+
+impl Soak {
+    fn count(&self, what: &'static str) {
+        *self.counts.borrow_mut().entry(what).or_default() += 1;
+    }
+
+    fn counted(&self, what: &str) -> u64 {
+        self.counts.borrow().get(what).copied().unwrap_or(0)
+    }
+
+    fn blame(&self, what: &'static str, detail: String) {
+        eprintln!("{what}: {detail}");
+        self.count(what);
+    }
+
+    async fn neighbour(&self) {
+        for n in 0.. {
+            self.site
+                .kube
+                .post(STRANGERS, &stranger(&format!("neighbour-{}", n % 4), &[0]))
+                .await
+                .ok();
+            self.site.kube.delete(&format!("{STRANGERS}/neighbour-{}", (n + 1) % 4)).await.ok();
+            // Busy, but not to the exclusion of all else on two cores.
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        }
+    }
+
+    /// With every lease closed, whatever still has a port has leaked it.
+    async fn count_leaks(&self) {
+        let leaked = || async {
+            let (holds, reservations) =
+                (self.site.kube.list(HOLDS).await, self.site.kube.list(RESERVATIONS).await);
+            let unreleased =
+                reservations.iter().filter(|found| found["status"]["phase"] != "Released");
+            holds.iter().flat_map(node_ports).chain(unreleased.flat_map(ports)).collect::<Vec<_>>()
+        };
+        let found = self.within(|| async { when(leaked().await, Vec::is_empty).ok() }).await;
+        if found.is_none() {
+            leaked().await.into_iter().for_each(|port| self.blame(LEAKED, port.to_string()));
+        }
+    }
+
+    /// As `until`, but giving up is a result.
+    async fn within<T, F: Future<Output = Option<T>>>(
+        &self,
+        mut probe: impl FnMut() -> F,
+    ) -> Option<T> {
+        let (began, seconds) =
+            (std::time::Instant::now(), if self.mode == Mode::Sabotaged { 3 } else { 120 });
+        loop {
+            let found = probe().await;
+            if found.is_some() || began.elapsed().as_secs() >= seconds {
+                return found;
+            }
+            tokio::time::sleep((began.elapsed() / 4).clamp(
+                std::time::Duration::from_millis(20),
+                std::time::Duration::from_millis(250),
+            ))
+            .await;
+        }
+    }
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name)
+        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is no number")))
+}
+
+async fn soak(mode: Mode, leases: u64) -> Soak {
+    // With at most a few hundred ports in use, the roomy range always has over 500 free.
+    let (range, ours) = if mode == Mode::NearlyFull {
+        ("30000-30039", "30000-30039")
+    } else {
+        ("30000-31199", "30100-31199")
+    };
+    let site = Site::bare(range).await;
+    site.install_provider().await;
+    site.helm("install", &["--set", &format!("portRange={ours}")]).await.ok();
+    site.until_served(RESERVATIONS).await;
+    let (_second_apiserver, second) = match mode {
+        Mode::TwoApiservers => {
+            let (process, kubeconfig) =
+                site.plane.as_ref().unwrap().apiserver_on(&site.sandbox, free_port()).await;
+            (Some(process), Kube::new(&kubeconfig).await)
+        }
+        _ => (None, site.kube.clone()),
+    };
+    let soak = Soak {
+        mode,
+        seed: setting("AKASH_PORTS_SOAK_SEED", 1),
+        pods: Pods::new(&site).await,
+        proxies: [Proxy::start(&site).await, Proxy::to(&site, second.clone()).await],
+        provider: Provider(second),
+        site,
+        replicas: Default::default(),
+        told: RefCell::default(),
+        retold: RefCell::default(),
+        counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
+        outages: Cell::default(),
+        operator_faults: Default::default(),
+    };
+    soak.start_replicas().await;
+
+    let done = Cell::new(false);
+    let tenants = async {
+        let wanted = |_: &u64| {
+            std::future::ready(
+                soak.counted("leases") < leases || soak.counted("kills") < leases / LEASES_PER_KILL,
+            )
+        };
+        stream::iter(0..).take_while(wanted).for_each_concurrent(AT_ONCE, |n| soak.tenant(n)).await;
+        done.set(true);
+    };
+    let run = async {
+        tokio::join!(tenants, soak.abuse_processes(&done), soak.abuse_calls(&done));
+        soak.count_leaks().await;
+    };
+    tokio::select! { () = run => {}, () = soak.neighbour() => {}, () = soak.supervise() => {} }
+    println!("{mode:?}, seed {}: {:#?}", soak.seed, soak.counts.borrow());
+    soak
+}
+
+async fn passes(mode: Mode) {
+    let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", 80)).await;
+    assert_eq!(FORBIDDEN.map(|what| soak.counted(what)), [0; 5], "{FORBIDDEN:?}");
+    tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
+}
+
+#[tokio::test]
+async fn with_room_to_spare() {
+    passes(Mode::Roomy).await;
+}
+
+#[tokio::test]
+async fn with_two_apiservers() {
+    passes(Mode::TwoApiservers).await;
+}
+
+#[tokio::test]
+async fn in_a_nearly_full_range() {
+    passes(Mode::NearlyFull).await;
+}
+
+#[tokio::test]
+async fn it_fails_when_the_operator_is_sabotaged() {
+    let soak = soak(Mode::Sabotaged, 10).await;
+    assert!(soak.counted(FAILED) > 0 && soak.counted(LEAKED) > 0);
+    soak.site.akash_ports(&["check", "--patience", "1"]).await.refused("StrayHold");
+}

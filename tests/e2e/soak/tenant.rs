@@ -1,0 +1,172 @@
+//! One bid's life, and the record of what its tenant was told. It asks only the public API.
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::*;
+
+impl Soak {
+    pub(super) async fn tenant(&self, n: u64) {
+        let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
+        let apps = |version: u16| {
+            [
+                app("bew").tcp(80, 8080 + version),
+                if version < 2 { app("web").udp(53, 0) } else { app("web").tcp(22, 0).udp(53, 0) },
+            ]
+        };
+        self.insist("POST", RESERVATIONS, Some(&bid.reservation(3))).await;
+        let ask = || async {
+            let url = format!(
+                "{}/bid-proposed-ports/{}",
+                self.launch_of(n as usize % 2).url(),
+                bid.order()
+            );
+            Some(http_get(&url).await).filter(|answer| answer.status == 200)
+        };
+        let Some(answer) = self.within(ask).await else {
+            return self.end(&bid, &[], "bids that got no ports").await;
+        };
+        let told = answer.ports();
+        for port in &told {
+            let earlier = self.told.borrow_mut().insert(*port, n);
+            self.retold.borrow_mut().extend(earlier.map(|earlier| (earlier, *port)));
+        }
+        if rng.u8(0..5) == 0 {
+            return self.end(&bid, &told, "bids lost").await;
+        }
+        if rng.bool() {
+            self.insist(
+                "PATCH",
+                &bid.reservation_path(),
+                Some(&json!({"spec": {"outcome": "Won"}})),
+            )
+            .await;
+        }
+
+        // Each update changes `as`. The second also adds a port, which shifts an index.
+        let mut expected = told[..2].to_vec();
+        for version in 0..=rng.u16(0..3) {
+            if version == 2 {
+                expected.insert(1, told[2]);
+            }
+            if !self.deploy(&bid, &apps(version)).await {
+                break;
+            }
+            let Some(live) = self.settled(&bid, &expected, version > 0).await else { break };
+            // Nothing but the provider's own writes may move a port that is right.
+            tokio::time::sleep(std::time::Duration::from_millis(rng.u64(0..300))).await;
+            let later = self.live_ports(&bid).await;
+            if later != live {
+                self.blame(CHANGED, format!("lease {n} had {live:?}, and then {later:?}"));
+            }
+        }
+        self.end(&bid, &told, "leases").await;
+    }
+
+    /// Repeats a call until the apiserver has taken it. `None` if there is no such object.
+    async fn insist(&self, method: &str, path: &str, body: Option<&Value>) -> Option<Value> {
+        let attempt = || async {
+            match self.site.kube.call(method, path, body).await {
+                Ok(reply) => Some(Some(reply)),
+                Err(error) if error.code == 404 || (error.code == 409 && method == "POST") => {
+                    Some(None)
+                }
+                Err(_) => None,
+            }
+        };
+        self.within(attempt).await.unwrap_or_else(|| panic!("{method} {path} keeps failing"))
+    }
+
+    async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
+        let marks =
+            || [&self.outages, &self.operator_faults[0], &self.operator_faults[1]].map(Cell::get);
+        let before = marks();
+        let Err(error) = self.provider.deploy(bid, apps).await else { return true };
+        let [outage, process, calls] =
+            std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
+        let about_ports = ["already allocated", "range is full", "nodePort"]
+            .iter()
+            .any(|text| error.message.contains(text));
+        match () {
+            () if outage && !about_ports && error.code != 409 => {
+                self.count("deploys failed by the apiserver's restart")
+            }
+            () if self.mode == Mode::NearlyFull && about_ports && process => {
+                self.count("known limit: deploys failed with no leader, in a full range")
+            }
+            () if self.mode == Mode::NearlyFull && about_ports && calls => {
+                self.count("known limit: deploys failed with the leader cut off, in a full range")
+            }
+            () => self.blame(FAILED, format!("lease {}: {error:?}", bid.dseq)),
+        }
+        false
+    }
+
+    async fn live_ports(&self, bid: &Bid) -> Vec<u16> {
+        let services = self.insist("GET", &bid.services_path(), None).await.unwrap_or_default();
+        items(&services["items"]).iter().flat_map(node_ports).collect()
+    }
+
+    /// What the reservation has confessed to.
+    async fn report(&self, bid: &Bid) -> String {
+        let reservation =
+            self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default();
+        condition(&reservation, "PromiseBroken")["message"].as_str().unwrap_or_default().to_owned()
+    }
+
+    /// The lease's ports, once they are as promised. `None` if they will not be.
+    async fn settled(&self, bid: &Bid, expected: &[u16], was_live: bool) -> Option<Vec<u16>> {
+        if self.live_ports(bid).await != expected {
+            self.count("deploys that missed their ports at first");
+        }
+        let accounted_for = || async {
+            let (live, report) = (self.live_ports(bid).await, self.report(bid).await);
+            let is_fine = |(live, told): (&u16, &u16)| {
+                live == told || report.contains(&format!("Port {told} "))
+            };
+            (live.len() == expected.len() && live.iter().zip(expected).all(is_fine)).then_some(live)
+        };
+        let live = self.within(accounted_for).await;
+        if live.is_none() {
+            let detail = format!(
+                "lease {} was told {expected:?}, and has {:?}",
+                bid.dseq,
+                self.live_ports(bid).await
+            );
+            self.blame(if was_live { CHANGED } else { SILENT }, detail);
+        }
+        live.filter(|live| live == expected)
+    }
+
+    async fn end(&self, bid: &Bid, told: &[u16], what: &'static str) {
+        // From here on its ports may go to others.
+        self.told.borrow_mut().retain(|port, holder| *holder != bid.dseq || !told.contains(port));
+        let retold: Vec<_> =
+            self.retold.borrow_mut().extract_if(.., |(earlier, _)| *earlier == bid.dseq).collect();
+        for (_, port) in retold {
+            let reported = || async {
+                self.report(bid).await.contains(&format!("Port {port} ")).then_some(())
+            };
+            if self.within(reported).await.is_none() {
+                self.blame(TWICE, format!("port {port} of bid {}", bid.dseq));
+            }
+        }
+        if !self.report(bid).await.is_empty() {
+            self.count("promises broken with a report");
+        }
+        // A lease that was deployed ends as a stock provider ends it, with no word to the operator.
+        let reservation =
+            self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default();
+        self.insist("DELETE", &bid.namespace_path(), None).await;
+        self.insist("DELETE", &bid.manifest_path(), None).await;
+        if reservation["status"]["manifestSeen"] != true {
+            self.insist(
+                "PATCH",
+                &bid.reservation_path(),
+                Some(&json!({"spec": {"outcome": "Closed"}})),
+            )
+            .await;
+        }
+        self.count(what);
+    }
+}
