@@ -41,8 +41,11 @@ impl Node {
     /// no longer open and it has no lease. The order is read first, and the lease at no lower a
     /// height, or a lagging node could make a winner look like a loser.
     pub async fn standing(&self, bid: &BidId, floor: Height) -> Result<Standing, Error> {
-        let Some((state, ports, height)) = self.order(bid, floor).await? else {
-            return Ok(Standing::Unknown);
+        let (state, ports, height) = match self.order(bid, floor).await {
+            // A reservation made by hand can name what no order could be.
+            Ok(None) | Err(Error::InvalidArgument(_)) => return Ok(Standing::Unknown),
+            Ok(Some(order)) => order,
+            Err(error) => return Err(error),
         };
         let height = match state {
             proto::order::OPEN => match self.deal("Bid", bid, height).await? {

@@ -41,6 +41,9 @@ pub enum Error {
     CatchingUp,
     #[error("the node is behind a height that was already seen")]
     Behind,
+    /// A node announces a block a moment before it has run it.
+    #[error("the node has no results for a block")]
+    NoResults,
     #[error("the node has pruned what was asked for")]
     Pruned,
     #[error("the node does not serve {0}: a network upgrade may have changed that API's version")]

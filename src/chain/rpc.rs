@@ -21,7 +21,9 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A list by provider reads every bid that it ever made.
 pub(super) const LIST_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_REPLY: usize = 32 << 20;
+/// Only one block or list is read at a time. Strangers can have many other calls under way.
+const MAX_LARGE_REPLY: usize = 32 << 20;
+const MAX_REPLY: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Node {
@@ -246,14 +248,20 @@ impl Node {
             .send()
             .await
             .map_err(failed)?;
+        let limit = if method == "block_results" || timeout == LIST_TIMEOUT {
+            MAX_LARGE_REPLY
+        } else {
+            MAX_REPLY
+        };
         let status = response.status();
-        let body = read_at_most(response, MAX_REPLY).await.map_err(failed)?.unwrap_or_default();
+        let body = read_at_most(response, limit).await.map_err(failed)?.unwrap_or_default();
         match serde_json::from_slice(&body) {
             Ok(Envelope { result: Some(result), error: None }) if status.is_success() => Ok(result),
             Ok(Envelope { error: Some(error), .. }) if status.as_u16() != 429 => {
                 Err(match error.data.as_str() {
                     Some(text) if text.contains("lowest height is") => Error::Pruned,
                     Some(text) if text.contains("must be less than or equal to") => Error::Behind,
+                    Some(text) if text.contains("could not find results") => Error::NoResults,
                     _ => Error::Refused(method),
                 })
             }

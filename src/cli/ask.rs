@@ -112,7 +112,8 @@ impl Asker {
     }
 
     async fn ask_once(&self, url: Url) -> Result<Result<Proposal, Refusal>, String> {
-        let is_safe = url.scheme() == "https" || self.reach.anywhere || self.reach.chosen.is_some();
+        let is_local = matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
+        let is_safe = url.scheme() == "https" || self.reach.anywhere || is_local;
         let mut request = self.client.get(url);
         if let Some(token) = self.token.as_ref().filter(|_| is_safe) {
             request = request.bearer_auth(token);

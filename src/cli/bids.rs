@@ -1,6 +1,7 @@
 //! `akash-ports bids`.
 
 use std::{
+    collections::{HashMap, HashSet},
     io::IsTerminal,
     path::PathBuf,
     process::ExitCode,
@@ -58,6 +59,8 @@ pub struct Args {
     output: Output,
 }
 
+type Providers = HashMap<String, chain::Provider>;
+
 struct Row<'a> {
     offer: Offer,
     entries: &'a [Entry],
@@ -67,13 +70,14 @@ struct Row<'a> {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (plan, node) = (args.templates.plan(&args.file)?, Node::new(&args.node)?);
     let (asker, began) = (args.ask.asker(None)?, Instant::now());
-    let mut progress = Progress::default();
+    let (mut progress, mut providers) = (Progress::default(), Providers::new());
     let rows = loop {
         let out_of_time = args.wait.is_none_or(|wait| began.elapsed() + POLL > wait.unsigned_abs());
         match node.offers(&args.deployment.owner, args.deployment.dseq).await {
             Ok(offers) => {
                 let open = offers.len();
-                let mut rows = compare(offers, &plan, &node, &asker).await?;
+                look_up(&offers, &node, &mut providers).await;
+                let mut rows = compare(offers, &plan, &providers, &asker).await?;
                 let promising = rows.iter().filter(|row| row.outcome.is_ok()).count();
                 rows.retain(|row| row.outcome.is_ok() || !args.with_ports);
                 let enough = |gseq| {
@@ -111,11 +115,36 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A public node limits its rate, so it is asked about a few at a time, patiently, and once.
+async fn look_up(offers: &[Offer], node: &Node, providers: &mut Providers) {
+    let unknown: HashSet<_> = offers
+        .iter()
+        .map(|offer| &offer.bid.provider)
+        .filter(|address| !providers.contains_key(*address))
+        .collect();
+    let ask = async |address: &String| {
+        let mut found = node.provider(address).await;
+        for pause in [250, 1000, 2000] {
+            if !matches!(found, Err(chain::Error::Http(_) | chain::Error::Unreachable)) {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            found = node.provider(address).await;
+        }
+        let found = found.inspect_err(|error| {
+            eprintln!("warning: cannot look up the provider {address}: {error}")
+        });
+        found.ok().map(|provider| (address.clone(), provider.unwrap_or_default()))
+    };
+    let found: Vec<_> = stream::iter(unknown).map(ask).buffer_unordered(4).collect().await;
+    providers.extend(found.into_iter().flatten());
+}
+
 /// Asks all providers at once. The rows come by group, the cheapest first.
 async fn compare<'a>(
     offers: Vec<Offer>,
     plan: &'a Plan,
-    node: &Node,
+    providers: &Providers,
     asker: &Asker,
 ) -> Result<Vec<Row<'a>>> {
     let mut asked = Vec::new();
@@ -130,7 +159,7 @@ async fn compare<'a>(
         };
         asked.push(async move {
             Row {
-                outcome: promise(&offer, &group.entries, node, asker).await,
+                outcome: promise(&offer, &group.entries, providers, asker).await,
                 offer,
                 entries: &group.entries,
             }
@@ -141,12 +170,17 @@ async fn compare<'a>(
     Ok(rows)
 }
 
-async fn promise(offer: &Offer, entries: &[Entry], node: &Node, asker: &Asker) -> Outcome {
+async fn promise(
+    offer: &Offer,
+    entries: &[Entry],
+    providers: &Providers,
+    asker: &Asker,
+) -> Outcome {
     if entries.is_empty() {
         return Ok(Default::default());
     }
-    let unread = |error: chain::Error| format!("its attributes cannot be read: {error}");
-    let provider = node.provider(&offer.bid.provider).await.map_err(unread)?.unwrap_or_default();
+    let provider =
+        providers.get(&offer.bid.provider).ok_or("the node did not give its attributes")?;
     let api = provider.attributes.get(ATTRIBUTE).ok_or("it has no port operator")?;
     let mut promise = asker.ask(api, &offer.bid.order(), entries.len()).await?;
     // A provider's NodePorts are on the host of its own API, unless it says otherwise.

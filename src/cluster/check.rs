@@ -16,11 +16,11 @@ use super::{
     views::PROBE,
 };
 use crate::{
+    follower::Progress,
     reason::Reason,
     rules::audit::{Finding, audit},
 };
 
-const MAX_LAG: SignedDuration = SignedDuration::from_mins(1);
 const PAUSE: Duration = Duration::from_millis(250);
 
 /// An operator's Lease, in whichever namespace.
@@ -111,7 +111,7 @@ impl Cluster {
         if let Some(chain) =
             bulletin.and_then(|bulletin| bulletin.chain.as_ref()).filter(|_| !leaders.is_empty())
         {
-            let lags = (chain.lag(Timestamp::now()) > MAX_LAG)
+            let lags = (chain.lag(Timestamp::now()) > Progress::MAX_LAG)
                 .then(|| "the operator is over a minute behind the chain".into());
             findings.extend(
                 chain

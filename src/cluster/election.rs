@@ -54,7 +54,9 @@ pub struct Claim {
     /// The number of our term, and when it ends unless it is renewed.
     term: watch::Sender<Option<(u64, Instant)>>,
     /// Another replica that holds the Lease.
-    other: Mutex<Option<Bulletin>>,
+    other: watch::Sender<Option<(String, Bulletin)>>,
+    /// When the Lease had last been renewed, by anyone, as our term began.
+    attended: Mutex<Timestamp>,
     /// What we say when we lead.
     pub own: Mutex<Bulletin>,
 }
@@ -64,8 +66,20 @@ impl Claim {
         self.term.borrow().filter(|(_, until)| Instant::now() < *until).map(|(term, _)| term)
     }
 
-    pub fn other_leader(&self) -> Option<Bulletin> {
-        self.other.lock().clone()
+    /// Its identity, and what it says of itself.
+    pub fn other_leader(&self) -> Option<(String, Bulletin)> {
+        self.other.borrow().clone()
+    }
+
+    pub async fn until_replaced(&self, identity: &str) {
+        let is_replaced = |other: &Option<(String, Bulletin)>| {
+            other.as_ref().is_none_or(|(now, _)| now != identity)
+        };
+        self.other.subscribe().wait_for(is_replaced).await.ok();
+    }
+
+    pub fn last_attended(&self) -> Timestamp {
+        *self.attended.lock()
     }
 
     /// The leader's progress along the chain, whoever leads.
@@ -178,7 +192,10 @@ impl<'a> Elector<'a> {
             (self.seen, self.since) = (lease, Instant::now());
         }
         let is_other = self.holder().is_some() && !self.is_holder();
-        *self.claim.other.lock() = self.seen.as_ref().filter(|_| is_other).and_then(Bulletin::of);
+        let other = self.seen.as_ref().filter(|_| is_other);
+        self.claim.other.send_replace(
+            other.and_then(|lease| Some((holder(lease)?.to_owned(), Bulletin::of(lease)?))),
+        );
         if !self.is_holder() {
             self.claim.term.send_replace(None);
             let theirs =
@@ -216,7 +233,10 @@ impl<'a> Elector<'a> {
         }
         spec.holder_identity = Some(self.identity.clone());
         spec.lease_duration_seconds = DURATION.as_secs().try_into().ok();
-        spec.renew_time = Some(now);
+        let renewed = spec.renew_time.replace(now).map(|time| time.0);
+        if self.claim.term().is_none() {
+            *self.claim.attended.lock() = renewed.unwrap_or_default();
+        }
 
         let written = match self.seen {
             Some(_) => {

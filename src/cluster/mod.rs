@@ -58,6 +58,8 @@ pub enum Error {
     Transport(String),
     #[error("this replica no longer leads")]
     Deposed,
+    #[error("{0}")]
+    Stuck(&'static str),
 }
 
 impl Error {

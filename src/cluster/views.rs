@@ -68,6 +68,7 @@ impl View for Reservation {
             version: object.version(),
             created: object.created(),
             arrival: old.map_or(object.version(), |old| old.arrival),
+            deleting: object.is_deleting(),
             lease: spec.bid.lease_name(),
             from_chain: object.label(SOURCE_LABEL) == Some("chain"),
             lease_is_live: spec.outcome == Some(Outcome::Won)
@@ -134,6 +135,14 @@ impl ServiceSpec {
     }
 }
 
+/// The version of the Manifest that the provider made an object from; 0 if it does not say.
+pub fn manifest_version(object: &Object) -> u64 {
+    object
+        .label("akash.network/manifest.resource.version")
+        .and_then(|text| text.parse().ok())
+        .unwrap_or(0)
+}
+
 /// The lease and the manifest's service, if this is one of the provider's NodePort Services.
 pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(LeaseName, &'a str)> {
     let service = object.name().strip_suffix("-np")?;
@@ -174,6 +183,7 @@ impl View for Service {
             created,
             changed: same.map_or(object.touched.unwrap_or(created), |old| old.changed),
             deleting: object.is_deleting(),
+            manifest_version: manifest_version(object),
             role,
             ports,
             health_check_port: spec.health_check_node_port.filter(|port| *port != 0),
@@ -248,7 +258,12 @@ impl View for Manifest {
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
         let content = manifest_content(object, lease);
-        State::Present(Arc::new(Self { lease, version: object.version(), content }))
+        State::Present(Arc::new(Self {
+            lease,
+            version: object.version(),
+            changed: object.touched.unwrap_or(object.created()),
+            content,
+        }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {

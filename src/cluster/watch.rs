@@ -14,6 +14,7 @@ use crate::rules::facts::{BarePod, Manifest, Namespace, Reservation, Service};
 pub(super) const PAGE_SIZE: u32 = 100;
 /// A watch that has silently died is noticed after about this many seconds.
 const WATCH_SECONDS: u32 = 60;
+const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 const KINDS: usize = 5;
@@ -81,7 +82,14 @@ impl Cluster {
     async fn follow<V: View>(&self, listed: impl Fn()) {
         let (kind, mut events) = (V::resource().kind, self.events::<V>());
         let (mut retry, mut last_problem) = (FIRST_RETRY, String::new());
-        while let Some(event) = events.next().await {
+        // The watcher has a timeout for its watches, and none for its lists.
+        let mut patience = LIST_TIMEOUT;
+        while let Ok(Some(event)) = tokio::time::timeout(patience, events.next()).await {
+            match event {
+                Ok(Event::Init) => patience = LIST_TIMEOUT,
+                Ok(Event::InitDone) => patience = Duration::MAX,
+                _ => {}
+            }
             let problem = match event {
                 Ok(event) => {
                     let done = matches!(event, Event::InitDone);

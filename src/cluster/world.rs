@@ -16,7 +16,9 @@ use crate::{
     akash::id::{LeaseName, OrderId},
     resource::Phase,
     rules::{
-        facts::{BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service},
+        facts::{
+            BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service, Term,
+        },
         goal::Situation,
         ledger::{Ledger, PortRange, Use},
         lifecycle::later,
@@ -48,6 +50,7 @@ pub struct World {
     /// Collected only while a controller takes it.
     work: Option<Work>,
     news: bool,
+    pub term: Term,
 }
 
 /// What has changed since the controller last asked.
@@ -75,6 +78,7 @@ impl World {
             quarantine: HashMap::new(),
             work: None,
             news: false,
+            term: Term::default(),
         }
     }
 
@@ -88,6 +92,10 @@ impl World {
 
     pub fn services(&self) -> impl Iterator<Item = &Arc<Service>> {
         self.services.values()
+    }
+
+    pub fn has_reservation_named(&self, name: LeaseName) -> bool {
+        self.reservations.get(name.as_str()).is_some()
     }
 
     pub fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Reservation>> {
@@ -130,7 +138,7 @@ impl World {
     ) -> Situation<'a> {
         let lease = self.lease(name);
         let turn = self.line.turn(name, lease, self.ledger.free(), policy.limits);
-        Situation { lease, ledger: &self.ledger, turn, policy, now }
+        Situation { lease, ledger: &self.ledger, turn, policy, term: self.term, now }
     }
 
     /// The Pending reservations that could have their ports now.
@@ -178,10 +186,10 @@ impl World {
     }
 
     /// Changes a lease on behalf of whoever is working on it.
-    pub fn remember(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease)) {
+    pub fn remember<T>(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease) -> T) -> T {
         let lease = self.leases.entry(name).or_default();
         let (old_claims, old_share) = (lease.claims(), Share::of(lease));
-        change(lease);
+        let result = change(lease);
         lease.settle_transits();
         let (claims, share) = (lease.claims(), Share::of(lease));
         if **lease == self.nothing {
@@ -193,6 +201,7 @@ impl World {
         if share != old_share && self.line.replace(&old_share, &share) {
             self.note(|work| work.line_moved = true);
         }
+        result
     }
 
     fn move_ports(&mut self, from: &[u16], to: &[u16], by: Use) {
@@ -233,6 +242,7 @@ impl World {
         self.remember(name, |lease| {
             let (held, reserved) = (lease.held(), !lease.reservations.is_empty());
             lease.memory.claim = Vec::new();
+            lease.memory.repair_after.take_if(|after| *after <= now || !reserved);
             lease.memory.transits.retain(|transit| now < transit.until);
             lease.memory.refusals.retain(|refusal| {
                 reserved

@@ -30,7 +30,7 @@ impl Controller {
         let subject = &write.subject;
         let is_known = |lease: &Lease| subject.is_known(lease) && write.is_current(lease);
         let turn = self.locks.lock(subject.lease).await;
-        for _ in 0..ATTEMPTS {
+        for attempts_left in (0..ATTEMPTS).rev() {
             let attempt = async {
                 let fresh = self.catch_up(&turn, is_known).await?;
                 if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
@@ -40,7 +40,10 @@ impl Controller {
                 if write.ports.iter().any(|port| port.node_port.is_none()) {
                     self.call_off(&turn, &subject.service);
                 }
-                self.prepare(&turn, fresh).await?;
+                // In the end, the ports that are held go over without those that cannot be.
+                self.prepare(&turn, fresh)
+                    .await
+                    .or_else(|error| if attempts_left > 0 { Err(error) } else { Ok(()) })?;
                 self.hand_over(&turn, write).await
             };
             match attempt.await {
@@ -79,15 +82,19 @@ impl Controller {
         }
         let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
         let deadline = Instant::now() + HAND_OVER_DEADLINE;
+        // A lagging watch may yet show an earlier Service of this name. That is older than the hold.
+        let held_at =
+            self.cluster.world().lease(turn.name).hold.as_ref().map_or(0, |hold| hold.version);
+        let (replaces, term) = (write.replaces.max(held_at), self.cluster.claim.term());
         let free_ports = async {
-            let pass = self.cluster.gate.pass(kind, fenced(write)).await;
-            self.let_go(turn, &write.subject.service, write.replaces, &grant.from_hold)
+            let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
+            self.let_go(turn, &write.subject.service, replaces, &grant.from_hold)
                 .await
                 .map(|()| pass)
         };
         match tokio::time::timeout_at(deadline.into(), free_ports).await {
-            // The clock is read again because the process may have been paused.
-            Ok(Ok(pass)) if Instant::now() < deadline && self.is_acting() => {
+            // The process may have been paused, and a new term knows nothing of this transit.
+            Ok(Ok(pass)) if Instant::now() < deadline && self.cluster.claim.term() == term => {
                 pass.admit();
                 Ok(Some(grant))
             }
@@ -141,7 +148,7 @@ impl Controller {
     async fn prepare(&self, turn: &Turn<'_>, fresh: bool) -> Result<(), Error> {
         let is_urgent = |step: &Step| match step {
             Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
-            Step::Repair(_) | Step::Remove(_) => false,
+            Step::Repair(_) | Step::RepairFailed | Step::Remove(_) => false,
             _ => true,
         };
         // Whatever is left undone here, or cut short, is the controller's to finish.

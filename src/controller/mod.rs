@@ -22,7 +22,7 @@ use crate::{
     metrics::Metrics,
     rules::{
         admit,
-        facts::{Memory, Policy, Transit},
+        facts::{Memory, Policy, Term, Transit},
         fence::{Kind, Write},
         lifecycle::later,
     },
@@ -98,7 +98,10 @@ impl Controller {
     /// Takes over from whoever ran before, who may have admitted writes that are yet to land. The
     /// world must be complete: what is not in it counts as free.
     pub fn take_over(&self, term: u64) {
-        let until = later(Timestamp::now(), self.policy.transit_window);
+        let began = Timestamp::now();
+        let (until, attended) =
+            (later(began, self.policy.transit_window), self.cluster.claim.last_attended());
+        let after_absence = later(attended, self.policy.repair_window) < began;
         self.cluster.gate.expect(Kind::Stranger, Write::default());
         self.cluster.edit(|world| {
             let names: Vec<_> = world.leases().map(|(name, _)| name).collect();
@@ -111,6 +114,7 @@ impl Controller {
                     self.cluster.gate.expect(Kind::HandOver, Write::to(name, service, *replaces));
                 }
             }
+            world.term = Term { began, after_absence };
             world.collect_work(true);
         });
         *self.term.lock() = Some(term);

@@ -3,16 +3,16 @@
 //! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
 //! write is under way, so whoever comes next reads it afresh.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{Controller, locks::Turn};
 use crate::{
     akash::id::LeaseName,
     cluster::{Error, write::refused_port},
     reason::Reason,
-    resource::Spec,
+    resource::{Phase, Spec},
     rules::{
-        facts::{Reservation, Transit},
+        facts::{Memory, Reservation, Transit},
         fence::{Kind, Write},
         goal::Repair,
         lifecycle::later,
@@ -24,10 +24,11 @@ use crate::{
 /// When to look again, if nothing changes before.
 pub type Outcome = Result<Option<Timestamp>, Error>;
 
-/// After this many steps, a lease goes to the back of the queue.
+/// After this many steps, a lease backs off: its writes may be having no effect.
 const MAX_STEPS: usize = 32;
 /// After this many conflicts in one reconcile, something else keeps writing: back off.
 const MAX_CONFLICTS: usize = 4;
+const REPAIR_PAUSE: SignedDuration = SignedDuration::from_secs(10);
 
 impl Controller {
     pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
@@ -47,6 +48,7 @@ impl Controller {
     ) -> Outcome {
         let mut conflicts = 0;
         for _ in 0..MAX_STEPS {
+            self.announce_late(turn);
             let result = match self.decide(turn.name, options) {
                 Step::Rest(wake) => return Ok(wake),
                 // An admission cannot come back later.
@@ -67,6 +69,9 @@ impl Controller {
                 Step::Hold { record, ports } => self.hold(turn, &record, &ports).await,
                 Step::Report(reservation, report) => self.report(turn, &reservation, *report).await,
                 Step::Repair(repair) => self.repair(turn, &repair).await,
+                Step::RepairFailed => {
+                    Err(Error::Stuck("a repair of its Service was refused; the log says why"))
+                }
                 Step::Remove(old) => self.write(turn, self.cluster.remove_reservation(&old)).await,
             };
             match result {
@@ -74,7 +79,7 @@ impl Controller {
                 result => result?,
             }
         }
-        Ok(Some(Timestamp::now()))
+        Err(Error::Stuck("it does not come to rest; see that the CRD is of this version"))
     }
 
     /// Picking and claiming happen under one lock, so no two leases pick one port.
@@ -99,10 +104,7 @@ impl Controller {
         turn: &Turn<'_>,
         write: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let mark = |unsure| {
-            self.cluster
-                .edit(|world| world.remember(turn.name, |lease| lease.memory.unsure = unsure));
-        };
+        let mark = |unsure| self.memory(turn, |memory| memory.unsure = unsure);
         if !self.is_acting() {
             return Err(Error::Deposed);
         }
@@ -139,9 +141,13 @@ impl Controller {
             && let Some(report) = status::hold_failed(&reservation, &error.to_string(), now)
             && self.cluster.write_status(&reservation, &report.status).await.is_ok()
         {
-            self.announce(&reservation, report);
+            self.announce(&reservation, reservation.status.phase, report);
         }
         Err(error)
+    }
+
+    fn memory<T>(&self, turn: &Turn<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
+        self.cluster.edit(|world| world.remember(turn.name, |lease| edit(&mut lease.memory)))
     }
 
     async fn report(
@@ -150,17 +156,41 @@ impl Controller {
         old: &Reservation,
         report: Report,
     ) -> Result<(), Error> {
+        self.memory(turn, |memory| {
+            memory.unannounced = Some(Box::new((old.status.phase, report.clone())))
+        });
         self.write(turn, self.cluster.write_status(old, &report.status)).await?;
-        self.announce(old, report);
+        self.memory(turn, |memory| memory.unannounced = None);
+        self.announce(old, old.status.phase, report);
         Ok(())
     }
 
-    fn announce(&self, old: &Reservation, report: Report) {
-        self.metrics.reported(old.status.phase, &report);
-        report.notices.into_iter().for_each(|notice| self.events.publish(old, notice));
+    /// A status can land although its reply is lost. Its Events and metrics are owed all the same.
+    fn announce_late(&self, turn: &Turn<'_>) {
+        let Some(owed) = self.memory(turn, |memory| memory.unannounced.take_if(|_| !memory.unsure))
+        else {
+            return;
+        };
+        let (before, report) = *owed;
+        let written = self
+            .cluster
+            .world()
+            .lease(turn.name)
+            .reservations
+            .iter()
+            .find(|r| r.status == report.status)
+            .cloned();
+        if let Some(reservation) = written {
+            self.announce(&reservation, before, report);
+        }
     }
 
-    /// Takes `ports` out of the hold, for a write to `service` that replaces version `replaces`.
+    fn announce(&self, about: &Reservation, before: Phase, report: Report) {
+        self.metrics.reported(before, &report);
+        report.notices.into_iter().for_each(|notice| self.events.publish(about, notice));
+    }
+
+    /// Takes `ports` out of the hold, for a write that will give `service` a version after `replaces`.
     /// When this succeeds they are free, and stay ours in the ledger until that write is settled.
     pub(super) async fn let_go(
         &self,
@@ -182,11 +212,7 @@ impl Controller {
 
     /// Ends the transits to `service`, so that their ports are held again.
     pub(super) fn call_off(&self, turn: &Turn<'_>, service: &str) {
-        self.cluster.edit(|world| {
-            world.remember(turn.name, |lease| {
-                lease.memory.transits.retain(|t| t.service != service)
-            });
-        });
+        self.memory(turn, |memory| memory.transits.retain(|transit| transit.service != service));
     }
 
     async fn repair(
@@ -194,15 +220,28 @@ impl Controller {
         turn: &Turn<'_>,
         Repair { service, changes }: &Repair,
     ) -> Result<(), Error> {
+        let before = self.cluster.world().lease(turn.name).clone();
+        let _pass = self.cluster.gate.pass(Kind::HandOver, Write::default()).await;
+        // The provider may have begun an update during that wait.
+        if self.cluster.world().lease(turn.name).manifest != before.manifest {
+            return Ok(());
+        }
         let from_hold: Vec<_> =
             changes.iter().map(|(_, to)| *to).filter(|to| !service.has(*to)).collect();
-        let _pass = self.cluster.gate.pass(Kind::HandOver, Write::default()).await;
         if !from_hold.is_empty() {
             self.let_go(turn, service.service(), service.version, &from_hold).await?;
         }
-        // This write is our own, so holding the ports again can fail no deploy.
-        let written = self.write(turn, self.cluster.renumber(service, changes)).await;
-        written.inspect_err(|_| self.call_off(turn, service.service()))?;
+        if let Err(error) = self.write(turn, self.cluster.renumber(service, changes)).await {
+            // This write was our own, so holding the ports again can fail no deploy. It is done
+            // while strangers still wait.
+            self.call_off(turn, service.service());
+            if !from_hold.is_empty() {
+                self.write_hold(turn, before.record(), &before.held()).await.ok();
+            }
+            let pause = (!error.is_stale()).then(|| later(Timestamp::now(), REPAIR_PAUSE));
+            self.memory(turn, |memory| (memory.unsure, memory.repair_after) = (true, pause));
+            return Err(error);
+        }
 
         self.metrics.repairs.inc();
         let moves: Vec<_> = changes.iter().map(|(from, to)| format!("{from} to {to}")).collect();

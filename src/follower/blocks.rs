@@ -2,17 +2,14 @@
 //!
 //! All its state survives an error, so even a node that refuses most calls is caught up with.
 
-use std::{
-    collections::{HashMap, HashSet, VecDeque},
-    time::Instant,
-};
+use std::{collections::HashSet, sync::Arc, time::Instant};
 
 use jiff::Timestamp;
 
-use super::{Error, Follower};
+use super::{Error, Follower, Progress, agenda::Agenda, lists::Lists};
 use crate::{
-    akash::id::{BidId, LeaseName},
-    chain::{self, Height, List, Page, Tip, duration_of},
+    akash::id::OrderId,
+    chain::{self, Height, Tip, duration_of},
     resource::{Outcome, Phase},
     rules::{facts::Reservation, news::concerns_us},
 };
@@ -21,8 +18,6 @@ use crate::{
 const MAX_REPLAY: u64 = 1000;
 /// A block that the node will not give after this many tries counts as a gap.
 const MAX_TRIES: u32 = 5;
-/// The fewest polls between two catch-ups by list.
-const POLLS_BETWEEN_LISTS: u32 = 60;
 /// The most polls to wait after errors in a row.
 const MAX_BACK_OFF: u32 = 4;
 
@@ -31,41 +26,20 @@ struct Walk {
     /// The events up to this block are in `agenda`, or have been acted on.
     cursor: Option<Height>,
     tries: u32,
-    /// The lists still to read, and where the first has got to.
-    lists: VecDeque<List>,
-    key: Vec<u8>,
-    listed: Option<Instant>,
+    lists: Lists,
     agenda: Agenda,
     /// The reservations whose bids have been asked about since they were made.
     verified: HashSet<String>,
 }
 
-/// The bids to ask about, each once.
-#[derive(Default)]
-struct Agenda {
-    order: VecDeque<LeaseName>,
-    bids: HashMap<LeaseName, BidId>,
-}
-
-impl Agenda {
-    fn add(&mut self, bid: BidId, urgent: bool) {
-        let name = bid.lease_name();
-        let is_new = self.bids.insert(name, bid).is_none();
-        if urgent {
-            self.order.push_front(name);
-        } else if is_new {
-            self.order.push_back(name);
-        }
-    }
-
-    fn take(&mut self) -> Option<BidId> {
-        std::iter::from_fn(|| self.order.pop_front()).find_map(|name| self.bids.remove(&name))
-    }
-}
-
 impl Walk {
-    fn is_settled(&self) -> bool {
-        self.lists.is_empty() && self.agenda.bids.is_empty()
+    fn has_gap(&self, tip: Tip) -> bool {
+        let Some(cursor) = self.cursor else { return true };
+        // A node that is up to date and yet far below us is of another network.
+        let is_current = Timestamp::now().duration_since(tip.time) < Progress::MAX_LAG;
+        let is_far =
+            cursor.abs_diff(tip.height) > MAX_REPLAY && (cursor < tip.height || is_current);
+        is_far || tip.earliest > cursor.saturating_add(1) || self.tries >= MAX_TRIES
     }
 }
 
@@ -76,8 +50,11 @@ impl Follower {
         let (mut walk, mut failures) = (Walk { cursor: start, ..Walk::default() }, 0);
         loop {
             let began = Instant::now();
-            let result = self.round(&mut walk, began).await;
-            let problem = result.as_ref().err().map(ToString::to_string);
+            let error = self.round(&mut walk, began + self.poll).await.err();
+            failures = if error.is_some() { MAX_BACK_OFF.min(failures + 1) } else { 0 };
+            let problem = error
+                .map(|error| error.to_string())
+                .or(walk.lists.problem().map(ToString::to_string));
             let before = self
                 .cluster
                 .claim
@@ -88,20 +65,25 @@ impl Follower {
                     tracing::warn!(node = %self.node, problem, "cannot follow the chain; trying again");
                 }
             }
-            failures = if problem.is_some() { MAX_BACK_OFF.min(failures + 1) } else { 0 };
             tokio::time::sleep_until((began + self.poll * failures.max(1)).into()).await;
         }
     }
 
-    /// Works for about one poll's time, so that new blocks never wait behind a long catch-up.
-    async fn round(&self, walk: &mut Walk, began: Instant) -> Result<(), Error> {
+    /// Stops at about `deadline`, so that new blocks never wait behind a long catch-up.
+    async fn round(&self, walk: &mut Walk, deadline: Instant) -> Result<(), Error> {
         let tip = self.node.tip().await?;
-        let has_time = || began.elapsed() < self.poll;
-        let walked = self.read_blocks(walk, tip, has_time).await;
+        let walked = if walk.has_gap(tip) && walk.lists.may_begin(self) {
+            self.skip_to(walk, tip).await
+        } else {
+            self.read_blocks(walk, tip, deadline).await
+        };
         self.add_unverified(walk);
-        let settled = self.work_off(walk, has_time).await;
+        let settled = self.work_off(walk, deadline).await;
+        walk.lists.read(self, deadline).await.into_iter().for_each(|bid| walk.agenda.add(bid));
+
+        let is_done = walk.lists.are_read() && walk.agenda.is_empty();
         if let Some(cursor) =
-            walk.cursor.filter(|cursor| walk.is_settled() && *cursor <= tip.height)
+            walk.cursor.filter(|cursor| is_done && walked.is_ok() && *cursor <= tip.height)
         {
             let time =
                 tip.time.checked_sub(duration_of(tip.height - cursor)).unwrap_or(Timestamp::MIN);
@@ -112,37 +94,34 @@ impl Follower {
         walked.and(settled)
     }
 
-    async fn read_blocks(
-        &self,
-        walk: &mut Walk,
-        tip: Tip,
-        has_time: impl Fn() -> bool,
-    ) -> Result<(), Error> {
-        let replayable = |cursor: &Height| {
-            tip.earliest <= cursor.saturating_add(1)
-                && tip.height.saturating_sub(*cursor) <= MAX_REPLAY
-                && walk.tries < MAX_TRIES
-        };
-        let Some(cursor) = walk.cursor.filter(replayable) else {
-            return self.skip_to(walk, tip).await;
-        };
+    async fn read_blocks(&self, walk: &mut Walk, tip: Tip, deadline: Instant) -> Result<(), Error> {
+        let Some(cursor) = walk.cursor else { return Ok(()) };
         for height in cursor.saturating_add(1)..=tip.height {
-            let events = self.node.events(height).await.inspect_err(|error| match error {
-                chain::Error::Pruned => walk.tries = MAX_TRIES,
-                chain::Error::Garbage(_) | chain::Error::Refused(_) => walk.tries += 1,
-                _ => {}
-            })?;
+            let events = match self.node.events(height).await {
+                Ok(events) => events,
+                Err(chain::Error::NoResults) if height == tip.height => break,
+                Err(error) => {
+                    walk.tries = walk.tries.saturating_add(match error {
+                        chain::Error::Pruned => MAX_TRIES,
+                        chain::Error::Garbage(_)
+                        | chain::Error::Refused(_)
+                        | chain::Error::NoResults => 1,
+                        _ => 0,
+                    });
+                    return Err(error.into());
+                }
+            };
             for event in events {
                 let bid = self.bid(&event.order);
                 let name = bid.lease_name();
-                let known = walk.agenda.bids.contains_key(&name)
+                let known = walk.agenda.contains(name)
                     || self.cluster.world().lease(name).reservation().is_some();
                 if concerns_us(&event, &self.provider, known) {
-                    walk.agenda.add(bid, true);
+                    walk.agenda.add_first(bid);
                 }
             }
             (walk.cursor, walk.tries) = (Some(height), 0);
-            if !has_time() {
+            if Instant::now() >= deadline {
                 break;
             }
         }
@@ -151,36 +130,20 @@ impl Follower {
 
     /// Crosses a gap: lists find the bids that we lack, and each that we have is asked about.
     async fn skip_to(&self, walk: &mut Walk, tip: Tip) -> Result<(), Error> {
-        if walk.listed.is_some_and(|listed| listed.elapsed() < self.poll * POLLS_BETWEEN_LISTS) {
-            return Err(chain::Error::Refused("a block that is needed").into());
-        }
-        // A first page proves the height, which one garbled status must not set.
-        let first = self.node.list(List::OpenBids, &self.provider, &[], tip.height).await?;
-        walk.lists = [List::OpenBids, List::ActiveLeases, List::ReclaimingLeases].into();
-        self.take_page(walk, first);
+        // Any cheap question proves the height, which one garbled status must not set.
+        let any = OrderId { owner: self.provider.clone(), dseq: 1, gseq: 1, oseq: 1 };
+        self.node.standing(&self.bid(&any), tip.height).await?;
         tracing::info!(height = tip.height, "catching up with the chain by lists");
-        (walk.cursor, walk.tries, walk.listed) = (Some(tip.height), 0, Some(Instant::now()));
-        for reservation in self.undecided() {
-            walk.agenda.add(reservation.spec.bid.clone(), false);
-        }
+        (walk.cursor, walk.tries) = (Some(tip.height), 0);
+        walk.lists.begin(tip.height);
+        self.undecided()
+            .iter()
+            .for_each(|reservation| walk.agenda.add(reservation.spec.bid.clone()));
         Ok(())
     }
 
-    fn take_page(&self, walk: &mut Walk, page: Page) {
-        let is_alive = |age| walk.lists.front() != Some(&List::OpenBids) || age < self.bid_ttl;
-        for item in page
-            .items
-            .into_iter()
-            .filter(|item| item.bid.provider == self.provider && is_alive(item.age))
-        {
-            walk.agenda.add(item.bid, false);
-        }
-        walk.key = page.next;
-        walk.lists.pop_front_if(|_| walk.key.is_empty());
-    }
-
     /// This provider's reservations that still have or want ports.
-    fn undecided(&self) -> Vec<std::sync::Arc<Reservation>> {
+    fn undecided(&self) -> Vec<Arc<Reservation>> {
         let world = self.cluster.world();
         let all = world.leases().filter_map(|(_, lease)| lease.reservation());
         let undecided = |r: &Reservation| {
@@ -197,29 +160,34 @@ impl Follower {
         let known = std::mem::take(&mut walk.verified);
         for reservation in waiting {
             if !known.contains(&reservation.uid) {
-                walk.agenda.add(reservation.spec.bid.clone(), false);
+                walk.agenda.add(reservation.spec.bid.clone());
             }
             walk.verified.insert(reservation.uid.clone());
         }
     }
 
-    async fn work_off(&self, walk: &mut Walk, has_time: impl Fn() -> bool) -> Result<(), Error> {
+    async fn work_off(&self, walk: &mut Walk, deadline: Instant) -> Result<(), Error> {
         let Some(floor) = walk.cursor else { return Ok(()) };
-        while !walk.is_settled() {
-            if let Some(bid) = walk.agenda.take() {
-                // One that fails goes to the back, where it holds up no other.
-                self.settle(&self.node, &bid, floor)
-                    .await
-                    .inspect_err(|_| walk.agenda.add(bid.clone(), false))?;
-                let world = self.cluster.world();
-                walk.verified.extend(
-                    world.lease(bid.lease_name()).reservation().map(|made| made.uid.clone()),
-                );
-            } else if let Some(&list) = walk.lists.front() {
-                let page = self.node.list(list, &self.provider, &walk.key, floor).await?;
-                self.take_page(walk, page);
+        while let Some(bid) = walk.agenda.take() {
+            let (name, settled) = (bid.lease_name(), self.settle(&self.node, &bid, floor).await);
+            let world = self.cluster.world();
+            match settled {
+                Ok(_) => walk
+                    .verified
+                    .extend(world.lease(name).reservation().map(|made| made.uid.clone())),
+                Err(_)
+                    if world.lease(name).reservation().is_none()
+                        && world.has_reservation_named(name) =>
+                {
+                    tracing::warn!(%bid, "another bid's reservation has the name that this one needs");
+                }
+                // It goes to the back, where it holds up no other.
+                Err(error) => {
+                    walk.agenda.add(bid);
+                    return Err(error);
+                }
             }
-            if !has_time() {
+            if Instant::now() >= deadline {
                 break;
             }
         }

@@ -15,9 +15,10 @@ use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
 };
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Error, Follower};
+use super::{Error, Follower, Progress};
 use crate::{
     akash::id::OrderId,
     chain::{self, Node, Standing, Throttle},
@@ -36,6 +37,8 @@ type Recent<K, V> =
 pub struct Lookup {
     follower: Arc<Follower>,
     throttle: Arc<Throttle>,
+    /// For the keys of owners who have a reservation, which forged tokens must not crowd out.
+    tenants_throttle: Arc<Throttle>,
     orders: Recent<OrderId, Standing>,
     accounts: Recent<String, Option<Vec<u8>>>,
     /// An address's key never changes.
@@ -44,8 +47,8 @@ pub struct Lookup {
 
 impl Lookup {
     pub fn new(follower: Arc<Follower>) -> Self {
-        let (throttle, orders, accounts, keys) = Default::default();
-        Self { follower, throttle, orders, accounts, keys }
+        let (throttle, tenants_throttle, orders, accounts, keys) = Default::default();
+        Self { follower, throttle, tenants_throttle, orders, accounts, keys }
     }
 
     pub fn provider(&self) -> &str {
@@ -57,27 +60,33 @@ impl Lookup {
         let progress = self.follower.cluster.claim.chain().unwrap_or_default();
         let (follower, bid, floor) =
             (self.follower.clone(), self.follower.bid(order), progress.height.unwrap_or(0));
+        let is_stuck = progress.lag(Timestamp::now()) > Progress::MAX_LAG;
         match self
-            .ask(
-                &self.orders,
-                order,
-                |node| async move { follower.settle(&node, &bid, floor).await },
-            )
+            .ask(&self.throttle, &self.orders, order, |node| async move {
+                follower.settle(&node, &bid, floor).await
+            })
             .await?
         {
             // A node that is not well may simply not have got to the bid yet.
-            Standing::Unknown if progress.problem.is_some() => Err(Reason::ChainUnavailable),
+            Standing::Unknown if progress.problem.is_some() || is_stuck => {
+                Err(Reason::ChainUnavailable)
+            }
             standing => Ok(standing),
         }
     }
 
-    pub async fn public_key(&self, address: &String) -> Result<Option<Vec<u8>>, Reason> {
+    pub async fn owners_key(&self, order: &OrderId) -> Result<Option<Vec<u8>>, Reason> {
+        let address = &order.owner;
         if let Some(key) = self.keys.lock().get(address) {
             return Ok(Some(key.clone()));
         }
-        let owner = address.clone();
+        let is_tenant = self.follower.cluster.world().order(order).is_some();
+        let (owner, throttle) =
+            (address.clone(), if is_tenant { &self.tenants_throttle } else { &self.throttle });
         let key = self
-            .ask(&self.accounts, address, |node| async move { Ok(node.public_key(&owner).await?) })
+            .ask(throttle, &self.accounts, address, |node| async move {
+                Ok(node.public_key(&owner).await?)
+            })
             .await?;
         let mut keys = self.keys.lock();
         if keys.len() >= MAX_KEYS {
@@ -90,6 +99,7 @@ impl Lookup {
     /// A question runs as a task of its own, so that a caller who hangs up leaves no write half done.
     async fn ask<K, V, F>(
         &self,
+        throttle: &Arc<Throttle>,
         recent: &Recent<K, V>,
         key: &K,
         question: impl FnOnce(Node) -> F,
@@ -108,9 +118,8 @@ impl Lookup {
             if let Some((_, pending)) = recent.get(key) {
                 pending.clone()
             } else {
-                let asked = question(
-                    self.follower.node.throttled(&self.throttle).ok_or(Reason::RateLimited)?,
-                );
+                let asked =
+                    question(self.follower.node.throttled(throttle).ok_or(Reason::RateLimited)?);
                 let pending = in_time(asked, self.follower.clone()).boxed().shared();
                 tokio::spawn(pending.clone());
                 recent.insert(key.clone(), (Instant::now(), pending.clone()));

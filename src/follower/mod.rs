@@ -3,7 +3,9 @@
 //! Events and lists only say which bids to look at. Every write rests on a fresh
 //! [`Node::standing`], so a replay is harmless, and a node that fails releases nothing.
 
+mod agenda;
 mod blocks;
+mod lists;
 pub mod lookup;
 
 use std::{sync::Arc, time::Duration};
@@ -33,6 +35,9 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// Past this, the node or the follower is stuck.
+    pub const MAX_LAG: SignedDuration = SignedDuration::from_mins(1);
+
     pub fn lag(&self, now: Timestamp) -> SignedDuration {
         now.duration_since(self.time).max(SignedDuration::ZERO)
     }

@@ -35,7 +35,7 @@ pub async fn require_owner(
     };
     let token = Token::parse(token.trim()).map_err(refuse)?;
     token.covers(&order.bid_by(lookup.provider()), Timestamp::now()).map_err(refuse)?;
-    let key = lookup.public_key(&order.owner).await.map_err(Refusal::of_chain)?;
+    let key = lookup.owners_key(order).await.map_err(Refusal::of_chain)?;
     token
         .verify(&key.ok_or_else(|| {
             unauthorized("The chain has no secp256k1 key for the token's issuer.")

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::waiting::Limits;
+use super::{status::Report, waiting::Limits};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
@@ -33,6 +33,14 @@ pub struct Policy {
     pub follows_chain: bool,
 }
 
+/// What the leader found when it took over.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Term {
+    pub began: Timestamp,
+    /// No operator had been at work for longer than the repair window.
+    pub after_absence: bool,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reservation {
     pub name: String,
@@ -41,6 +49,7 @@ pub struct Reservation {
     pub created: Timestamp,
     /// The version at which it was first seen. It orders those created within one second.
     pub arrival: u64,
+    pub deleting: bool,
     pub lease: LeaseName,
     pub from_chain: bool,
     /// The chain said so.
@@ -62,6 +71,8 @@ pub struct Service {
     pub role: Role,
     pub ports: Vec<ServicePort>,
     pub health_check_port: Option<u16>,
+    /// Of the Manifest that the provider last wrote it from.
+    pub manifest_version: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -138,6 +149,7 @@ impl Service {
 pub struct Manifest {
     pub lease: LeaseName,
     pub version: u64,
+    pub changed: Timestamp,
     /// `None` if it cannot be read. It then still shows that the lease is open.
     pub content: Option<(BidId, Vec<Entry>)>,
 }
@@ -159,7 +171,7 @@ pub struct BarePod {
 pub struct Transit {
     pub service: String,
     pub ports: Vec<u16>,
-    /// The version of the Service that the write replaces; 0 for a create.
+    /// The write has landed when the Service has a later version than this.
     pub replaces: u64,
     pub until: Timestamp,
 }
@@ -179,6 +191,10 @@ pub struct Memory {
     pub claim: Vec<u16>,
     pub transits: Vec<Transit>,
     pub refusals: Vec<Refusal>,
+    /// After a repair has failed, when to try the next. Each frees the promised port for a moment.
+    pub repair_after: Option<Timestamp>,
+    /// A status whose write was not seen to land, and the phase before it.
+    pub unannounced: Option<Box<(Phase, Report)>>,
     /// A write failed or was cut short, so the cache may be behind the cluster.
     pub unsure: bool,
 }

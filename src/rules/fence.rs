@@ -41,7 +41,7 @@ pub struct Write {
     pub name: String,
     /// The name is only the start of one that the apiserver generates.
     pub generated: bool,
-    /// The version that it replaces; 0 for a create.
+    /// It has landed when the Service has a later version than this.
     pub replaces: u64,
 }
 

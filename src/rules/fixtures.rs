@@ -58,6 +58,7 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
         role,
         ports: ports.map(port).collect(),
         health_check_port: None,
+        manifest_version: 1,
     }
 }
 
@@ -76,6 +77,7 @@ impl Scene {
             version: 1,
             created: at(0),
             arrival: 1,
+            deleting: false,
             from_chain: false,
             lease_is_live: false,
             lease: bid(1).lease_name(),
@@ -141,7 +143,8 @@ impl Scene {
 
     pub fn manifest(mut self, routes: &[Route]) -> Self {
         let content = Some((self.reservation.spec.bid.clone(), entries(routes)));
-        let manifest = Manifest { lease: self.reservation.lease, version: 1, content };
+        let manifest =
+            Manifest { lease: self.reservation.lease, version: 1, changed: at(0), content };
         self.lease.manifest = Some(Arc::new(manifest));
         self
     }

@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign::{self, Slot},
-    facts::{Lease, Policy, Reservation, Service},
+    facts::{Lease, Policy, Reservation, Service, Term},
     ledger::Ledger,
     lifecycle::later,
 };
@@ -28,6 +28,7 @@ pub struct Situation<'a> {
     /// Whether a Pending reservation may take ports now.
     pub turn: Result<(), Reason>,
     pub policy: &'a Policy,
+    pub term: Term,
     pub now: Timestamp,
 }
 
@@ -254,9 +255,14 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
         if !routes.iter().all(|(_, target)| is_wanted(target)) {
             continue;
         }
-        // If we never saw it deployed, it may have been wrong from birth.
-        let since =
-            if reservation.status.manifest_seen { service.changed } else { service.created };
+        // Its last change need not be the one that made it wrong, if nobody was watching before.
+        let unwatched =
+            at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
+        let since = if reservation.status.manifest_seen && !unwatched {
+            service.changed
+        } else {
+            service.created
+        };
         let recent = at.now < later(since, at.policy.repair_window);
         judged.extend(routes.into_iter().map(|(port, target)| Live {
             service,

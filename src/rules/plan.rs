@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign,
@@ -18,8 +18,14 @@ use super::{
 };
 use crate::{
     akash::id::BidId,
+    reason::Reason,
     resource::{MAX_COUNT, Phase},
 };
+
+/// How long a new leader gives the chain's follower before it releases what has expired.
+const CATCH_UP: SignedDuration = SignedDuration::from_secs(10);
+/// How long the provider may take from a Manifest's update to that of its Services.
+const UPDATE: SignedDuration = SignedDuration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
@@ -37,6 +43,8 @@ pub enum Step {
     },
     Report(Arc<Reservation>, Box<Report>),
     Repair(Repair),
+    /// A repair is needed, and the last one failed a moment ago.
+    RepairFailed,
     Remove(Arc<Reservation>),
     /// A port was refused, and is to be tried again at this time.
     Retry(Timestamp),
@@ -111,21 +119,62 @@ impl Planner<'_> {
                 let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
                 self.towards(reservation, &goal, report).unwrap_or(Step::Rest(stage.expires()))
             }
-            Stage::Deployed => {
-                let goal = goal::for_lease(reservation, self.at, self.options.pick_more);
-                let report = status::deployed(reservation, &goal, self.at);
-                self.towards(reservation, &goal, report).unwrap_or_else(|| {
-                    let ready = |fix: &Repair| fix.changes.iter().all(|(_, to)| lease.has(*to));
-                    let repair = goal.repair.filter(ready);
-                    repair.map_or(Step::Rest(None), |repair| self.surely(Step::Repair(repair)))
-                })
-            }
+            Stage::Deployed => self.deployed(reservation),
             Stage::Closing => report_step(reservation, status::closing(reservation, now))
                 .map_or(Step::Rest(None), |step| self.surely(step)),
+            // It may have been won while nobody was following the chain.
+            Stage::Release(Reason::BidExpired) if self.awaits_chain(reservation) => {
+                Step::Rest(Some(later(self.at.term.began, CATCH_UP)))
+            }
             Stage::Release(reason) => self.release(reservation, reason),
             Stage::Released => {
                 hold_step(lease, &Goal::default()).unwrap_or_else(|| self.retire(reservation))
             }
+        }
+    }
+
+    fn awaits_chain(&self, reservation: &Reservation) -> bool {
+        let Situation { policy, term, now, .. } = *self.at;
+        let expired_unseen =
+            reservation.status.expires_at.is_some_and(|expires| expires <= term.began);
+        policy.follows_chain
+            && reservation.from_chain
+            && expired_unseen
+            && now < later(term.began, CATCH_UP)
+    }
+
+    fn deployed(&self, reservation: &Arc<Reservation>) -> Step {
+        let lease = self.at.lease;
+        // A restore has dropped the status. What the hold remembers was promised, so it goes back
+        // in first, and a port that then proves lost is reported.
+        if reservation.status.conditions.is_empty()
+            && !reservation.status.phase.promises()
+            && !lease.record().iter().all(|port| lease.has(*port))
+        {
+            let as_recorded = Goal { slots: goal::assigned(reservation, lease), ..Goal::default() };
+            return Step::Report(
+                reservation.clone(),
+                Box::new(status::deployed(reservation, &as_recorded, self.at)),
+            );
+        }
+        let goal = goal::for_lease(reservation, self.at, self.options.pick_more);
+        let report = status::deployed(reservation, &goal, self.at);
+        if let Some(step) = self.towards(reservation, &goal, report) {
+            return step;
+        }
+        let ready = |repair: &Repair| repair.changes.iter().all(|(_, to)| lease.has(*to));
+        let Some(repair) = goal.repair.filter(ready) else { return Step::Rest(None) };
+        // The provider does not retry a conflict, and is about to write a Service that is behind.
+        let newer = lease
+            .manifest
+            .as_ref()
+            .filter(|manifest| repair.service.manifest_version < manifest.version);
+        match newer.map(|manifest| later(manifest.changed, UPDATE)) {
+            Some(over) if self.at.now < over && repair.service.manifest_version > 0 => {
+                Step::Rest(Some(over))
+            }
+            _ if lease.memory.repair_after.is_some() => Step::RepairFailed,
+            _ => self.surely(Step::Repair(repair)),
         }
     }
 
@@ -148,13 +197,15 @@ impl Planner<'_> {
         Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
     }
 
-    fn release(&self, reservation: &Arc<Reservation>, reason: crate::reason::Reason) -> Step {
+    fn release(&self, reservation: &Arc<Reservation>, reason: Reason) -> Step {
         let report = status::released(reservation, reason, self.at.now);
         self.surely(Step::Report(reservation.clone(), Box::new(report)))
     }
 
     fn retire(&self, reservation: &Arc<Reservation>) -> Step {
-        let Some(order) = release_order(reservation) else { return Step::Rest(None) };
+        let Some(order) = release_order(reservation).filter(|_| !reservation.deleting) else {
+            return Step::Rest(None);
+        };
         let due = later(order.0, self.at.policy.retention);
         if due <= self.at.now || Some(order) <= self.options.surplus {
             Step::Remove(reservation.clone())

@@ -128,7 +128,13 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         "" => "The lease is deployed, and has no ports yet.".to_owned(),
         ports => format!("The lease is deployed on {ports}."),
     };
-    report.set(READY, true, Reason::Allocated, message);
+    if at.lease.content().is_some() {
+        report.set(READY, true, Reason::Allocated, message);
+    } else {
+        let message =
+            "The lease's Manifest cannot be read, so no port can be handed to its Services.";
+        report.set(READY, false, Reason::UnreadableObject, message.to_owned());
+    }
     if at.lease.bare_pods > 0 && !at.lease.entries().is_empty() {
         let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
         report.set(VARIABLES_MISSING, true, Reason::PodWithoutVariables, message.to_owned());

@@ -26,6 +26,9 @@ pub fn text(bytes: &[u8]) -> Result<String, Remark> {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    // DOS ends a file with Ctrl-Z.
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']).to_owned())
+    // DOS ends a file with Ctrl-Z. Other code pages can decode to controls, which YAML forbids.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
+    let is_forbidden =
+        |c: char| (c.is_control() && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}');
+    Ok(text.replace(is_forbidden, "\u{fffd}"))
 }

@@ -12,7 +12,7 @@ use crate::akash::layout::{Expose, Protocol, is_dns_label};
 /// Groups by name, and in each, services by name.
 pub type Groups = BTreeMap<String, BTreeMap<String, Service>>;
 
-/// Far more than any provider accepts. It bounds what many placements of one service multiply to.
+/// Far more than any provider accepts. It bounds what services, ports and placements multiply to.
 const MAX_SIZE: usize = 100_000;
 const TO_KEYS: [&str; 4] = ["global", "service", "ip", "http_options"];
 
@@ -65,6 +65,15 @@ impl Reader<'_> {
                  non-breaking space after it",
             ));
         };
+        // Each service gets a variable for each port of its group.
+        let ports = |services: &BTreeMap<_, Service>| {
+            services.values().map(|service| service.exposes.len()).sum::<usize>()
+        };
+        if groups.values().map(|services| services.len() * ports(services)).sum::<usize>()
+            > MAX_SIZE
+        {
+            return Err(root.remark("the file has too many services and ports"));
+        }
         if groups.is_empty() {
             return Err(
                 root.remark("nothing is deployed: `deployment` must place at least one service")
@@ -170,7 +179,6 @@ impl Reader<'_> {
     }
 
     fn sdl_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {
-        let expose = self.expose(node, [node.get("port")?, node.get("as")?, node.get("proto")?])?;
         for (wrong, right) in [("protocol", "`proto`"), ("global", "`global` under `to`")] {
             if let Some(found) = node.get(wrong).ok().filter(|found| !found.is_null()) {
                 self.warnings.push(
@@ -178,7 +186,7 @@ impl Reader<'_> {
                 );
             }
         }
-        let mut listed = Vec::new();
+        let mut destinations = Vec::new();
         for to in node.get("to")?.items("`to`")? {
             let mut keys = to.entries("an item of `to`")?.iter().map(|(key, _)| key);
             if let Some(key) =
@@ -188,22 +196,27 @@ impl Reader<'_> {
                 return Err(key.remark(format!("`to` has the unknown key `{name}`: it takes `global`, `service` and `ip`. Check the indentation")));
             }
             let (global, ip) = (self.flag(to.get("global")?)?, to.get("ip")?);
-            if !global && ip.text().is_some_and(|ip| !ip.is_empty()) {
+            if !global && self.text(ip, "").is_ok_and(|ip| !ip.is_empty()) {
                 return Err(ip.remark("an expose with `ip` must have `global: true` beside it"));
             }
             // Where it is not global, the name changes the order of no NodePort.
             let service =
                 if global { self.text(to.get("service")?, "`service`")? } else { String::new() };
-            listed.push(Listed {
-                expose: Expose { global, ..expose },
-                to: service,
-                line: node.line,
-            });
+            destinations.push((global, service));
         }
-        if listed.is_empty() {
-            listed.push(Listed { expose, to: String::new(), line: node.line });
+        if destinations.is_empty() {
+            destinations.push((false, String::new()));
         }
-        Ok(listed)
+        let fields = [node.get("port")?, node.get("as")?, node.get("proto")?];
+        let lacks_value =
+            |field: &&Node| field.text().is_some_and(|text| self.values.fill(text).is_err());
+        if fields.iter().any(lacks_value) && destinations.iter().all(|(global, _)| !global) {
+            return Ok(Vec::new());
+        }
+        let expose = self.expose(node, fields)?;
+        let listed =
+            |(global, to)| Listed { expose: Expose { global, ..expose }, to, line: node.line };
+        Ok(destinations.into_iter().map(listed).collect())
     }
 
     fn manifest_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {

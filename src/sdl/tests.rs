@@ -66,6 +66,11 @@ fn exposes_become_ports_as_akash_makes_them() {
             "-\n- {port: 1, proto: , as: , accept: 5, x: 1, x: .inf, to: [~, {service: '${NO}'}]}",
             "dcloud 0:",
         ),
+        ("- {port: '${NO}', to: [{service: db, ip: '${IP:-}'}]}", "dcloud 0:"),
+        (
+            "- {port: 1, x: [tar, -, -], to: [{global: true}]}# é\n- port: 2\n  x: 'a'#c",
+            "dcloud 1: web:1/TCP",
+        ),
     ];
     for (lines, expected) in cases {
         assert_eq!(brief(&exposing(lines)), expected, "{lines}");
@@ -110,7 +115,7 @@ fn what_bears_on_ports_is_refused_with_its_line_and_cause() {
         (exposing("- port: 1\n  to:\n    global: true"), 7, "must be a list"),
         (exposing("- port: 1\n  to: [{global: maybe}]"), 6, "true or false"),
         (exposing("- port: 1\n  to: [{ip: a}]"), 6, "`global: true`"),
-        (exposing("- port: ${P2P}"), 5, "--set P2P=VALUE"),
+        (exposing("- port: ${P2P}\n  to: [{global: true}]"), 5, "--set P2P=VALUE"),
         (exposing("- port: [1"), 6, "not valid YAML"),
         (exposing("").replace("'2.0'", "'1.0'"), 1, "version 1.0 is not supported"),
         (exposing("").replace("  web: {d", "  api: {d"), 6, "not under `services`"),
@@ -157,6 +162,8 @@ fn a_file_reads_the_same_however_it_was_saved() {
         utf16(&marked, u16::to_be_bytes),
         utf16(CLEAN, u16::to_le_bytes),
         [b"# caf\xe9 \x93\x85\x94\n", CLEAN.as_bytes()].concat(),
+        [b"# \x82\xc2\x82\xa2 \x1b$B\n", CLEAN.as_bytes()].concat(),
+        format!("{CLEAN}a: &a x\nb: [{}]\n", "*a,".repeat(500)).into_bytes(),
         format!("---\n{CLEAN}---\nnotes: [\n").into_bytes(),
     ];
     for (index, bytes) in saved.iter().enumerate() {

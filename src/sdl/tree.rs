@@ -26,9 +26,13 @@ pub enum Value {
 
 static NULL: Node = Node { line: 0, value: Value::Null };
 
-/// The first document, as Akash reads no other.
-pub fn parse(text: &str) -> Result<Node, Remark> {
+/// Each costs another parse.
+const MAX_MENDS: usize = 32;
+
+fn first_document(text: &str) -> Option<Result<Node, serde_saphyr::Error>> {
     let options = serde_saphyr::options! {
+        // Many ports may share one `to`. The other limits still bound what aliases expand to.
+        budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false },
         duplicate_keys: DuplicateKeyPolicy::PassThrough,
         non_finite_float_policy: NonFiniteFloatPolicy::AsString,
         // Or a service named `y` would be `true`.
@@ -36,8 +40,37 @@ pub fn parse(text: &str) -> Result<Node, Remark> {
         legacy_octal_numbers: true,
         with_snippet: false,
     };
-    let masked = template::mask(text);
-    let first = serde_saphyr::read_with_options::<_, Node>(&mut masked.as_bytes(), options).next();
+    serde_saphyr::read_with_options(&mut text.as_bytes(), options).next()
+}
+
+/// Akash's parser takes two things that YAML does not: a comment with no space before it, and a
+/// bare `-` in `[…]`. Says whether the error was one of them.
+fn mend(text: &mut String, error: &serde_saphyr::Error) -> Option<()> {
+    let location = error.location()?;
+    let (line, column) =
+        (usize::try_from(location.line()).ok()?, usize::try_from(location.column()).ok()?);
+    let start: usize = text.split_inclusive('\n').take(line.checked_sub(1)?).map(str::len).sum();
+    let at = start + text[start..].char_indices().nth(column.checked_sub(1)?)?.0;
+    match text.as_bytes()[at..] {
+        [b'#', ..] if !text[..at].ends_with(' ') => text.insert(at, ' '),
+        [b'-', b',' | b']' | b'}', ..] => text.replace_range(at..=at, "'-'"),
+        _ => return None,
+    }
+    Some(())
+}
+
+/// The first document, as Akash reads no other.
+pub fn parse(text: &str) -> Result<Node, Remark> {
+    let mut masked = template::mask(text);
+    let mut first = first_document(&masked);
+    for _ in 0..MAX_MENDS {
+        match &first {
+            Some(Err(error)) if mend(&mut masked, error).is_some() => {
+                first = first_document(&masked)
+            }
+            _ => break,
+        }
+    }
     first.ok_or_else(|| Remark::whole("the file is empty"))?.map_err(|error| {
         let text = error.original_error().to_string();
         let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);

@@ -14,7 +14,10 @@ use crate::{
     cluster::{
         MANAGER,
         object::Object,
-        views::{PROBE, RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service},
+        views::{
+            PROBE, RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service,
+            manifest_version,
+        },
     },
     resource::list,
     rules::{
@@ -22,8 +25,6 @@ use crate::{
         fence::Write,
     },
 };
-
-const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
 
 /// What the leader is asked. It holds nothing secret of a tenant's.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -103,8 +104,7 @@ impl Review {
 
     fn subject(&self, lease: LeaseName, service: &str) -> Subject {
         let Request { object, dry_run, .. } = &self.request;
-        let manifest_version =
-            object.label(VERSION_LABEL).and_then(|text| text.parse().ok()).unwrap_or(0);
+        let manifest_version = manifest_version(object);
         Subject { lease, service: service.to_owned(), manifest_version, dry_run: *dry_run }
     }
 

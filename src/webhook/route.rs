@@ -16,7 +16,10 @@ use crate::operator::Operator;
 /// Two seconds short of the webhook configuration's timeout, and longer than a hand-over may
 /// keep a stranger waiting.
 const DEADLINE: Duration = Duration::from_secs(8);
+/// For a question that memory can answer too.
+const GLANCE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(25);
+const STRANGERS_TRIES: u32 = 3;
 
 /// The connection to the leader, and what it was made for.
 #[derive(Default)]
@@ -24,19 +27,26 @@ pub struct Link(Mutex<Option<((SocketAddr, String), reqwest::Client)>>);
 
 pub async fn answer(operator: &Operator, question: &Question) -> Answer {
     let decided = async {
-        loop {
+        for tries in 1.. {
             if let Some(answer) = decide(operator, question).await {
                 return Some(answer);
             }
-            if let Some(answer) = forward(operator, question).await {
+            // Between two leaders, only what needs one waits. A stranger needs one that is alive,
+            // so one broken connection does not let it through.
+            let can_do_without = !needs_a_leader(&from_cache(operator, question));
+            let is_stranger = matches!(question, Question::Stranger(_));
+            let patience = if can_do_without && !is_stranger { GLANCE } else { DEADLINE };
+            if let Ok(Some(answer)) =
+                tokio::time::timeout(patience, forward(operator, question)).await
+            {
                 return Some(answer);
             }
-            // Between two leaders, only what needs one waits.
-            if !needs_a_leader(&from_cache(operator, question)) {
-                return None;
+            if can_do_without && (!is_stranger || tries >= STRANGERS_TRIES) {
+                break;
             }
             tokio::time::sleep(RETRY).await;
         }
+        None
     };
     tokio::time::timeout(DEADLINE, decided).await.ok().flatten().unwrap_or_else(|| {
         tracing::warn!(kind = question.kind(), "no leader decided an admission; it goes ahead");
@@ -63,11 +73,25 @@ pub async fn decide(operator: &Operator, question: &Question) -> Option<Answer> 
 }
 
 async fn forward(operator: &Operator, question: &Question) -> Option<Answer> {
-    let (address, keys) = (operator.cluster.claim.other_leader()?.webhook?, operator.tls.keys()?);
+    let (leader, bulletin) = operator.cluster.claim.other_leader()?;
+    let (address, keys) = (bulletin.webhook?, operator.tls.keys()?);
     let client = operator.link.client(address, keys.bundle())?;
     let url = format!("https://{PEER_NAME}:{}/{}/leader", address.port(), keys.token);
-    let response = client.post(url).json(question).send().await.ok()?;
-    response.error_for_status().ok()?.json().await.ok()
+    let asked = async {
+        client
+            .post(url)
+            .json(question)
+            .send()
+            .await
+            .ok()?
+            .error_for_status()
+            .ok()?
+            .json()
+            .await
+            .ok()
+    };
+    // A leader that is frozen never answers, and its successor can.
+    tokio::select! { biased; answer = asked => answer, () = operator.cluster.claim.until_replaced(&leader) => None }
 }
 
 impl Link {

@@ -304,3 +304,16 @@ async fn a_port_that_is_not_known_to_be_free_is_left_to_the_apiserver_and_report
     assert!(site.until_event(&bid, "PortLost").await.contains("Port 30000 was"));
     site.check().await;
 }
+
+#[tokio::test]
+async fn held_ports_are_handed_over_even_when_no_more_can_be_held() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 1).await;
+    proxy.spoil(|call| if call.method == "PATCH" { Fault::Refuse(403) } else { Fault::None });
+    assert_eq!(site.provider.deploy(&bid, &bew_and_web()).await.unwrap().ports()[..1], promised);
+    proxy.heal();
+    site.check().await;
+}

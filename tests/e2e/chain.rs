@@ -356,3 +356,28 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
     site.until_reason(&greedy, "Reserved").await;
     site.check().await;
 }
+
+#[tokio::test]
+async fn neither_failing_lists_nor_an_impossible_bid_nor_another_network_stalls_it() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    node.pass(2000);
+    node.suffer(Ailment::NoLists);
+    let operator = site.operator(OURS).following(&node).start(&site).await;
+    operator
+        .until_state("it says so", |state| {
+            state["chain"]["problem"].to_string().contains("Query/Bids")
+        })
+        .await;
+    site.reserve(&Bid { owner: format!("akash1{}", "q".repeat(38)), ..Bid::new(1) }, 1).await;
+    node.bid(&Bid::new(2), 1);
+    site.until_reason(&Bid::new(2), "Reserved").await;
+    node.suffer(Ailment::None);
+    until_caught_up(&operator, &node).await;
+    operator.stop().await;
+
+    let lower = Node::start().await;
+    lower.bid(&Bid::new(3), 1);
+    let _operator = site.operator(OURS).following(&lower).start(&site).await;
+    site.until_reason(&Bid::new(3), "Reserved").await;
+    site.check().await;
+}

@@ -153,7 +153,11 @@ async fn a_write_whose_reply_is_lost_is_not_made_twice() {
     let _operator = site.operator(OURS).through(&proxy).start(&site).await;
     proxy.stall_watches(Some("services"));
     proxy.spoil(|call| if call.is_write() { Fault::DropReply } else { Fault::None });
-    assert_eq!(site.reserve(&Bid::new(1), 2).await, [30000, 30001]);
+    site.request(&Bid::new(1), 2, None).await;
+    assert_eq!(
+        site.until_event(&Bid::new(1), "Reserved").await,
+        "Holding 30000,30001 until the bid is decided."
+    );
     site.check().await;
 }
 
@@ -213,5 +217,36 @@ async fn a_hold_that_cannot_be_written_or_deleted_is_dealt_with() {
     operator.until_refusal(&homeless, 503, "HoldFailed").await;
     site.kube.post(NAMESPACES, &json!({"metadata": {"name": "akash-port-holds"}})).await.unwrap();
     site.until_reason(&homeless, "Reserved").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_repair_that_is_refused_backs_off_with_the_port_held() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator(OURS).through(&proxy).start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 1).await;
+    let is_repair = |call: &Call| call.method == "PATCH" && call.path.ends_with("-np");
+    proxy.spoil(move |call| if is_repair(call) { Fault::Refuse(403) } else { Fault::None });
+    site.provider.deploy(&bid, &[app("web").tcp(81, 0)]).await.unwrap();
+    operator
+        .until_state("it backs off", |state| state["failing"][0]["attempts"].as_u64() >= Some(5))
+        .await;
+    assert_eq!(proxy.take_calls().iter().filter(|call| is_repair(call)).count(), 1);
+    site.until_ports(&bid.hold_path(), &promised).await;
+    proxy.heal();
+    site.until_ports(&bid.service_path("web"), &promised).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_list_that_never_answers_is_sent_again() {
+    let site = Site::start(RANGE).await;
+    let (proxy, mut lists) = (Proxy::start(&site).await, 0..);
+    proxy.spoil(move |call| {
+        if call.path == MANIFESTS && lists.next() == Some(0) { Fault::Hang } else { Fault::None }
+    });
+    let _operator = site.operator(OURS).through(&proxy).start(&site).await;
     site.check().await;
 }

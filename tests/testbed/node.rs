@@ -50,6 +50,8 @@ pub enum Ailment {
     Upgraded,
     /// It is from before leases could be reclaimed.
     Old,
+    /// Lists are refused.
+    NoLists,
     /// Lists call every lease active.
     StaleLists,
 }
@@ -330,7 +332,8 @@ impl Chain {
         };
         match (self.ailment, path.strip_prefix(MARKET)) {
             (Ailment::StatePruned, _) => Err(38),
-            (Ailment::Upgraded, _) => Err(6),
+            (Ailment::Upgraded, _) | (Ailment::NoLists, Some("Bids" | "Leases")) => Err(6),
+            (_, Some("Order")) if bech32::decode(&asked().owner).is_err() => Err(18),
             (_, Some("Order")) => market
                 .orders
                 .get(&asked())

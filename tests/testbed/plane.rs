@@ -97,19 +97,29 @@ impl Plane {
             // On Linux these are loopback addresses, so a process here can answer for a Service.
             "--service-cluster-ip-range=127.96.0.0/16",
         ]);
-        let process = sandbox.spawn(&format!("apiserver-{port}"), &mut command);
         let kubeconfig = self.kubeconfig_for(sandbox, &format!("admin-{port}"), port, &self.token);
         let kube = Kube::new(&kubeconfig).await;
-        until("the apiserver is ready", || async {
-            assert!(
-                process.exit_status().is_none(),
-                "the apiserver stopped:\n{}",
-                process.log_tail()
-            );
-            kube.get("/readyz").await.map_err(|error| error.message)
-        })
-        .await;
-        (process, kubeconfig)
+        loop {
+            let process = sandbox.spawn(&format!("apiserver-{port}"), &mut command);
+            // Its first check of the NodePorts fails if Services keep changing meanwhile, and is
+            // not repeated in time. A kubelet would then start it again.
+            let stuck = std::cell::Cell::new(0);
+            let is_ready = until("the apiserver is ready", || async {
+                assert!(
+                    process.exit_status().is_none(),
+                    "the apiserver stopped:\n{}",
+                    process.log_tail()
+                );
+                let Err(error) = kube.get("/readyz").await else { return Ok(true) };
+                let only_that = error.message.matches("[-]").count() == 1
+                    && error.message.contains("[-]poststarthook/start-service-ip-repair");
+                stuck.set(stuck.get() + usize::from(only_that));
+                if stuck.get() > 15 { Ok(false) } else { Err(error.message) }
+            });
+            if is_ready.await {
+                return (process, kubeconfig);
+            }
+        }
     }
 }
 

@@ -2,10 +2,9 @@
 
 use super::*;
 use crate::{
-    reason::Reason,
     resource::{PROMISE_BROKEN, Status, list},
     rules::{
-        facts::{Refusal, Role, Transit},
+        facts::{Refusal, Role, Term, Transit},
         fixtures::{Route, Scene, at, policy, service},
         ledger::{Ledger, Use},
     },
@@ -15,7 +14,11 @@ const TWO: &[Route] = &[("bew", 8080, 80), ("web", 8081, 80)];
 const PAIR: &[Route] = &[("web", 1, 1), ("web", 2, 2)];
 
 /// The range is 1-6, of which strangers have `foreign`.
-fn run(mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+fn run(lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+    run_in(Term::default(), lease, foreign, seconds)
+}
+
+fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
     let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
     for _ in 0..20 {
         let mut ledger = Ledger::new("1-6".parse().unwrap());
@@ -24,10 +27,18 @@ fn run(mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status)
         for service in lease.services.iter().chain(&lease.hold) {
             ledger.take(&service.node_ports(), Use::Service);
         }
-        let situation =
-            Situation { lease: &lease, ledger: &ledger, turn: Ok(()), policy: &policy(), now };
+        let situation = Situation {
+            lease: &lease,
+            ledger: &ledger,
+            turn: Ok(()),
+            policy: &policy(),
+            term,
+            now,
+        };
         match next_step(&situation, options) {
-            Step::Rest(_) | Step::Retry(_) => return (steps, lease.reservations[0].status.clone()),
+            Step::Rest(_) | Step::Retry(_) | Step::RepairFailed => {
+                return (steps, lease.reservations[0].status.clone());
+            }
             Step::Refresh => {
                 options.fresh = true;
                 steps.push("read".into());
@@ -166,4 +177,54 @@ fn a_service_in_the_middle_of_an_update_is_left_alone() {
     let (steps, status) = run(scene.lease(), &[], 0);
     assert_eq!(steps, ["Allocated [1,2]"]);
     assert_eq!((status.ports[0].service_port, broken(&status)), (Some(9), None));
+}
+
+#[test]
+fn a_repair_waits_for_an_update_that_is_under_way_and_after_a_failure() {
+    let wrong = || reserved().hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]).lease();
+    let repairs =
+        |lease, seconds| run(lease, &[], seconds).0.iter().any(|step| step.starts_with("repair"));
+    let (mut updating, mut failed) = (wrong(), wrong());
+    Arc::make_mut(updating.manifest.as_mut().unwrap()).version = 2;
+    failed.memory.repair_after = Some(at(5));
+    assert_eq!(
+        [repairs(updating.clone(), 29), repairs(updating, 30), repairs(failed, 0)],
+        [false, true, false]
+    );
+}
+
+#[test]
+fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
+    let scene =
+        reserved().allocated(None).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]);
+    let mut lease = scene.lease();
+    Arc::make_mut(&mut lease.services[0]).changed = at(9000);
+    let ports = |after_absence| {
+        run_in(Term { began: at(9060), after_absence }, lease.clone(), &[], 9060).1.summary
+    };
+    assert_eq!([ports(false), ports(true)], ["1,2", "5,6"]);
+}
+
+#[test]
+fn a_port_that_was_lost_across_a_restore_is_reported() {
+    let (steps, status) = run(Scene::new(2).hold(&[1, 2], &[2]).deployed(TWO).lease(), &[1], 0);
+    assert_eq!(steps.join("; "), "Allocated [1,2]; refused 1; read; hold [3,2]; Allocated [3,2]");
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
+}
+
+#[test]
+fn a_bid_that_expired_unseen_waits_a_moment_for_the_chain() {
+    let mut lease = reserved().bid_of("a").hold(&[1, 2], &[1, 2]).lease();
+    Arc::make_mut(&mut lease.reservations[0]).status.expires_at = Some(at(900));
+    let phase = |seconds| {
+        run_in(Term { began: at(1000), after_absence: false }, lease.clone(), &[], seconds).1.phase
+    };
+    assert_eq!([phase(1009), phase(1010)], [Phase::Reserved, Phase::Released]);
+}
+
+#[test]
+fn a_reservation_that_a_finalizer_keeps_is_not_removed_again() {
+    let mut lease = Scene::new(1).phase(Phase::Released, &[1]).lease();
+    Arc::make_mut(&mut lease.reservations[0]).deleting = true;
+    assert_eq!(run(lease, &[], 9999).0, [""; 0]);
 }

@@ -70,6 +70,8 @@ impl Soak {
 
     async fn neighbour(&self) {
         for n in 0.. {
+            // An apiserver cannot start while NodePorts change nonstop.
+            self.within(|| async { self.outages.get().is_multiple_of(2).then_some(()) }).await;
             self.site
                 .kube
                 .post(STRANGERS, &stranger(&format!("neighbour-{}", n % 4), &[0]))
