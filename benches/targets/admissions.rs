@@ -7,7 +7,7 @@ use crate::{
     testbed::*,
 };
 
-const ROUNDS: usize = 400;
+const ROUNDS: usize = 250;
 const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 
 /// One deployed lease, and a webhook that does nothing. That one sees only the hold namespace,

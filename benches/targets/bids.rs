@@ -15,7 +15,6 @@ const TWINS: &str = "/apis/baseline.example.com/v1alpha1/portreservations";
 const BASELINE_PORTS: u16 = 34_100;
 const AT_ONCE: usize = 8;
 const BURST: usize = 1000;
-const BURSTS: usize = 3;
 
 pub async fn install_twin_resource(site: &Site) {
     let crd = include_str!("../../crds/portreservations.yaml")
@@ -95,7 +94,7 @@ pub async fn reserve(site: &Site, count: u16) -> Figure {
         (Samples::default(), Samples::default(), reaching(site, "Reserved").await);
     let ports: Vec<_> = (BASELINE_PORTS..BASELINE_PORTS + count).collect();
     until_quiet().await;
-    for n in 100_000..100_150 {
+    for n in 100_000..100_100 {
         let bid = Bid::new(n as u64);
         let name = ours
             .time(async { tokio::join!(site.request(&bid, count.into(), None), seen.next()).1 })
@@ -118,21 +117,16 @@ pub async fn reserve(site: &Site, count: u16) -> Figure {
 pub async fn burst(site: &Site) -> Figure {
     let (mut ours, mut baseline, bids) =
         (Samples::default(), Samples::default(), 200_000..200_000 + BURST);
-    for _ in 0..BURSTS {
-        until_quiet().await;
-        ours.time(reserve_all(site, bids.clone())).await;
-        stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
-        until_quiet().await;
+    until_quiet().await;
+    let write = async |(n, port)| three_writes(site, n, &[port]).await;
+    baseline
+        .time(stream::iter(bids.clone().zip(BASELINE_PORTS..)).for_each_concurrent(AT_ONCE, write))
+        .await;
+    stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
 
-        let write = async |(n, port)| three_writes(site, n, &[port]).await;
-        baseline
-            .time(
-                stream::iter(bids.clone().zip(BASELINE_PORTS..))
-                    .for_each_concurrent(AT_ONCE, write),
-            )
-            .await;
-        stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
-    }
+    until_quiet().await;
+    ours.time(reserve_all(site, bids.clone())).await;
+    stream::iter(bids).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
     let rate = |samples: &Samples| BURST as f64 * 1000.0 / samples.percentile(50);
     Figure::new(
         "A burst of 1,000 bids",

@@ -133,7 +133,7 @@ pub async fn until_quiet() {
     while began.elapsed() < Duration::from_secs(30) {
         let before = busy_ticks();
         tokio::time::sleep(Duration::from_millis(200)).await;
-        if busy_ticks() - before <= 3 {
+        if busy_ticks() - before <= 6 {
             return;
         }
     }

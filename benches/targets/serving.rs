@@ -60,7 +60,7 @@ pub async fn start(site: &Site, launch: &Launch) -> Figure {
         |path| site.kube.0.request_text(axum::http::Request::get(path).body(Vec::new()).unwrap());
     let (mut ours, mut baseline) = (Samples::default(), Samples::default());
     let ready = format!("http://127.0.0.1:{}/readyz", launch.admin);
-    for _ in 0..9 {
+    for _ in 0..5 {
         until_quiet().await;
         let start = async {
             let operator = launch.spawn(site);
@@ -71,6 +71,7 @@ pub async fn start(site: &Site, launch: &Launch) -> Figure {
             operator
         };
         ours.time(start).await;
+        until_quiet().await;
         let lists = baseline
             .time(join_all(
                 [RESERVATIONS, "/api/v1/services", MANIFESTS, NAMESPACES, pods].map(list),

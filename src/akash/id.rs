@@ -96,8 +96,9 @@ impl BidId {
 
     /// The name that the provider gives to the lease's Namespace and Manifest.
     pub fn lease_name(&self) -> LeaseName {
-        let mut name = [0; 45];
-        data_encoding::BASE32_DNSSEC.encode_mut(&Sha224::digest(self.to_string()), &mut name);
+        let (mut text, mut name) = (String::with_capacity(176), [0; 45]);
+        fmt::write(&mut text, format_args!("{self}")).ok();
+        data_encoding::BASE32_DNSSEC.encode_mut(&Sha224::digest(text), &mut name);
         LeaseName(name)
     }
 }

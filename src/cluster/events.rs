@@ -20,6 +20,9 @@ const BACKLOG: usize = 2048;
 /// How long an Event gives way to the controller's own writes.
 const PATIENCE: Duration = Duration::from_secs(15);
 
+/// In a burst the controller is idle now and then, but never for this long.
+const CALM: Duration = Duration::from_millis(50);
+
 struct Unsent {
     name: String,
     uid: String,
@@ -45,7 +48,7 @@ impl Events {
         tokio::spawn(async move {
             while let Some(next) = unsent.recv().await {
                 if unsent.len() < BACKLOG * 3 / 4 {
-                    tokio::time::timeout_at(next.due, is_busy.wait_for(|busy| !busy)).await.ok();
+                    tokio::time::timeout_at(next.due, until_calm(&mut is_busy)).await.ok();
                 }
                 if let Err(error) = call(api.create(&post_params(), &event(next))).await {
                     tracing::warn!(%error, "cannot write an Event");
@@ -82,6 +85,13 @@ impl Events {
             self.waiting.send_modify(|count| *count += 1);
             place.send(Unsent { name, uid, notice, time: Timestamp::now(), due });
         }
+    }
+}
+
+async fn until_calm(is_busy: &mut watch::Receiver<bool>) {
+    while is_busy.has_changed().unwrap_or(false) || *is_busy.borrow() {
+        is_busy.wait_for(|busy| !busy).await.ok();
+        tokio::time::sleep(CALM).await;
     }
 }
 

@@ -17,7 +17,9 @@ const PROBE: &str = "range-probe";
 
 impl Cluster {
     pub async fn preflight(&self) -> Result<()> {
-        match call(self.api::<Reservation>(None).list(&ListParams::default().limit(1))).await {
+        // From the apiserver's cache as it is: waiting for that to catch up can take 100 ms.
+        let none = ListParams::default().fields(&format!("metadata.name={PROBE}")).match_any();
+        match call(self.api::<Reservation>(None).list(&none)).await {
             Err(error) if error.code() == Some(404) => bail!(
                 "the PortReservation CRD is not installed: \
                  run `akash-port-operator crd | kubectl apply -f -`"

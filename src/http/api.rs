@@ -13,9 +13,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
-use tower_http::cors::{self, CorsLayer};
 
-use super::{auth::require_owner, refusal::Refusal};
+use super::{
+    auth::require_owner,
+    cors::{self, AnyOrigin},
+    refusal::Refusal,
+};
 use crate::{
     akash::{
         id::{self, IdError, OrderId},
@@ -66,31 +69,31 @@ pub fn router(api: Api) -> Router {
         let message = "There is no such route: /openapi.json lists them.";
         Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
     };
-    let only_get = || async {
-        Refusal::new(StatusCode::METHOD_NOT_ALLOWED, Reason::BadRequest, "The API takes only GET.")
+    let other_method = |method: Method| async move {
+        match method {
+            Method::OPTIONS => Ok(cors::preflight()),
+            _ => Err(Refusal::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                Reason::BadRequest,
+                "The API takes only GET.",
+            )),
+        }
     };
-    let document =
-        || async { ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")) };
-    // No answer depends on a cookie, so any page may ask.
-    let cors = CorsLayer::new()
-        .allow_origin(cors::Any)
-        .allow_methods([Method::GET])
-        .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE])
-        .expose_headers([header::RETRY_AFTER])
-        .max_age(Duration::from_secs(3600));
+    let document = || async {
+        AnyOrigin(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")))
+    };
     Router::new()
         .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
         .route("/capacity", get(capacity))
         .route("/openapi.json", get(document))
         .fallback(unknown)
-        .method_not_allowed_fallback(only_get)
-        .layer(cors)
+        .method_not_allowed_fallback(other_method)
         .with_state(Arc::new(api))
 }
 
-async fn capacity(State(api): State<Arc<Api>>) -> Result<Json<Value>, Refusal> {
+async fn capacity(State(api): State<Arc<Api>>) -> Result<AnyOrigin<Json<Value>>, Refusal> {
     api.require_sync()?;
-    Ok(Json(json!({"available": api.cluster.world().capacity(api.limits)})))
+    Ok(AnyOrigin(Json(json!({"available": api.cluster.world().capacity(api.limits)}))))
 }
 
 type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
@@ -99,7 +102,7 @@ async fn proposed_ports(
     State(api): State<Arc<Api>>,
     path: OrderPath,
     request: Request,
-) -> Result<Json<Proposal>, Refusal> {
+) -> Result<AnyOrigin<Json<Proposal>>, Refusal> {
     let (head, body) = request.into_parts();
     if !body.is_end_stream() {
         return Err(Refusal::new(
@@ -132,7 +135,7 @@ async fn proposed_ports(
     }
     match known {
         Known::Settled(answer) => {
-            answer.map(|proposal| Json(Proposal { host: api.host.clone(), ..proposal }))
+            answer.map(|proposal| AnyOrigin(Json(Proposal { host: api.host.clone(), ..proposal })))
         }
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(

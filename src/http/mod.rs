@@ -4,5 +4,6 @@ pub mod admin;
 pub mod api;
 mod auth;
 pub mod client;
+mod cors;
 mod refusal;
 pub mod server;

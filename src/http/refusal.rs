@@ -7,6 +7,7 @@ use axum::{
 };
 use serde::Serialize;
 
+use super::cors::AnyOrigin;
 use crate::reason::Reason;
 
 #[derive(Debug, Serialize)]
@@ -42,10 +43,12 @@ impl Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE)
-            .then_some([(header::RETRY_AFTER, "1")]);
+        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE).then_some([
+            (header::RETRY_AFTER, "1"),
+            (header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after"),
+        ]);
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, retry, challenge, Json(self)).into_response()
+        AnyOrigin((self.status, retry, challenge, Json(self))).into_response()
     }
 }
