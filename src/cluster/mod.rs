@@ -99,6 +99,21 @@ async fn call_within<T>(
     Ok(tokio::time::timeout(limit, request).await.map_err(|_| Error::Timeout)??)
 }
 
+/// For the steps of the start. An apiserver that has just been given the CRD, or is busy, turns
+/// calls away for a moment, and another replica may be starting too.
+pub async fn patiently(mut step: impl AsyncFnMut() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let passes = |error: &anyhow::Error| {
+        matches!(error.downcast_ref().and_then(Error::code), Some(409 | 429 | 500..))
+    };
+    for _ in 0..50 {
+        match step().await {
+            Err(error) if passes(&error) => tokio::time::sleep(Duration::from_millis(200)).await,
+            result => return result,
+        }
+    }
+    step().await
+}
+
 /// Finds the cluster as kubectl does.
 pub async fn connect() -> anyhow::Result<kube::Client> {
     let mut config = kube::Config::infer()

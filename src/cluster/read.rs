@@ -8,7 +8,6 @@ use super::{
     Cluster, Error, call,
     object::{Object, key},
     views::View,
-    watch::PAGE_SIZE,
 };
 use crate::{
     akash::id::LeaseName,
@@ -100,7 +99,7 @@ impl Cluster {
 
     async fn list<V: View>(&self) -> Result<(), Error> {
         let api = self.api::<V>(V::namespace(&self.scope));
-        let mut params = ListParams::default().limit(PAGE_SIZE);
+        let mut params = ListParams::default().limit(V::PAGE_SIZE);
         self.apply::<V>(Event::Init);
         loop {
             let page = call(api.list(&params)).await?;

@@ -121,7 +121,9 @@ impl<V> Store<V> {
             self.entries.extend(kept.map(|entry| (key, entry)));
         }
         changes.extend(listed.values().map(|entry| (None, entry.state.present().cloned())));
-        self.entries.extend(listed);
+        // At the start all are new, and a second table would only add to the peak of memory.
+        let kept = std::mem::replace(&mut self.entries, listed);
+        self.entries.extend(kept);
         changes
     }
 }

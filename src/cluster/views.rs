@@ -35,6 +35,9 @@ pub const SOURCE_LABEL: &str = "ports.akash.network/source";
 pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
 
 pub trait View: Sized + Send + Sync + 'static {
+    /// How many to list at once. A page is in memory several times over while it is read.
+    const PAGE_SIZE: u32 = 100;
+
     fn resource() -> ApiResource;
     /// `old` is the fact that it will replace.
     fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self>;
@@ -246,6 +249,9 @@ fn manifest_content(object: &Object, lease: LeaseName) -> Option<(BidId, Vec<Ent
 }
 
 impl View for Manifest {
+    /// Each may carry many kilobytes of `env`.
+    const PAGE_SIZE: u32 = 20;
+
     fn resource() -> ApiResource {
         let kind = GroupVersionKind::gvk("akash.network", "v2beta2", "Manifest");
         ApiResource::from_gvk_with_plural(&kind, "manifests")

@@ -10,8 +10,6 @@ use tokio::sync::watch;
 use super::{Cluster, Error, object::Object, store::State, views::View};
 use crate::rules::facts::{BarePod, Manifest, Namespace, Reservation, Service};
 
-/// Small pages, because each Manifest in one may carry many kilobytes of `env`.
-pub(super) const PAGE_SIZE: u32 = 100;
 /// A watch that has silently died is noticed after about this many seconds.
 const WATCH_SECONDS: u32 = 60;
 const LIST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -64,7 +62,7 @@ impl Cluster {
     }
 
     fn events<V: View>(&self) -> BoxStream<'static, watcher::Result<Event<Object>>> {
-        let config = watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS);
+        let config = watcher::Config::default().page_size(V::PAGE_SIZE).timeout(WATCH_SECONDS);
         let Some(selector) = V::selector() else {
             return watcher::watcher(self.api::<V>(V::namespace(&self.scope)), config).boxed();
         };

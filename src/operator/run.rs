@@ -23,6 +23,7 @@ use crate::{
         self, Cluster,
         election::{Bulletin, Elector},
         events::Events,
+        patiently,
     },
     controller::Controller,
     follower::{Follower, Progress, lookup::Lookup},
@@ -49,7 +50,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         }
         None => None,
     };
-    cluster.preflight().await?;
+    patiently(async || cluster.preflight().await).await?;
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
@@ -63,8 +64,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector =
         Elector::new(Api::namespaced(cluster.client.clone(), namespace), &cluster.claim, place);
-    elector
-        .first_round()
+    patiently(async || Ok(elector.first_round().await?))
         .await
         .with_context(|| format!("cannot use a Lease in the namespace {namespace}"))?;
 

@@ -21,7 +21,9 @@ use super::{
     registration::desired,
     tls::{PEER_NAME, Tls},
 };
-use crate::cluster::{Cluster, Error, MANAGER, call, watch::changes_of, write::post_params};
+use crate::cluster::{
+    Cluster, Error, MANAGER, call, patiently, watch::changes_of, write::post_params,
+};
 
 const SECRET: &str = "akash-port-operator-tls";
 /// The Secret's other entries are copies, for people to read.
@@ -67,13 +69,7 @@ impl Upkeep {
     /// A first round, whose failure stops the start.
     pub async fn start(&mut self) -> Result<()> {
         self.reload()?;
-        loop {
-            match self.reconcile().await {
-                // Another replica is starting too.
-                Err(error) if error.downcast_ref().and_then(Error::code) == Some(409) => {}
-                result => return result,
-            }
-        }
+        patiently(async || self.reconcile().await).await
     }
 
     pub async fn run(mut self) {

@@ -241,12 +241,14 @@ async fn a_repair_that_is_refused_backs_off_with_the_port_held() {
 }
 
 #[tokio::test]
-async fn a_list_that_never_answers_is_sent_again() {
+async fn a_start_outlasts_a_busy_apiserver_and_a_list_that_never_answers() {
     let site = Site::start(RANGE).await;
-    let (proxy, mut lists) = (Proxy::start(&site).await, 0..);
-    proxy.spoil(move |call| {
-        if call.path == MANIFESTS && lists.next() == Some(0) { Fault::Hang } else { Fault::None }
+    let (proxy, mut tried) = (Proxy::start(&site).await, std::collections::HashSet::new());
+    proxy.spoil(move |call| match tried.insert(call.path.clone()) {
+        true if call.path == MANIFESTS => Fault::Hang,
+        true => Fault::Refuse(429),
+        false => Fault::None,
     });
-    let _operator = site.operator(OURS).through(&proxy).start(&site).await;
+    let _operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
     site.check().await;
 }
