@@ -16,17 +16,14 @@ mod arbitrary;
 mod chain;
 mod cli;
 mod cluster;
-mod controller;
-mod follower;
-mod http;
-mod metrics;
+mod contract;
+mod download;
+#[cfg(test)]
+mod layers;
 mod operator;
 mod process;
-mod reason;
-mod resource;
 mod rules;
 mod sdl;
-mod webhook;
 
 use std::process::ExitCode;
 

@@ -9,7 +9,7 @@ use anyhow::Result;
 use jiff::SignedDuration;
 use tracing_subscriber::{EnvFilter, filter::filter_fn, prelude::*};
 
-use crate::resource::MAX_TTL_SECONDS;
+use crate::contract::resource::MAX_TTL_SECONDS;
 
 pub fn block_on(work: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
     rustls::crypto::aws_lc_rs::default_provider().install_default().ok();

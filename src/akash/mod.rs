@@ -2,5 +2,6 @@
 
 pub mod id;
 pub mod layout;
+pub mod market;
 pub mod token;
 pub mod variables;

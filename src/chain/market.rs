@@ -3,14 +3,17 @@
 use std::collections::{HashMap, hash_map::Entry};
 
 use super::{
-    Error, Height, List, Listed, Node, Offer, Page, Price, Standing, duration_of,
+    Error, List, Listed, Node, Offer, Page, Price, duration_of,
     proto::{
         self, Deal, DealReply, Filters, GetRequest, Id, ListReply, ListRequest, MARKET, OrderReply,
         PageRequest,
     },
     rpc::LIST_TIMEOUT,
 };
-use crate::akash::id::{BidId, looks_like_address};
+use crate::akash::{
+    id::{BidId, looks_like_address},
+    market::{Height, Standing},
+};
 
 /// Of one deployment's bids.
 const MAX_PAGES: usize = 100;

@@ -15,9 +15,7 @@ mod throttle;
 use jiff::{SignedDuration, Timestamp};
 
 pub use self::{rpc::Node, throttle::Throttle};
-use crate::akash::id::{BidId, OrderId};
-
-pub type Height = u64;
+use crate::akash::{id::BidId, market::Height};
 
 /// The chain records heights, not times.
 pub fn duration_of(blocks: u64) -> SignedDuration {
@@ -58,38 +56,6 @@ pub struct Tip {
     pub time: Timestamp,
     /// The first block that the node still has.
     pub earliest: Height,
-}
-
-/// Something happened to an order. What it means for a bid is asked with [`Node::standing`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Event {
-    pub order: OrderId,
-    /// Whose bid or lease it is about. `None` if it is about the order.
-    pub provider: Option<String>,
-    pub kind: EventKind,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EventKind {
-    Bid,
-    Lease,
-    Close,
-}
-
-/// What has become of a bid. `ports` is its order's number of random ports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// There is no such order, or it is open and has no such bid.
-    Unknown,
-    Open {
-        ports: usize,
-        age: SignedDuration,
-    },
-    Leased {
-        ports: usize,
-    },
-    /// It lost, or it or its lease was closed. That is final.
-    Closed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

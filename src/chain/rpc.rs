@@ -12,10 +12,13 @@ use reqwest::Url;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::{Error, Event, EventKind, Height, Throttle, Tip};
+use super::{Error, Throttle, Tip};
 use crate::{
-    akash::id::{OrderId, decimal, looks_like_address},
-    http::client::read_at_most,
+    akash::{
+        id::{OrderId, decimal, looks_like_address},
+        market::{Event, EventKind, Height},
+    },
+    download::read_at_most,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);

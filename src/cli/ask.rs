@@ -4,22 +4,18 @@
 use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Context, Result};
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
-use super::{
-    plan::{entry_json, entry_text},
-    public::{Private, Reach},
-};
+use super::public::{Private, Reach};
 use crate::{
-    akash::{id::OrderId, layout::Entry, token::Token},
-    http::{
-        api::{Proposal, is_host},
-        client::read_at_most,
+    akash::{id::OrderId, token::Token},
+    contract::{
+        proposal::{Proposal, is_host},
+        reason::Reason,
     },
-    reason::Reason,
+    download::read_at_most,
 };
 
 const MAX_REPLY: usize = 64 << 10;
@@ -158,47 +154,4 @@ fn check(proposal: Proposal, needed: usize) -> Outcome {
         return Err(format!("it promises {} of the {needed} ports", ports.len()));
     }
     Ok(proposal)
-}
-
-impl Proposal {
-    fn address(&self, port: u16) -> String {
-        match &self.host {
-            Some(host) if host.contains(':') => format!("[{host}]:{port}"),
-            Some(host) => format!("{host}:{port}"),
-            None => port.to_string(),
-        }
-    }
-
-    /// A line for each port: with `entries`, for each of those.
-    pub(super) fn ports_text(&self, entries: Option<&[Entry]>) -> Vec<[String; 2]> {
-        let addresses = self.proposed_ports.iter().map(|port| self.address(*port));
-        let name = |entry: &Entry| format!("{} {}", entry.target.service, entry_text(entry));
-        match entries {
-            Some(entries) => entries
-                .iter()
-                .zip(addresses)
-                .map(|(entry, address)| [name(entry), address])
-                .collect(),
-            None => addresses.zip(1..).map(|(address, n)| [format!("#{n}"), address]).collect(),
-        }
-    }
-
-    pub(super) fn time_left(&self) -> String {
-        let left = |expires: Timestamp| {
-            SignedDuration::from_secs(expires.duration_since(Timestamp::now()).as_secs().max(0))
-        };
-        self.expires_at.map_or("-".into(), |expires| format!("{:#}", left(expires)))
-    }
-
-    pub(super) fn json(&self, entries: Option<&[Entry]>) -> Value {
-        let mut ports: Vec<_> = match entries {
-            Some(entries) => entries.iter().map(entry_json).collect(),
-            None => vec![json!({}); self.proposed_ports.len()],
-        };
-        ports
-            .iter_mut()
-            .zip(&self.proposed_ports)
-            .for_each(|(entry, port)| entry["port"] = json!(port));
-        json!({"host": self.host, "state": self.state, "expiresAt": self.expires_at, "ports": ports})
-    }
 }

@@ -18,12 +18,13 @@ use super::{
     Deployment, Output,
     ask::{self, Asker, Outcome},
     input::Templates,
+    promise,
     text::table,
 };
 use crate::{
     akash::layout::Entry,
     chain::{self, Node, Offer},
-    http::api::is_host,
+    contract::proposal::is_host,
     sdl::plan::Plan,
 };
 
@@ -159,7 +160,7 @@ async fn compare<'a>(
         };
         asked.push(async move {
             Row {
-                outcome: promise(&offer, &group.entries, providers, asker).await,
+                outcome: ask_provider(&offer, &group.entries, providers, asker).await,
                 offer,
                 entries: &group.entries,
             }
@@ -170,7 +171,7 @@ async fn compare<'a>(
     Ok(rows)
 }
 
-async fn promise(
+async fn ask_provider(
     offer: &Offer,
     entries: &[Entry],
     providers: &Providers,
@@ -194,7 +195,7 @@ impl Row<'_> {
     fn json(&self) -> Value {
         let Offer { bid, price, .. } = &self.offer;
         let mut row = match &self.outcome {
-            Ok(promise) => promise.json(Some(self.entries)),
+            Ok(proposal) => promise::json(proposal, Some(self.entries)),
             Err(problem) => json!({"problem": problem, "ports": []}),
         };
         row["provider"] = json!(bid.provider);
@@ -209,10 +210,10 @@ impl Row<'_> {
         let (left, ports) = match &self.outcome {
             Err(problem) => ("-".into(), vec![format!("none: {problem}")]),
             Ok(_) if self.entries.is_empty() => ("-".into(), vec!["none needed".into()]),
-            Ok(promise) => {
-                let ports = promise.ports_text(Some(self.entries)).into_iter();
+            Ok(proposal) => {
+                let ports = promise::ports_text(proposal, Some(self.entries)).into_iter();
                 (
-                    promise.time_left(),
+                    promise::time_left(proposal),
                     ports.map(|[name, address]| format!("{name} at {address}")).collect(),
                 )
             }

@@ -6,6 +6,7 @@ mod check;
 mod input;
 mod plan;
 mod pool;
+mod promise;
 mod public;
 mod show;
 mod text;

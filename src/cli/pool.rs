@@ -9,7 +9,7 @@ use super::{NO_CRD, Output, connect};
 use crate::{
     akash::id::BidId,
     cluster::world::World,
-    resource::Phase,
+    contract::resource::Phase,
     rules::pool::{PortState, counts},
 };
 

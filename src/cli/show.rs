@@ -8,6 +8,7 @@ use reqwest::Url;
 use super::{
     Deployment, Output, ask,
     input::Templates,
+    promise,
     text::{printable, table},
 };
 use crate::akash::id::OrderId;
@@ -45,14 +46,14 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         .map(|group| group.entries);
 
     let (asker, order) = (args.ask.asker(Some(url.clone()))?, OrderId { owner, dseq, gseq, oseq });
-    let promise = asker.ask(url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
-    let promise = promise
+    let outcome = asker.ask(url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
+    let proposal = outcome
         .map_err(|problem| anyhow!("no promise from the provider: {}", printable(&problem)))?;
-    args.output.print(&promise.json(entries.as_deref()), || {
-        let row = |[name, address]: [String; 2]| [name, address, promise.time_left()];
+    args.output.print(&promise::json(&proposal, entries.as_deref()), || {
+        let row = |[name, address]: [String; 2]| [name, address, promise::time_left(&proposal)];
         table(
             ["PORT", "ADDRESS", "TIME LEFT"],
-            promise.ports_text(entries.as_deref()).into_iter().map(row),
+            promise::ports_text(&proposal, entries.as_deref()).into_iter().map(row),
         )
     })
 }

@@ -16,9 +16,11 @@ use super::{
     views::PROBE,
 };
 use crate::{
-    follower::Progress,
-    reason::Reason,
-    rules::audit::{Finding, audit},
+    contract::reason::Reason,
+    rules::{
+        audit::{Finding, audit},
+        progress::Progress,
+    },
 };
 
 const PAUSE: Duration = Duration::from_millis(250);

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
-use crate::follower::Progress;
+use crate::rules::progress::Progress;
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);

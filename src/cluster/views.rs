@@ -17,7 +17,7 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{self, Entry, Expose, Protocol},
     },
-    resource::{Outcome, PortReservation, Spec},
+    contract::resource::{Outcome, PortReservation, Spec},
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
 };
 

@@ -14,7 +14,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::store::{Change, Store};
 use crate::{
     akash::id::{LeaseName, OrderId},
-    resource::Phase,
+    contract::resource::Phase,
     rules::{
         facts::{
             BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service, Term,

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     akash::id::LeaseName,
-    resource::{Outcome, Spec, Status, list},
+    contract::resource::{Outcome, Spec, Status, list},
     rules::facts::{Reservation, Service},
 };
 

@@ -11,10 +11,10 @@ use reqwest::Url;
 use crate::{
     akash::{id, layout::is_dns_label},
     cluster::Scope,
-    http::api::is_host,
+    contract::proposal::is_host,
+    operator::webhook::{Address, upkeep::Files},
     process::{LogFormat, duration},
     rules::{facts::Policy, ledger::PortRange, waiting::Limits},
-    webhook::{Address, upkeep::Files},
 };
 
 #[derive(Clone, clap::Args)]

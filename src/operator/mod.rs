@@ -1,21 +1,30 @@
-//! The operator's process: its command line, and the parts that its tasks share.
+//! `akash-port-operator`: its command line, and the parts that its tasks share.
+//!
+//! [`run`] starts them. The [`controller`] and the chain's [`follower`] work only on the leader.
+//! The [`webhook`], the tenants' [`api`] and the [`admin`] port are served by every replica.
 
+mod admin;
+mod api;
+mod controller;
 mod flags;
+mod follower;
+mod metrics;
 mod run;
+mod server;
+mod webhook;
 
 use std::{process::ExitCode, sync::Arc};
 
 use clap::Parser;
 use tokio_util::sync::CancellationToken;
 
-use self::flags::Flags;
-use crate::{
-    cluster::Cluster,
+use self::{
     controller::Controller,
+    flags::Flags,
     metrics::Metrics,
-    process, resource,
     webhook::{Link, tls::Tls},
 };
+use crate::{cluster::Cluster, contract::resource, process};
 
 /// Reserves an Akash lease's NodePorts when the provider bids, and keeps the promise.
 #[derive(Parser)]

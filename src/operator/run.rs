@@ -14,8 +14,13 @@ use tokio::{
 };
 
 use super::{
-    Operator,
+    Operator, admin, api,
+    controller::Controller,
     flags::{ApiAuth, Flags},
+    follower::{Follower, lookup::Lookup},
+    metrics::Metrics,
+    server,
+    webhook::{self, upkeep::Upkeep},
 };
 use crate::{
     chain::Node,
@@ -25,11 +30,7 @@ use crate::{
         events::Events,
         patiently,
     },
-    controller::Controller,
-    follower::{Follower, Progress, lookup::Lookup},
-    http,
-    metrics::Metrics,
-    webhook::{self, upkeep::Upkeep},
+    rules::progress::Progress,
 };
 
 /// How long requests that are under way, and then unsent Events, may delay the exit.
@@ -75,20 +76,19 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             (cluster.clone(), operator.metrics.clone(), flags.chain_poll.unsigned_abs());
         Arc::new(Follower { cluster, metrics, node, provider, bid_ttl: flags.bid_ttl, poll })
     });
-    let tenants = http::api::Api {
+    let tenants = api::Api {
         cluster: cluster.clone(),
         lookup: follower.clone().map(Lookup::new),
         limits: follower.as_ref().map(|_| flags.policy().limits),
         owner_only: flags.api_auth == ApiAuth::Owner,
         host: flags.public_host.clone(),
-        waiting: Semaphore::new(http::api::MAX_WAITING),
+        waiting: Semaphore::new(api::MAX_WAITING),
     };
     let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
-    let serve = |listener, tls, router| {
-        http::server::serve(listener, tls, router, operator.stopped.clone())
-    };
-    servers.spawn(serve(api, None, http::api::router(tenants)));
-    servers.spawn(serve(admin, None, http::admin::router(operator.clone())));
+    let serve =
+        |listener, tls, router| server::serve(listener, tls, router, operator.stopped.clone());
+    servers.spawn(serve(api, None, api::router(tenants)));
+    servers.spawn(serve(admin, None, admin::router(operator.clone())));
     let watched = cluster.clone();
     background.spawn(async move { watched.watch().await });
     if let Some((address, listener)) = webhook {

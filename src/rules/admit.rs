@@ -17,7 +17,7 @@ use crate::{
         layout::{Entry, Twin},
         variables,
     },
-    resource::Phase,
+    contract::resource::Phase,
 };
 
 /// An object of one of a lease's services, on its way into the cluster.

@@ -10,8 +10,10 @@ use serde::Serialize;
 use super::{facts::Lease, lifecycle::later};
 use crate::{
     akash::id::LeaseName,
-    reason::Reason,
-    resource::{Outcome, READY},
+    contract::{
+        reason::Reason,
+        resource::{Outcome, READY},
+    },
 };
 
 /// How late a release may be before it is a finding.
@@ -140,7 +142,7 @@ fn audit_lease(
 mod tests {
     use super::*;
     use crate::{
-        resource::Phase,
+        contract::resource::Phase,
         rules::fixtures::{Scene, at},
     };
 

@@ -11,7 +11,7 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{Entry, Protocol, Target},
     },
-    resource::{Phase, Spec, Status},
+    contract::resource::{Phase, Spec, Status},
 };
 
 /// The settings that the rules go by.

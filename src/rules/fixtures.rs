@@ -10,7 +10,7 @@ use crate::{
         id::tests::bid,
         layout::{Entry, Protocol, tests::target},
     },
-    resource::{Outcome, Phase, Port, Spec, Status},
+    contract::resource::{Outcome, Phase, Port, Spec, Status},
 };
 
 /// A service, its service port and its container port.

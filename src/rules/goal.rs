@@ -13,7 +13,10 @@ use super::{
     ledger::Ledger,
     lifecycle::later,
 };
-use crate::{akash::layout::Target, reason::Reason, resource::Phase};
+use crate::{
+    akash::layout::Target,
+    contract::{reason::Reason, resource::Phase},
+};
 
 /// A refused port is tried again, as a watch can show a delete before its ports are free.
 const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);

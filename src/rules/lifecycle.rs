@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 
 use super::facts::{Lease, Policy, Reservation};
-use crate::{
+use crate::contract::{
     reason::Reason,
     resource::{Outcome, Phase},
 };
@@ -106,8 +106,10 @@ pub fn after(start: Timestamp, by: SignedDuration) -> Timestamp {
 mod tests {
     use super::{Stage::*, *};
     use crate::{
-        reason::Reason::{BidClosed, BidExpired, LeaseClosed, ManifestExpired},
-        resource::{Outcome, Phase},
+        contract::{
+            reason::Reason::{BidClosed, BidExpired, LeaseClosed, ManifestExpired},
+            resource::{Outcome, Phase},
+        },
         rules::fixtures::{Scene, at, policy},
     };
 

@@ -18,6 +18,7 @@ pub mod lifecycle;
 pub mod news;
 pub mod plan;
 pub mod pool;
+pub mod progress;
 #[cfg(test)]
 mod properties;
 pub mod status;

@@ -5,8 +5,8 @@ use jiff::SignedDuration;
 
 use super::facts::Reservation;
 use crate::{
-    chain::{Event, EventKind, Standing},
-    resource::{MAX_COUNT, Outcome},
+    akash::market::{Event, EventKind, Standing},
+    contract::resource::{MAX_COUNT, Outcome},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub fn consequence(
 #[cfg(test)]
 mod tests {
     use super::{Consequence::*, *};
-    use crate::{resource::Phase, rules::fixtures::Scene};
+    use crate::{contract::resource::Phase, rules::fixtures::Scene};
 
     #[test]
     fn each_standing_has_its_consequence() {

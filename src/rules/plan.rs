@@ -18,8 +18,10 @@ use super::{
 };
 use crate::{
     akash::id::BidId,
-    reason::Reason,
-    resource::{MAX_COUNT, Phase},
+    contract::{
+        reason::Reason,
+        resource::{MAX_COUNT, Phase},
+    },
 };
 
 /// How long a new leader gives the chain's follower before it releases what has expired.

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     arbitrary::seeded,
-    resource::{Outcome, Phase},
+    contract::resource::{Outcome, Phase},
 };
 
 /// A manifest's entries: no service has one service port twice.

@@ -11,7 +11,7 @@ use super::{
     lifecycle::{Stage, after},
     waiting::Limits,
 };
-use crate::{
+use crate::contract::{
     reason::Reason,
     resource::{
         Condition, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,

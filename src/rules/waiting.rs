@@ -10,8 +10,10 @@ use jiff::Timestamp;
 use super::facts::Lease;
 use crate::{
     akash::id::LeaseName,
-    reason::Reason,
-    resource::{MAX_COUNT, Outcome, Phase},
+    contract::{
+        reason::Reason,
+        resource::{MAX_COUNT, Outcome, Phase},
+    },
 };
 
 /// In ports.
@@ -141,7 +143,7 @@ impl Line {
 mod tests {
     use super::*;
     use crate::{
-        reason::Reason::{InsufficientPorts, OpenBidLimit, OwnerLimit},
+        contract::reason::Reason::{InsufficientPorts, OpenBidLimit, OwnerLimit},
         rules::fixtures::Scene,
     };
 

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    resource::{PROMISE_BROKEN, Status, list},
+    contract::resource::{PROMISE_BROKEN, Status, list},
     rules::{
         facts::{Refusal, Role, Term, Transit},
         fixtures::{Route, Scene, at, policy, service},

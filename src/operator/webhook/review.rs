@@ -19,7 +19,7 @@ use crate::{
             manifest_version,
         },
     },
-    resource::list,
+    contract::resource::list,
     rules::{
         admit::{Grant, ServiceWrite, Subject, Variables},
         fence::Write,

@@ -18,11 +18,12 @@ use futures::{
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Error, Follower, Progress};
+use super::{Error, Follower};
 use crate::{
-    akash::id::OrderId,
-    chain::{self, Node, Standing, Throttle},
-    reason::Reason,
+    akash::{id::OrderId, market::Standing},
+    chain::{self, Node, Throttle},
+    contract::reason::Reason,
+    rules::progress::Progress,
 };
 
 /// Short, since an order with no bid of ours may have one in the next block.

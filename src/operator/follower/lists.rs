@@ -7,8 +7,8 @@ use tokio::task::JoinSet;
 
 use super::Follower;
 use crate::{
-    akash::id::BidId,
-    chain::{Error, Height, List, Page},
+    akash::{id::BidId, market::Height},
+    chain::{Error, List, Page},
 };
 
 /// The fewest polls between two catch-ups, and the most between two tries at one page.

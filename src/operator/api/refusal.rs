@@ -8,7 +8,7 @@ use axum::{
 use serde::Serialize;
 
 use super::cors::AnyOrigin;
-use crate::reason::Reason;
+use crate::contract::reason::Reason;
 
 #[derive(Debug, Serialize)]
 pub struct Refusal {

@@ -12,7 +12,7 @@ use axum::{
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::{operator::Operator, resource::Phase, rules::pool};
+use crate::{contract::resource::Phase, operator::Operator, rules::pool};
 
 pub fn router(operator: Arc<Operator>) -> Router {
     Router::new()

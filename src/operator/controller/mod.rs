@@ -19,7 +19,7 @@ use self::{locks::Locks, queue::Queue};
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
-    metrics::Metrics,
+    operator::metrics::Metrics,
     rules::{
         admit,
         facts::{Memory, Policy, Term, Transit},

@@ -48,7 +48,7 @@ mod tests {
 
     #[test]
     fn every_reason_has_a_heading_in_the_troubleshooting_page() {
-        let page = include_str!("../docs/troubleshooting.md");
+        let page = include_str!("../../docs/troubleshooting.md");
         let mut headings: Vec<_> = page.lines().filter_map(|l| l.strip_prefix("### ")).collect();
         let mut reasons: Vec<_> = Reason::ALL.iter().map(|reason| reason.as_str()).collect();
         headings.sort_unstable();

@@ -27,7 +27,7 @@ use serde_json::Value;
 
 use self::review::{Answer, Review};
 pub use self::{registration::Address, route::Link};
-use crate::{http::server::Trust, operator::Operator};
+use crate::operator::{Operator, server::Trust};
 
 /// An update's review has the object twice, and the apiserver takes up to 3 MiB for one.
 const MAX_BODY: usize = 8 << 20;

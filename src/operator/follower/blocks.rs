@@ -6,12 +6,12 @@ use std::{collections::HashSet, sync::Arc, time::Instant};
 
 use jiff::Timestamp;
 
-use super::{Error, Follower, Progress, agenda::Agenda, lists::Lists};
+use super::{Error, Follower, agenda::Agenda, lists::Lists};
 use crate::{
-    akash::id::OrderId,
-    chain::{self, Height, Tip, duration_of},
-    resource::{Outcome, Phase},
-    rules::{facts::Reservation, news::concerns_us},
+    akash::{id::OrderId, market::Height},
+    chain::{self, Tip, duration_of},
+    contract::resource::{Outcome, Phase},
+    rules::{facts::Reservation, news::concerns_us, progress::Progress},
 };
 
 /// Past this many blocks, lists are cheaper.

@@ -1,5 +1,10 @@
 //! The tenants' API. It answers with numbers only: nothing of a tenant's manifest.
 
+mod auth;
+mod cors;
+mod known;
+mod refusal;
+
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{
@@ -9,26 +14,23 @@ use axum::{
     http::{Method, StatusCode, header},
     routing::get,
 };
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{
+use self::{
     auth::require_owner,
-    cors::{self, AnyOrigin},
+    cors::AnyOrigin,
+    known::{Known, know, not_yet},
     refusal::Refusal,
 };
+use super::follower::lookup::Lookup;
 use crate::{
     akash::{
         id::{self, IdError, OrderId},
-        layout::is_dns_label,
+        market::Standing,
     },
-    chain::Standing,
-    cluster::{Cluster, world::World},
-    follower::lookup::Lookup,
-    reason::Reason,
-    resource::{Phase, READY},
+    cluster::Cluster,
+    contract::{proposal::Proposal, reason::Reason},
     rules::waiting::Limits,
 };
 
@@ -46,22 +48,6 @@ pub struct Api {
     pub owner_only: bool,
     pub host: Option<String>,
     pub waiting: Semaphore,
-}
-
-/// Only the ports are sure to be there in another implementation's answer.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Proposal {
-    pub proposed_ports: Vec<u16>,
-    pub state: Option<Phase>,
-    pub expires_at: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub host: Option<String>,
-}
-
-/// Whether it is a hostname or an IP address, and nothing more.
-pub fn is_host(text: &str) -> bool {
-    let is_name = text.len() <= 253 && text.to_ascii_lowercase().split('.').all(is_dns_label);
-    is_name || text.parse::<std::net::IpAddr>().is_ok()
 }
 
 pub fn router(api: Api) -> Router {
@@ -186,56 +172,4 @@ fn order(path: OrderPath) -> Result<OrderId, Refusal> {
         gseq: id::sequence(&gseq).map_err(|error| Refusal::malformed("gseq", error))?,
         oseq: id::sequence(&oseq).map_err(|error| Refusal::malformed("oseq", error))?,
     })
-}
-
-/// What memory says of an order.
-enum Known {
-    Nothing,
-    Expired(Refusal),
-    /// The leader is about to change it.
-    Unsettled(Refusal),
-    Settled(Result<Proposal, Refusal>),
-}
-
-fn not_yet(reason: &str, detail: &str) -> Refusal {
-    Refusal::later(reason, format!("The ports are not reserved yet. {detail}").trim_end())
-}
-
-fn know(world: &World, order: &OrderId) -> Known {
-    let Some((lease, reservation)) =
-        world.order(order).and_then(|lease| Some((lease, lease.reservation()?)))
-    else {
-        return Known::Nothing;
-    };
-    let status = &reservation.status;
-    let Some(ready) = status.condition(READY) else {
-        return Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""));
-    };
-    let is = |reason: Reason| ready.reason == reason.as_str();
-    // A deployed lease's port is in neither place during its hand-over, and is still its own.
-    let in_transit = |port| status.manifest_seen && !world.ledger().in_service(port);
-    let is_ours = |port| lease.has(port) || in_transit(port) || is(Reason::Closing);
-    let released =
-        || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
-
-    match status.phase {
-        Phase::Released if is(Reason::BidExpired) || is(Reason::ManifestExpired) => {
-            Known::Expired(released())
-        }
-        Phase::Released => Known::Settled(Err(released())),
-        // Its message has the apiserver's words, which are the admin's business.
-        _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
-        Phase::Pending if is(Reason::DuplicateBid) => Known::Unsettled(not_yet(&ready.reason, "")),
-        Phase::Pending => Known::Settled(Err(not_yet(&ready.reason, &ready.message))),
-        _ if !status.promised().all(is_ours) => Known::Unsettled(Refusal::later(
-            Reason::PortNotHeld,
-            "A port is being held again or replaced.",
-        )),
-        state => Known::Settled(Ok(Proposal {
-            proposed_ports: status.promised().collect(),
-            state: Some(state),
-            host: None,
-            expires_at: status.expires_at,
-        })),
-    }
 }

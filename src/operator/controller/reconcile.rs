@@ -9,8 +9,10 @@ use super::{Controller, locks::Turn};
 use crate::{
     akash::id::LeaseName,
     cluster::{Error, write::refused_port},
-    reason::Reason,
-    resource::{Phase, Spec},
+    contract::{
+        reason::Reason,
+        resource::{Phase, Spec},
+    },
     rules::{
         facts::{Memory, Reservation, Transit},
         fence::{Kind, Write},

@@ -10,38 +10,19 @@ pub mod lookup;
 
 use std::{sync::Arc, time::Duration};
 
-use jiff::{SignedDuration, Timestamp};
-use serde::{Deserialize, Serialize};
+use jiff::SignedDuration;
 
 use crate::{
-    akash::id::{BidId, OrderId},
-    chain::{self, Height, Node, Standing},
+    akash::{
+        id::{BidId, OrderId},
+        market::{Height, Standing},
+    },
+    chain::{self, Node},
     cluster::{self, Cluster},
-    metrics::Metrics,
-    resource::Spec,
+    contract::resource::Spec,
+    operator::metrics::Metrics,
     rules::news::{Consequence, consequence},
 };
-
-/// How far the leader has got. It goes onto the Lease with each renewal, for the next leader.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Progress {
-    pub provider: String,
-    /// All up to this block has been acted on.
-    pub height: Option<Height>,
-    /// The time of that block, or else of the start.
-    pub time: Timestamp,
-    pub problem: Option<String>,
-}
-
-impl Progress {
-    /// Past this, the node or the follower is stuck.
-    pub const MAX_LAG: SignedDuration = SignedDuration::from_mins(1);
-
-    pub fn lag(&self, now: Timestamp) -> SignedDuration {
-        now.duration_since(self.time).max(SignedDuration::ZERO)
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 enum Error {

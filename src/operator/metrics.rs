@@ -14,8 +14,10 @@ use prometheus_client::{
 
 use crate::{
     cluster::world::World,
-    reason::Reason::{self, *},
-    resource::{PROMISE_BROKEN, Phase, VARIABLES_MISSING},
+    contract::{
+        reason::Reason::{self, *},
+        resource::{PROMISE_BROKEN, Phase, VARIABLES_MISSING},
+    },
     rules::{pool, status::Report},
 };
 

@@ -9,8 +9,8 @@ use crate::{
         id::OrderId,
         token::{Error, Token},
     },
-    follower::lookup::Lookup,
-    reason::Reason,
+    contract::reason::Reason,
+    operator::follower::lookup::Lookup,
 };
 
 /// All that costs no call to the node is checked first.

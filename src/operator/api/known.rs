@@ -1,0 +1,65 @@
+//! What memory says of an order. Only ports that are really held or in use are reported.
+
+use axum::http::StatusCode;
+
+use super::refusal::Refusal;
+use crate::{
+    akash::id::OrderId,
+    cluster::world::World,
+    contract::{
+        proposal::Proposal,
+        reason::Reason,
+        resource::{Phase, READY},
+    },
+};
+
+pub enum Known {
+    Nothing,
+    Expired(Refusal),
+    /// The leader is about to change it.
+    Unsettled(Refusal),
+    Settled(Result<Proposal, Refusal>),
+}
+
+pub fn not_yet(reason: &str, detail: &str) -> Refusal {
+    Refusal::later(reason, format!("The ports are not reserved yet. {detail}").trim_end())
+}
+
+pub fn know(world: &World, order: &OrderId) -> Known {
+    let Some((lease, reservation)) =
+        world.order(order).and_then(|lease| Some((lease, lease.reservation()?)))
+    else {
+        return Known::Nothing;
+    };
+    let status = &reservation.status;
+    let Some(ready) = status.condition(READY) else {
+        return Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""));
+    };
+    let is = |reason: Reason| ready.reason == reason.as_str();
+    // A deployed lease's port is in neither place during its hand-over, and is still its own.
+    let in_transit = |port| status.manifest_seen && !world.ledger().in_service(port);
+    let is_ours = |port| lease.has(port) || in_transit(port) || is(Reason::Closing);
+    let released =
+        || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
+
+    match status.phase {
+        Phase::Released if is(Reason::BidExpired) || is(Reason::ManifestExpired) => {
+            Known::Expired(released())
+        }
+        Phase::Released => Known::Settled(Err(released())),
+        // Its message has the apiserver's words, which are the admin's business.
+        _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
+        Phase::Pending if is(Reason::DuplicateBid) => Known::Unsettled(not_yet(&ready.reason, "")),
+        Phase::Pending => Known::Settled(Err(not_yet(&ready.reason, &ready.message))),
+        _ if !status.promised().all(is_ours) => Known::Unsettled(Refusal::later(
+            Reason::PortNotHeld,
+            "A port is being held again or replaced.",
+        )),
+        state => Known::Settled(Ok(Proposal {
+            proposed_ports: status.promised().collect(),
+            state: Some(state),
+            host: None,
+            expires_at: status.expires_at,
+        })),
+    }
+}
