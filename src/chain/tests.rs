@@ -9,9 +9,12 @@ use super::{
     *,
 };
 use crate::{
-    akash::id::{
-        looks_like_address,
-        tests::{OWNER, PROVIDER, bid},
+    akash::{
+        id::{
+            looks_like_address,
+            tests::{OWNER, PROVIDER, bid},
+        },
+        market::EventKind,
     },
     arbitrary::{seeded, spoiled_bytes, spoiled_json},
 };

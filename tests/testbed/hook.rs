@@ -1,18 +1,20 @@
 //! Somebody else's admission webhook, which changes nothing.
 
 use std::{
+    net::SocketAddr,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
-use axum::{Json, Router, routing::post};
-use axum_server::{
-    accept::NoDelayAcceptor,
-    tls_rustls::{RustlsAcceptor, RustlsConfig},
-};
+use axum::{Json, Router, routing::post, serve::Listener};
 use futures::future::BoxFuture;
 use serde_json::{Value, json};
-use tokio::{sync::Notify, task::JoinSet};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Notify,
+    task::JoinSet,
+};
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use super::{Site, WEBHOOKS, until, when};
 
@@ -38,19 +40,18 @@ impl Hook {
             )
         };
         let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        let (certificate, key) = (identity.cert.pem(), identity.signing_key.serialize_pem());
-        let tls = RustlsConfig::from_pem(certificate.clone().into(), key.into()).await.unwrap();
-        let listener =
-            tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap().into_std().unwrap();
+        let certificate = identity.cert.pem();
+        let tls = rustls::ServerConfig::builder()
+            .with_no_client_auth()
+            .with_single_cert(vec![identity.cert.into()], identity.signing_key.into())
+            .unwrap();
+        let listener = Tls(TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(tls).into());
         let client_config = json!({
             "url": format!("https://{}/", listener.local_addr().unwrap()),
             "caBundle": data_encoding::BASE64.encode(certificate.as_bytes()),
         });
-        let acceptor = RustlsAcceptor::new(tls).acceptor(NoDelayAcceptor::new());
-        let serving = axum_server::from_tcp(listener).unwrap().acceptor(acceptor);
-        let (service, mut server) =
-            (Router::new().route("/", post(handler)).into_make_service(), JoinSet::new());
-        server.spawn(async move { serving.serve(service).await.unwrap() });
+        let (router, mut server) = (Router::new().route("/", post(handler)), JoinSet::new());
+        server.spawn(async move { axum::serve(listener, router).await.unwrap() });
         Self { client_config, verdict, _server: server }
     }
 
@@ -98,5 +99,26 @@ impl Hook {
         F: Future<Output = bool> + Send + 'static,
     {
         *self.verdict.lock().unwrap() = Box::new(move |request| Box::pin(verdict(request)));
+    }
+}
+
+struct Tls(TcpListener, TlsAcceptor);
+
+impl Listener for Tls {
+    type Io = TlsStream<TcpStream>;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
+        loop {
+            let (stream, peer) = Listener::accept(&mut self.0).await;
+            stream.set_nodelay(true).ok();
+            if let Ok(stream) = self.1.accept(stream).await {
+                return (stream, peer);
+            }
+        }
+    }
+
+    fn local_addr(&self) -> std::io::Result<SocketAddr> {
+        self.0.local_addr()
     }
 }
