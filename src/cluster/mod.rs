@@ -148,6 +148,7 @@ impl Cluster {
 
     pub fn edit<T>(&self, edit: impl FnOnce(&mut World) -> T) -> T {
         let mut world = self.world.lock();
+        world.now = jiff::Timestamp::now();
         let result = edit(&mut world);
         if world.take_news() {
             self.changed.notify_waiters();

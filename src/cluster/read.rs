@@ -89,24 +89,28 @@ impl Cluster {
 
     /// Fills the world once, for a command that does not watch.
     pub async fn snapshot(&self) -> Result<(), Error> {
-        let manifests = async {
-            let listed = self.list::<Manifest>().await;
-            listed.or_else(|error| if error.code() == Some(404) { Ok(()) } else { Err(error) })
-        };
-        let (reservations, services) = (self.list::<Reservation>(), self.list::<Service>());
-        tokio::try_join!(reservations, services, manifests, self.list::<Namespace>()).map(drop)
+        tokio::try_join!(
+            self.list::<Reservation>(),
+            self.list::<Service>(),
+            self.list::<Manifest>(),
+            self.list::<Namespace>()
+        )
+        .map(drop)
     }
 
     async fn list<V: View>(&self) -> Result<(), Error> {
         let api = self.api::<V>(V::namespace(&self.scope));
         let mut params = ListParams::default().limit(V::PAGE_SIZE);
-        self.apply::<V>(Event::Init);
+        self.apply::<V>(&Event::Init);
         loop {
-            let page = call(api.list(&params)).await?;
-            page.items.into_iter().for_each(|object| self.apply::<V>(Event::InitApply(object)));
+            let page = match call(api.list(&params)).await {
+                Err(error) if V::OPTIONAL && error.code() == Some(404) => return Ok(()),
+                page => page?,
+            };
+            page.items.into_iter().for_each(|object| self.apply::<V>(&Event::InitApply(object)));
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                self.apply::<V>(Event::InitDone);
+                self.apply::<V>(&Event::InitDone);
                 return Ok(());
             }
         }

@@ -37,6 +37,10 @@ pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
 pub trait View: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
     const PAGE_SIZE: u32 = 100;
+    /// Whether a cluster without this kind's CRD simply has none of them.
+    const OPTIONAL: bool = false;
+    /// Whether the fence waits to see writes to it.
+    const FENCED: bool = false;
 
     fn resource() -> ApiResource;
     /// `old` is the fact that it will replace.
@@ -154,6 +158,8 @@ pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(Leas
 }
 
 impl View for Service {
+    const FENCED: bool = true;
+
     fn resource() -> ApiResource {
         ApiResource::erase::<core::Service>(&())
     }
@@ -251,6 +257,8 @@ fn manifest_content(object: &Object, lease: LeaseName) -> Option<(BidId, Vec<Ent
 impl View for Manifest {
     /// Each may carry many kilobytes of `env`.
     const PAGE_SIZE: u32 = 20;
+    /// The provider's chart may come after ours.
+    const OPTIONAL: bool = true;
 
     fn resource() -> ApiResource {
         let kind = GroupVersionKind::gvk("akash.network", "v2beta2", "Manifest");

@@ -94,26 +94,17 @@ impl Cluster {
                     if !matches!(event, Event::Init) {
                         (retry, last_problem) = (FIRST_RETRY, String::new());
                     }
-                    let written = match &event {
-                        Event::Apply(object) if kind == "Service" => Some((
-                            object.namespace().to_owned(),
-                            object.name().to_owned(),
-                            object.version(),
-                        )),
-                        _ => None,
-                    };
-                    self.apply::<V>(event);
-                    if let Some((namespace, name, version)) = written {
-                        self.gate.seen(&namespace, &name, version);
+                    self.apply::<V>(&event);
+                    if let (Event::Apply(object), true) = (&event, V::FENCED) {
+                        self.gate.seen(object.namespace(), object.name(), object.version());
                     }
                     if done {
                         listed();
                     }
                     continue;
                 }
-                // The provider's chart may come after ours. Until then there are no leases.
                 Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
-                    if status.code == 404 && kind == "Manifest" =>
+                    if status.code == 404 && V::OPTIONAL =>
                 {
                     listed();
                     "its CRD is not installed yet".to_owned()
@@ -135,13 +126,13 @@ impl Cluster {
         }
     }
 
-    pub(super) fn apply<V: View>(&self, event: Event<Object>) {
+    pub(super) fn apply<V: View>(&self, event: &Event<Object>) {
         self.edit(|world| {
             let store = V::store(world);
             let read = |object: &Object| {
                 V::read(object, &self.scope, store.get(&object.key()).map(|old| &**old))
             };
-            let changes = match &event {
+            let changes = match event {
                 Event::Init => return store.begin_list(),
                 Event::InitApply(object) => {
                     let state = read(object);

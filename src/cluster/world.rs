@@ -1,5 +1,5 @@
 //! The cluster as the operator knows it: facts grouped by lease, and the ledger that follows
-//! from them. It does no I/O.
+//! from them. It does no I/O, and reads no clock.
 //!
 //! Every change to a lease goes through [`World::remember`], which keeps the ledger and the line
 //! in step by comparing the lease before and after.
@@ -50,6 +50,8 @@ pub struct World {
     /// Collected only while a controller takes it.
     work: Option<Work>,
     news: bool,
+    /// The time of the edit that is under way.
+    pub(super) now: Timestamp,
     pub term: Term,
 }
 
@@ -78,6 +80,7 @@ impl World {
             quarantine: HashMap::new(),
             work: None,
             news: false,
+            now: Timestamp::UNIX_EPOCH,
             term: Term::default(),
         }
     }
@@ -207,7 +210,7 @@ impl World {
     fn move_ports(&mut self, from: &[u16], to: &[u16], by: Use) {
         self.ledger.take(to, by);
         let free = self.ledger.free();
-        self.ledger.give_back(from, by, Timestamp::now());
+        self.ledger.give_back(from, by, self.now);
         if self.ledger.free() > free {
             self.note(|work| work.line_moved = true);
         }
@@ -286,7 +289,7 @@ impl World {
         let (old_ports, new_ports): (Vec<_>, Vec<_>) = (ports(&old), ports(&new));
         self.move_ports(&old_ports, &new_ports, Use::Service);
         let explained = new_ports.into_iter().filter(|port| self.quarantine.remove(port).is_some());
-        self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, Timestamp::now());
+        self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, self.now);
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };

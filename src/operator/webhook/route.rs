@@ -58,18 +58,23 @@ pub async fn answer(operator: &Operator, question: &Question) -> Answer {
 /// `None` unless this process leads.
 pub async fn decide(operator: &Operator, question: &Question) -> Option<Answer> {
     let controller = &operator.controller;
-    // The fence stands for as long as the Lease is ours: before we act, and while we step down.
-    if let Question::Stranger(write) = question {
-        operator.cluster.claim.term()?;
-        controller.admit_stranger(write.clone()).await;
-        return Some(Answer::Unchanged);
+    match question {
+        // The fence stands for as long as the Lease is ours: before we act, and while we step down.
+        Question::Stranger(write) => {
+            operator.cluster.claim.term()?;
+            controller.admit_stranger(write.clone()).await;
+            Some(Answer::Unchanged)
+        }
+        Question::Service(write) => {
+            let _admitting = controller.begin_admission()?;
+            Some(Answer::Service(controller.admit_service(write).await))
+        }
+        Question::Pod(subject) => {
+            let _admitting = controller.begin_admission()?;
+            Some(Answer::Pod(controller.admit_pod(subject).await))
+        }
+        Question::Probe => controller.begin_admission().map(|_| Answer::Probe { by_leader: true }),
     }
-    let _admitting = controller.begin_admission()?;
-    Some(match question {
-        Question::Service(write) => Answer::Service(controller.admit_service(write).await),
-        Question::Pod(subject) => Answer::Pod(controller.admit_pod(subject).await),
-        Question::Probe | Question::Stranger(_) => Answer::Probe { by_leader: true },
-    })
 }
 
 async fn forward(operator: &Operator, question: &Question) -> Option<Answer> {
