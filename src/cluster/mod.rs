@@ -68,6 +68,13 @@ impl Error {
         matches!(self.code(), Some(404 | 409))
     }
 
+    /// The same call could succeed in a moment, or after a fresh read.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Timeout | Self::Transport(_))
+            || self.is_stale()
+            || matches!(self.code(), Some(429 | 500..))
+    }
+
     pub fn code(&self) -> Option<u16> {
         match self {
             Self::Refused(status) => Some(status.code),

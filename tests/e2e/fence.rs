@@ -1,8 +1,9 @@
 //! The moment between hold and Service, with neighbours who would take the port.
 
-use std::{cell::Cell, time::Duration};
+use std::{cell::Cell, sync::Arc, time::Duration};
 
 use serde_json::json;
+use tokio::sync::Notify;
 
 use crate::testbed::*;
 
@@ -66,5 +67,71 @@ async fn a_stranger_waits_for_a_hand_over_that_is_under_way() {
     let (deployed, intruder) = tokio::join!(site.provider.deploy(&bid, &apps), intruder);
     assert_eq!(deployed.unwrap().ports(), promised);
     assert!(intruder.unwrap_err().message.contains("range is full"));
+    site.check().await;
+}
+
+/// Spoils the operator's next delete of a hold, and tells when that has come. Its next six calls
+/// about holds fail too.
+fn spoil_hand_over(proxy: &Proxy, fault: Fault) -> Arc<Notify> {
+    let (spoiled, mut calls) = (Arc::new(Notify::new()), 0);
+    let signal = spoiled.clone();
+    proxy.spoil(move |call| {
+        if !call.path.starts_with(HOLDS) || (calls == 0 && call.method != "DELETE") {
+            return Fault::None;
+        }
+        calls += 1;
+        signal.notify_one();
+        match calls {
+            1 => fault,
+            2..=7 => Fault::Refuse(500),
+            _ => Fault::None,
+        }
+    });
+    spoiled
+}
+
+#[tokio::test]
+async fn a_hand_over_outlasts_failed_writes_and_keeps_strangers_waiting_meanwhile() {
+    let site = Site::start("30000-30003").await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator("30000-30003").with_webhooks().through(&proxy).start(&site).await;
+    let mut cases = Vec::new();
+    for (fault, n) in
+        [Fault::DropReply, Fault::Refuse(429), Fault::Refuse(500)].into_iter().zip(1..)
+    {
+        cases.push((fault, Bid::new(n), site.reserve(&Bid::new(n), 1).await));
+    }
+    site.fill_range().await;
+
+    let apps = [app("web").tcp(81, 0)];
+    for (fault, bid, promised) in cases {
+        let spoiled = spoil_hand_over(&proxy, fault);
+        let intruder = async {
+            spoiled.notified().await;
+            site.kube.post(STRANGERS, &stranger("intruder", &[0])).await
+        };
+        let (deployed, intruder) = tokio::join!(site.provider.deploy(&bid, &apps), intruder);
+        assert_eq!(deployed.expect("no deploy fails").ports(), promised, "{fault:?}");
+        assert!(intruder.unwrap_err().message.contains("range is full"), "{fault:?}");
+    }
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_repair_that_loses_a_reply_holds_its_port_again_before_strangers_go_on() {
+    let site = Site::start("30000-30002").await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator("30000-30002").with_webhooks().through(&proxy).start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 1).await;
+    let launch = operator.kill();
+    site.provider.deploy(&bid, &[app("web").tcp(81, 0)]).await.unwrap();
+
+    let spoiled = spoil_hand_over(&proxy, Fault::DropReply);
+    let _operator = launch.spawn(&site);
+    spoiled.notified().await;
+    let intruder = site.kube.post(STRANGERS, &stranger("intruder", &promised)).await;
+    assert!(intruder.unwrap_err().message.contains("already allocated"));
+    site.until_ports(&bid.service_path("web"), &promised).await;
     site.check().await;
 }

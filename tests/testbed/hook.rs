@@ -41,7 +41,10 @@ impl Hook {
         };
         let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
         let certificate = identity.cert.pem();
-        let tls = rustls::ServerConfig::builder()
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let tls = rustls::ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_no_client_auth()
             .with_single_cert(vec![identity.cert.into()], identity.signing_key.into())
             .unwrap();

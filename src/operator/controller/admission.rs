@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Controller, locks::Turn};
+use super::{Controller, locks::Turn, retry::persist};
 use crate::{
     cluster::Error,
     rules::{
@@ -18,7 +18,6 @@ use crate::{
 /// A hand-over that takes longer is called off: strangers do not wait for ever, so its ports
 /// would no longer be known to be free.
 const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
-const ATTEMPTS: usize = 3;
 
 impl Controller {
     /// Returns when a write that may take any free port can go on.
@@ -30,27 +29,25 @@ impl Controller {
         let subject = &write.subject;
         let is_known = |lease: &Lease| subject.is_known(lease) && write.is_current(lease);
         let turn = self.locks.lock(subject.lease).await;
-        for attempts_left in (0..ATTEMPTS).rev() {
-            let attempt = async {
-                let fresh = self.catch_up(&turn, is_known).await?;
-                if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
-                    return Ok(None);
-                }
-                // An earlier try at this write has failed. Holding its ports again proves them free.
-                if write.ports.iter().any(|port| port.node_port.is_none()) {
-                    self.call_off(&turn, &subject.service);
-                }
-                // In the end, the ports that are held go over without those that cannot be.
-                self.prepare(&turn, fresh)
-                    .await
-                    .or_else(|error| if attempts_left > 0 { Err(error) } else { Ok(()) })?;
-                self.hand_over(&turn, write).await
-            };
-            match attempt.await {
-                Ok(Some(grant)) => return grant,
-                Ok(None) => break,
-                Err(error) => tracing::warn!(lease = %turn.name, %error, "cannot hand ports over"),
+        let prepared = persist(|| async {
+            let fresh = self.catch_up(&turn, is_known).await?;
+            if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
+                return Ok(());
             }
+            // An earlier try at this write has failed. Holding its ports again proves them free.
+            if write.ports.iter().any(|port| port.node_port.is_none()) {
+                self.call_off(&turn, &subject.service);
+            }
+            self.prepare(&turn, fresh).await
+        });
+        // The ports that are held go over, even without those that cannot be.
+        if let Err(error) = prepared.await {
+            tracing::warn!(lease = %turn.name, %error, "cannot hold all of a Service's ports");
+        }
+        match self.hand_over(&turn, write).await {
+            Ok(Some(grant)) => return grant,
+            Ok(None) => {}
+            Err(error) => tracing::warn!(lease = %turn.name, %error, "cannot hand ports over"),
         }
         drop(turn);
         let grant = self.grant_from_cache(write);
@@ -77,7 +74,7 @@ impl Controller {
         write: &ServiceWrite,
     ) -> Result<Option<Grant>, Error> {
         let grant = self.grant(write, true);
-        if grant.from_hold.is_empty() {
+        if grant.from_hold.is_empty() || write.subject.dry_run {
             return Ok(None);
         }
         let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
@@ -88,16 +85,32 @@ impl Controller {
         let (replaces, term) = (write.replaces.max(held_at), self.cluster.claim.term());
         let free_ports = async {
             let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
-            self.let_go(turn, &write.subject.service, replaces, &grant.from_hold)
-                .await
-                .map(|()| pass)
+            let service = &write.subject.service;
+            match self.let_go(turn, service, replaces, &grant.from_hold).await {
+                Err(error) if error.may_pass() => {}
+                done => return done.map(|()| Some((pass, grant))),
+            }
+            // A write that failed may have freed the ports all the same. So strangers go on waiting
+            // while the ports are held again, and then let go again.
+            let again = persist(|| async {
+                self.prepare(turn, false).await?;
+                let grant = self.grant(write, true);
+                if grant.from_hold.is_empty() || (grant.leaves_a_choice() && kind != Kind::Both) {
+                    return Ok(None);
+                }
+                self.let_go(turn, service, replaces, &grant.from_hold).await.map(|()| Some(grant))
+            });
+            Ok(again.await?.map(|grant| (pass, grant)))
         };
         match tokio::time::timeout_at(deadline.into(), free_ports).await {
             // The process may have been paused, and a new term knows nothing of this transit.
-            Ok(Ok(pass)) if Instant::now() < deadline && self.cluster.claim.term() == term => {
+            Ok(Ok(Some((pass, grant))))
+                if Instant::now() < deadline && self.cluster.claim.term() == term =>
+            {
                 pass.admit();
                 Ok(Some(grant))
             }
+            Ok(Ok(None)) => Ok(None),
             Ok(Err(error)) => Err(error),
             _ => {
                 tracing::warn!(lease = %turn.name, "a hand-over took too long, and was called off");
@@ -112,17 +125,12 @@ impl Controller {
             return known;
         }
         let turn = self.locks.lock(subject.lease).await;
-        for _ in 0..ATTEMPTS {
-            let attempt = async {
-                let fresh = self.catch_up(&turn, |lease| subject.is_known(lease)).await?;
-                if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
-            };
-            match attempt.await {
-                Ok(()) => break,
-                Err(error) => {
-                    tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports")
-                }
-            }
+        let prepared = persist(|| async {
+            let fresh = self.catch_up(&turn, |lease| subject.is_known(lease)).await?;
+            if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
+        });
+        if let Err(error) = prepared.await {
+            tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports");
         }
         self.variables_from_cache(subject)
     }

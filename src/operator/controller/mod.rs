@@ -6,6 +6,8 @@ mod admission;
 mod locks;
 mod queue;
 mod reconcile;
+mod retry;
+mod transit;
 
 use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
 

@@ -3,23 +3,17 @@
 //! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
 //! write is under way, so whoever comes next reads it afresh.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::{Controller, locks::Turn};
 use crate::{
     akash::id::LeaseName,
     cluster::{Error, write::refused_port},
-    contract::{
-        reason::Reason,
-        resource::{Phase, Spec},
-    },
+    contract::resource::{Phase, Spec},
     rules::{
-        facts::{Memory, Reservation, Transit},
-        fence::{Kind, Write},
-        goal::Repair,
-        lifecycle::later,
+        facts::{Memory, Reservation},
         plan::{Options, Step, next_step},
-        status::{self, Notice, Report},
+        status::{self, Report},
     },
 };
 
@@ -30,7 +24,6 @@ pub type Outcome = Result<Option<Timestamp>, Error>;
 const MAX_STEPS: usize = 32;
 /// After this many conflicts in one reconcile, something else keeps writing: back off.
 const MAX_CONFLICTS: usize = 4;
-const REPAIR_PAUSE: SignedDuration = SignedDuration::from_secs(10);
 
 impl Controller {
     pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
@@ -101,7 +94,7 @@ impl Controller {
         })
     }
 
-    async fn write(
+    pub(super) async fn write(
         &self,
         turn: &Turn<'_>,
         write: impl Future<Output = Result<(), Error>>,
@@ -116,7 +109,7 @@ impl Controller {
         Ok(())
     }
 
-    async fn write_hold(
+    pub(super) async fn write_hold(
         &self,
         turn: &Turn<'_>,
         record: &[u16],
@@ -148,7 +141,7 @@ impl Controller {
         Err(error)
     }
 
-    fn memory<T>(&self, turn: &Turn<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
+    pub(super) fn memory<T>(&self, turn: &Turn<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
         self.cluster.edit(|world| world.remember(turn.name, |lease| edit(&mut lease.memory)))
     }
 
@@ -190,68 +183,5 @@ impl Controller {
     fn announce(&self, about: &Reservation, before: Phase, report: Report) {
         self.metrics.reported(before, &report);
         report.notices.into_iter().for_each(|notice| self.events.publish(about, notice));
-    }
-
-    /// Takes `ports` out of the hold, for a write that will give `service` a version after `replaces`.
-    /// When this succeeds they are free, and stay ours in the ledger until that write is settled.
-    pub(super) async fn let_go(
-        &self,
-        turn: &Turn<'_>,
-        service: &str,
-        replaces: u64,
-        ports: &[u16],
-    ) -> Result<(), Error> {
-        let until = later(Timestamp::now(), self.policy.transit_window);
-        let transit =
-            Transit { service: service.to_owned(), ports: ports.to_vec(), replaces, until };
-        let (record, mut rest) = self.cluster.edit(|world| {
-            world.change(turn.name, |lease| lease.memory.transits.push(transit));
-            (world.lease(turn.name).record().to_vec(), world.lease(turn.name).held())
-        });
-        rest.retain(|port| !ports.contains(port));
-        self.write_hold(turn, &record, &rest).await.inspect_err(|_| self.call_off(turn, service))
-    }
-
-    /// Ends the transits to `service`, so that their ports are held again.
-    pub(super) fn call_off(&self, turn: &Turn<'_>, service: &str) {
-        self.memory(turn, |memory| memory.transits.retain(|transit| transit.service != service));
-    }
-
-    async fn repair(
-        &self,
-        turn: &Turn<'_>,
-        Repair { service, changes }: &Repair,
-    ) -> Result<(), Error> {
-        let before = self.cluster.world().lease(turn.name).clone();
-        let _pass = self.cluster.gate.pass(Kind::HandOver, Write::default()).await;
-        // The provider may have begun an update during that wait.
-        if self.cluster.world().lease(turn.name).manifest != before.manifest {
-            return Ok(());
-        }
-        let from_hold: Vec<_> =
-            changes.iter().map(|(_, to)| *to).filter(|to| !service.has(*to)).collect();
-        if !from_hold.is_empty() {
-            self.let_go(turn, service.service(), service.version, &from_hold).await?;
-        }
-        if let Err(error) = self.write(turn, self.cluster.renumber(service, changes)).await {
-            // This write was our own, so holding the ports again can fail no deploy. It is done
-            // while strangers still wait.
-            self.call_off(turn, service.service());
-            if !from_hold.is_empty() {
-                self.write_hold(turn, before.record(), &before.held()).await.ok();
-            }
-            let pause = (!error.is_stale()).then(|| later(Timestamp::now(), REPAIR_PAUSE));
-            self.memory(turn, |memory| (memory.unsure, memory.repair_after) = (true, pause));
-            return Err(error);
-        }
-
-        self.metrics.repairs.inc();
-        let moves: Vec<_> = changes.iter().map(|(from, to)| format!("{from} to {to}")).collect();
-        let message = format!("Moved {} from port {}.", service.name, moves.join(", "));
-        let notice = Notice { reason: Reason::PortRepaired, message, warning: false };
-        if let Some(reservation) = self.cluster.world().lease(turn.name).reservation() {
-            self.events.publish(reservation, notice);
-        }
-        Ok(())
     }
 }
