@@ -6,7 +6,7 @@ use futures::{AsyncBufReadExt, Stream, StreamExt, stream};
 use serde_json::{Value, json};
 
 use crate::{
-    measure::{Figure, Samples, Target, until_quiet},
+    measure::{Figure, RATE, Samples, Target, until_quiet},
     testbed::*,
 };
 
@@ -130,7 +130,7 @@ pub async fn burst(site: &Site) -> Figure {
     let rate = |samples: &Samples| BURST as f64 * 1000.0 / samples.percentile(50);
     Figure::new(
         "A burst of 1,000 bids",
-        "/s",
+        RATE,
         rate(&ours),
         Some(rate(&baseline)),
         Target::AtLeast(0.8),

@@ -12,7 +12,7 @@ mod footprint;
 mod measure;
 mod serving;
 
-use measure::{Figure, Report, Target::*};
+use measure::{Figure, Report, Target::AtMost};
 use testbed::*;
 
 /// Room for a burst on top of 2,600 ports. Baselines use the ports above it.
@@ -52,9 +52,10 @@ async fn speed(report: &mut Report) {
             bids::burst(&site).await,
         ];
         figures.extend(admissions.measure(&site).await);
-        figures.push(serving::queries(&operator, to).await);
+        // These two have their own targets at a full range. Here only their growth has one.
+        figures.push(serving::queries(&operator, to).await.without_target());
         let launch = operator.kill();
-        figures.push(serving::start(&site, &launch).await);
+        figures.push(serving::start(&site, &launch).await.without_target());
         operator = launch.start(&site).await;
         figures.iter().for_each(|figure| report.add(&format!("{to} held"), figure));
         levels.push(figures);
@@ -75,7 +76,7 @@ async fn speed(report: &mut Report) {
     for figure in
         admissions.measure(&site).await.into_iter().chain([serving::queries(&follower, 2600).await])
     {
-        report.add("through a follower", &Figure { target: Unset, ..figure });
+        report.add("through a follower", &figure.without_target());
     }
     site.check().await;
 }

@@ -5,6 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The one unit of which more is better.
+pub const RATE: &str = "/s";
+
 #[derive(Clone, Copy)]
 pub enum Target {
     AtMost(f64),
@@ -33,6 +36,10 @@ impl Figure {
         Self { name: name.into(), unit, value, baseline, target }
     }
 
+    pub fn without_target(self) -> Self {
+        Self { target: Target::Unset, ..self }
+    }
+
     fn result(&self) -> f64 {
         self.value / self.baseline.unwrap_or(1.0)
     }
@@ -40,11 +47,7 @@ impl Figure {
     /// How much worse its ratio is than `other`'s.
     pub fn against(&self, other: &Self, target: Target) -> Self {
         let cost = |figure: &Self| {
-            if matches!(figure.target, Target::AtLeast(_)) {
-                1.0 / figure.result()
-            } else {
-                figure.result()
-            }
+            if figure.unit == RATE { 1.0 / figure.result() } else { figure.result() }
         };
         Self::new(&self.name, "×", cost(self), Some(cost(other)), target)
     }

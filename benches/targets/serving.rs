@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use crate::{
-    measure::{Figure, Samples, Target, until_quiet},
+    measure::{Figure, RATE, Samples, Target, until_quiet},
     testbed::*,
 };
 
@@ -41,7 +41,7 @@ pub async fn queries(operator: &Operator, bids: usize) -> Figure {
         [(operator.launch.api, orders), (operator.launch.admin, vec![request("/healthz".into())])];
     let mut samples = [Samples::default(), Samples::default()];
     until_quiet().await;
-    for _ in 0..9 {
+    for _ in 0..25 {
         for ((port, requests), samples) in loads.iter().zip(&mut samples) {
             let clients = (0..CONNECTIONS)
                 .map(|n| client(*port, requests.iter().cycle().skip(n * 163).take(EACH)));
@@ -50,7 +50,7 @@ pub async fn queries(operator: &Operator, bids: usize) -> Figure {
     }
     let [ours, baseline] =
         samples.map(|samples| (CONNECTIONS * EACH) as f64 * 1000.0 / samples.percentile(50));
-    Figure::new("Tenants' queries", "/s", ours, Some(baseline), Target::AtLeast(0.8))
+    Figure::new("Tenants' queries", RATE, ours, Some(baseline), Target::AtLeast(0.8))
 }
 
 /// The baseline fetches the lists all at once, each in one piece, and does not parse them.
