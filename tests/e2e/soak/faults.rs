@@ -99,7 +99,7 @@ impl Soak {
 
     /// A container that restarts in place takes its Lease back. A new pod waits for it to expire.
     async fn kill_leader(&self, in_place: bool) {
-        let (index, _fault) = (self.leader().await, during(&self.operator_faults[0]));
+        let (index, _fault) = (self.leader().await, during(&self.leader_faults));
         let fresh = if in_place {
             self.launch_of(index)
         } else {
@@ -113,7 +113,7 @@ impl Soak {
 
     /// With no length, until the other replica leads.
     async fn pause_leader(&self, length: Option<Duration>) {
-        let (index, _fault) = (self.leader().await, during(&self.operator_faults[0]));
+        let (index, _fault) = (self.leader().await, during(&self.leader_faults));
         self.signal(index, "STOP");
         match length {
             Some(length) => sleep(length).await,
@@ -128,7 +128,7 @@ impl Soak {
     }
 
     async fn restart_apiserver(&self) {
-        let _faults = (during(&self.outages), during(&self.operator_faults[0]));
+        let _faults = (during(&self.outages), during(&self.leader_faults));
         self.site.plane.as_ref().unwrap().restart_apiserver(&self.site.sandbox).await;
         self.count("apiserver restarts");
         self.leader().await;
@@ -145,8 +145,7 @@ impl Soak {
         let mut rng = Rng::with_seed(!self.seed);
         while !done.get() {
             sleep(Duration::from_millis(rng.u64(1000..5000))).await;
-            let (_fault, kind, watches) =
-                (during(&self.operator_faults[1]), rng.u8(0..4), rng.usize(0..4));
+            let (kind, watches) = (rng.u8(0..4), rng.usize(0..4));
             for proxy in &self.proxies {
                 let mut rng = rng.fork();
                 match kind {

@@ -9,6 +9,8 @@ mod tenant;
 use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, HashMap},
+    ops::RangeInclusive,
+    time::{Duration, Instant},
 };
 
 use futures::{StreamExt, stream};
@@ -17,6 +19,9 @@ use crate::testbed::*;
 
 const AT_ONCE: usize = 6;
 const LEASES_PER_KILL: u64 = 40;
+/// No more bids are made after this many failures, as each may be waited for at length.
+const ENOUGH_FAILURES: u64 = 3;
+const FEWEST_FREE: &str = "fewest ports free";
 
 /// These must be 0.
 const TWICE: &str = "ports promised twice";
@@ -35,6 +40,16 @@ enum Mode {
     Sabotaged,
 }
 
+impl Mode {
+    /// The cluster's NodePorts, and the operator's.
+    fn ranges(self) -> [RangeInclusive<u16>; 2] {
+        match self {
+            Self::NearlyFull => [30000..=30039, 30000..=30039],
+            _ => [30000..=31199, 30100..=31199],
+        }
+    }
+}
+
 struct Soak {
     mode: Mode,
     seed: u64,
@@ -51,7 +66,7 @@ struct Soak {
     counts: RefCell<BTreeMap<&'static str, u64>>,
     /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
     outages: Cell<u64>,
-    operator_faults: [Cell<u64>; 2],
+    leader_faults: Cell<u64>,
 }
 
 impl Soak {
@@ -61,6 +76,10 @@ impl Soak {
 
     fn counted(&self, what: &str) -> u64 {
         self.counts.borrow().get(what).copied().unwrap_or(0)
+    }
+
+    fn failures(&self) -> [u64; 5] {
+        FORBIDDEN.map(|what| self.counted(what))
     }
 
     fn blame(&self, what: &'static str, detail: String) {
@@ -79,7 +98,24 @@ impl Soak {
                 .ok();
             self.site.kube.delete(&format!("{STRANGERS}/neighbour-{}", (n + 1) % 4)).await.ok();
             // Busy, but not to the exclusion of all else on two cores.
-            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Keeps the fewest free ports that the operator's range was seen to have.
+    async fn count_free_ports(&self) {
+        let [_, ours] = self.mode.ranges();
+        loop {
+            if let Ok(services) = self.site.kube.get("/api/v1/services").await {
+                let taken = items(&services["items"]).iter().flat_map(node_ports);
+                let free =
+                    (ours.len().saturating_sub(taken.filter(|port| ours.contains(port)).count()))
+                        as u64;
+                let mut counts = self.counts.borrow_mut();
+                let fewest = counts.entry(FEWEST_FREE).or_insert(free);
+                *fewest = free.min(*fewest);
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
 
@@ -103,17 +139,15 @@ impl Soak {
         &self,
         mut probe: impl FnMut() -> F,
     ) -> Option<T> {
-        let (began, seconds) =
-            (std::time::Instant::now(), if self.mode == Mode::Sabotaged { 3 } else { 120 });
+        let (began, seconds) = (Instant::now(), if self.mode == Mode::Sabotaged { 3 } else { 120 });
         loop {
             let found = probe().await;
             if found.is_some() || began.elapsed().as_secs() >= seconds {
                 return found;
             }
-            tokio::time::sleep((began.elapsed() / 4).clamp(
-                std::time::Duration::from_millis(20),
-                std::time::Duration::from_millis(250),
-            ))
+            tokio::time::sleep(
+                (began.elapsed() / 4).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+            )
             .await;
         }
     }
@@ -125,13 +159,8 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 async fn soak(mode: Mode, leases: u64) -> Soak {
-    // With at most a few hundred ports in use, the roomy range always has over 500 free.
-    let (range, ours) = if mode == Mode::NearlyFull {
-        ("30000-30039", "30000-30039")
-    } else {
-        ("30000-31199", "30100-31199")
-    };
-    let site = Site::bare(range).await;
+    let [range, ours] = mode.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
+    let site = Site::bare(&range).await;
     site.install_provider().await;
     site.helm("install", &["--set", &format!("portRange={ours}")]).await.ok();
     site.until_served(RESERVATIONS).await;
@@ -155,16 +184,16 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         retold: RefCell::default(),
         counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
         outages: Cell::default(),
-        operator_faults: Default::default(),
+        leader_faults: Cell::default(),
     };
     soak.start_replicas().await;
 
     let done = Cell::new(false);
     let tenants = async {
         let wanted = |_: &u64| {
-            std::future::ready(
-                soak.counted("leases") < leases || soak.counted("kills") < leases / LEASES_PER_KILL,
-            )
+            let is_short =
+                soak.counted("leases") < leases || soak.counted("kills") < leases / LEASES_PER_KILL;
+            std::future::ready(is_short && soak.failures().iter().sum::<u64>() < ENOUGH_FAILURES)
         };
         stream::iter(0..).take_while(wanted).for_each_concurrent(AT_ONCE, |n| soak.tenant(n)).await;
         done.set(true);
@@ -173,14 +202,18 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         tokio::join!(tenants, soak.abuse_processes(&done), soak.abuse_calls(&done));
         soak.count_leaks().await;
     };
-    tokio::select! { () = run => {}, () = soak.neighbour() => {}, () = soak.supervise() => {} }
+    let meanwhile =
+        async { tokio::join!(soak.neighbour(), soak.supervise(), soak.count_free_ports()) };
+    tokio::select! { () = run => {}, _ = meanwhile => {} }
     println!("{mode:?}, seed {}: {:#?}", soak.seed, soak.counts.borrow());
     soak
 }
 
 async fn passes(mode: Mode) {
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", 80)).await;
-    assert_eq!(FORBIDDEN.map(|what| soak.counted(what)), [0; 5], "{FORBIDDEN:?}");
+    assert_eq!(soak.failures(), [0; 5], "{FORBIDDEN:?}");
+    let free = soak.counted(FEWEST_FREE);
+    assert!(if mode == Mode::NearlyFull { free <= 3 } else { free >= 500 }, "{free} were free");
     tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
 }
 

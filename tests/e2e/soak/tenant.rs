@@ -54,7 +54,7 @@ impl Soak {
             }
             let Some(live) = self.settled(&bid, &expected, version > 0).await else { break };
             // Nothing but the provider's own writes may move a port that is right.
-            tokio::time::sleep(std::time::Duration::from_millis(rng.u64(0..300))).await;
+            tokio::time::sleep(Duration::from_millis(rng.u64(0..300))).await;
             let later = self.live_ports(&bid).await;
             if later != live {
                 self.blame(CHANGED, format!("lease {n} had {live:?}, and then {later:?}"));
@@ -78,26 +78,22 @@ impl Soak {
     }
 
     async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
-        let marks =
-            || [&self.outages, &self.operator_faults[0], &self.operator_faults[1]].map(Cell::get);
+        let marks = || [&self.outages, &self.leader_faults].map(Cell::get);
         let before = marks();
         let Err(error) = self.provider.deploy(bid, apps).await else { return true };
-        let [outage, process, calls] =
+        let [outage, no_leader] =
             std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
-        let about_ports = ["already allocated", "range is full", "nodePort"]
-            .iter()
-            .any(|text| error.message.contains(text));
-        match () {
-            () if outage && !about_ports && error.code != 409 => {
-                self.count("deploys failed by the apiserver's restart")
-            }
-            () if self.mode == Mode::NearlyFull && about_ports && process => {
-                self.count("known limit: deploys failed with no leader, in a full range")
-            }
-            () if self.mode == Mode::NearlyFull && about_ports && calls => {
-                self.count("known limit: deploys failed with the leader cut off, in a full range")
-            }
-            () => self.blame(FAILED, format!("lease {}: {error:?}", bid.dseq)),
+        let says = |text| error.message.contains(text);
+        let at_the_limits = self.mode == Mode::NearlyFull && no_leader;
+        let about_ports = ["already allocated", "range is full", "nodePort"].into_iter().any(says);
+        if outage && !about_ports && error.code != 409 {
+            self.count("deploys failed by the apiserver's restart");
+        } else if at_the_limits && says("range is full") {
+            self.count("known limit: deploys failed with no leader and no free port");
+        } else if at_the_limits && says("already allocated") {
+            self.count("known limit: deploys failed as the leader was lost in a hand-over");
+        } else {
+            self.blame(FAILED, format!("lease {}: {error:?}", bid.dseq));
         }
         false
     }
