@@ -1,5 +1,5 @@
-//! End-to-end tests. Each starts a real control plane of its own, and ends with the checker.
-//! They are one binary, so that they link once.
+//! End-to-end tests. Each that needs a cluster starts a real control plane of its own, and ends
+//! with the checker. They are one binary, so that they link once.
 
 #[path = "../testbed/mod.rs"]
 mod testbed;
@@ -20,5 +20,6 @@ mod resource;
 mod scenarios;
 mod soak;
 mod startup;
+mod stored;
 mod tenants;
 mod tls;
