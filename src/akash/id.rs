@@ -57,6 +57,11 @@ impl OrderId {
         let Self { owner, dseq, gseq, oseq } = self.clone();
         BidId { owner, dseq, gseq, oseq, provider: provider.to_owned() }
     }
+
+    /// That of `provider`'s bid on it.
+    pub fn lease_name(&self, provider: &str) -> LeaseName {
+        LeaseName::of(format_args!("{self}/{provider}"))
+    }
 }
 
 impl fmt::Display for OrderId {
@@ -96,10 +101,7 @@ impl BidId {
 
     /// The name that the provider gives to the lease's Namespace and Manifest.
     pub fn lease_name(&self) -> LeaseName {
-        let (mut text, mut name) = (String::with_capacity(176), [0; 45]);
-        fmt::write(&mut text, format_args!("{self}")).ok();
-        data_encoding::BASE32_DNSSEC.encode_mut(&Sha224::digest(text), &mut name);
-        LeaseName(name)
+        LeaseName::of(self)
     }
 }
 
@@ -141,6 +143,13 @@ impl<'de> Deserialize<'de> for LeaseName {
 }
 
 impl LeaseName {
+    fn of(bid: impl fmt::Display) -> Self {
+        let (mut text, mut name) = (String::with_capacity(176), [0; 45]);
+        fmt::write(&mut text, format_args!("{bid}")).ok();
+        data_encoding::BASE32_DNSSEC.encode_mut(&Sha224::digest(text), &mut name);
+        Self(name)
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let name: [u8; 45] = text.as_bytes().try_into().ok()?;
         name.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'v')).then_some(Self(name))
@@ -183,6 +192,7 @@ pub mod tests {
         // Computed apart from this code, with Python's hashlib.sha224 and base64.b32hexencode.
         let name = bid(1234567).lease_name();
         assert_eq!(name.as_str(), "3bppip8ak35ua8dv57hdoi6i4u84juc6njdiiaglqb90m");
+        assert_eq!(bid(1234567).order().lease_name(PROVIDER), name);
         assert_eq!(LeaseName::parse(name.as_str()), Some(name));
         assert_eq!(LeaseName::parse("akash-services"), None);
     }

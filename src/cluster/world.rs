@@ -116,7 +116,7 @@ impl World {
     /// The lease that a reservation for this order belongs to, one with ports first.
     pub fn order(&self, order: &OrderId) -> Option<&Lease> {
         let found = self.providers.keys().filter_map(|provider| {
-            let lease = self.leases.get(&order.bid_by(provider).lease_name())?;
+            let lease = self.leases.get(&order.lease_name(provider))?;
             let status = &lease.reservation()?.status;
             Some(((!status.phase.promises(), status.phase), &**lease))
         });

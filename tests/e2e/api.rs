@@ -15,6 +15,13 @@ async fn the_api_answers_for_each_phase_and_names_what_is_malformed() {
         json!({"proposed_ports": [30000, 30001], "state": "Reserved", "expires_at": expires});
     assert_eq!(operator.until_answer(&bid, 200).await.body, expected);
 
+    let escaped = format!("{}/bid-proposed-ports/{}/%31/1/1", operator.url(), bid.owner);
+    let answer = http_get(&escaped).await;
+    assert_eq!(
+        (answer.body, answer.headers["content-type"].as_bytes()),
+        (expected, &b"application/json"[..])
+    );
+
     site.request(&pending, 3, None).await;
     let answer = operator.until_refusal(&pending, 503, "InsufficientPorts").await;
     assert_eq!(answer.headers["retry-after"], "1");

@@ -4,9 +4,11 @@
 //! own cost to each answer.
 
 use axum::{
-    http::{HeaderValue, header},
+    body::Body,
+    http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use serde::Serialize;
 
 pub struct AnyOrigin<T>(pub T);
 
@@ -18,6 +20,17 @@ impl<T: IntoResponse> IntoResponse for AnyOrigin<T> {
             .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
         response
     }
+}
+
+pub fn json(value: &impl Serialize) -> Response {
+    let Ok(body) = serde_json::to_vec(value) else {
+        return AnyOrigin(StatusCode::INTERNAL_SERVER_ERROR).into_response();
+    };
+    let mut response = Response::new(Body::from(body));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    AnyOrigin(response).into_response()
 }
 
 pub fn preflight() -> impl IntoResponse {

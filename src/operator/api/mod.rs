@@ -8,13 +8,15 @@ mod refusal;
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{
-    Json, Router,
+    Router,
     body::HttpBody,
-    extract::{Path, Request, State, rejection::PathRejection},
+    extract::{Request, State},
     http::{Method, StatusCode, header},
+    response::Response,
     routing::get,
 };
-use serde_json::{Value, json};
+use percent_encoding::percent_decode_str;
+use serde_json::json;
 use tokio::sync::Semaphore;
 
 use self::{
@@ -77,30 +79,27 @@ pub fn router(api: Api) -> Router {
         .with_state(Arc::new(api))
 }
 
-async fn capacity(State(api): State<Arc<Api>>) -> Result<AnyOrigin<Json<Value>>, Refusal> {
+async fn capacity(State(api): State<Arc<Api>>) -> Result<Response, Refusal> {
     api.require_sync()?;
-    Ok(AnyOrigin(Json(json!({"available": api.cluster.world().capacity(api.limits)}))))
+    Ok(cors::json(&json!({"available": api.cluster.world().capacity(api.limits)})))
 }
-
-type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
 
 async fn proposed_ports(
     State(api): State<Arc<Api>>,
-    path: OrderPath,
     request: Request,
-) -> Result<AnyOrigin<Json<Proposal>>, Refusal> {
-    let (head, body) = request.into_parts();
-    if !body.is_end_stream() {
+) -> Result<Response, Refusal> {
+    if !request.body().is_end_stream() {
         return Err(Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             Reason::BadRequest,
             "The API takes no body.",
         ));
     }
-    let order = order(path)?;
+    let (order, (head, _)) = (order(request.uri().path())?, request.into_parts());
     api.require_sync()?;
+    // Whatever waits for the chain is boxed, or every answer would pay for the size of its future.
     if let Some(lookup) = api.lookup.as_ref().filter(|_| api.owner_only) {
-        require_owner(&head.headers, &order, lookup).await?;
+        Box::pin(require_owner(&head.headers, &order, lookup)).await?;
     }
     let mut known = know(&api.cluster.world(), &order);
     if matches!(known, Known::Nothing) {
@@ -108,21 +107,10 @@ async fn proposed_ports(
         id::address(&order.owner).map_err(|error| Refusal::malformed("owner", error))?;
     }
     if let Some(lookup) = api.lookup.as_ref().filter(|_| !matches!(known, Known::Settled(_))) {
-        let _place =
-            api.waiting.try_acquire().map_err(|_| Refusal::of_chain(Reason::RateLimited))?;
-        // A tenant can lease a bid whose ports have expired.
-        let asks = matches!(known, Known::Nothing | Known::Expired(_));
-        let revived = asks
-            && matches!(
-                lookup.find(&order).await.map_err(Refusal::of_chain)?,
-                Standing::Leased { .. }
-            );
-        known = api.settled(&order, revived).await;
+        known = Box::pin(api.find_out(lookup, &order, known)).await?;
     }
     match known {
-        Known::Settled(answer) => {
-            answer.map(|proposal| AnyOrigin(Json(Proposal { host: api.host.clone(), ..proposal })))
-        }
+        Known::Settled(answer) => Ok(cors::json(&Proposal { host: api.host.clone(), ..answer? })),
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(
             StatusCode::NOT_FOUND,
@@ -137,6 +125,25 @@ impl Api {
         let early =
             || Refusal::later(Reason::NotReady, "The operator is still reading the cluster.");
         self.cluster.is_synced().then_some(()).ok_or_else(early)
+    }
+
+    /// For an order that memory has not settled.
+    async fn find_out(
+        &self,
+        lookup: &Lookup,
+        order: &OrderId,
+        known: Known,
+    ) -> Result<Known, Refusal> {
+        let _place =
+            self.waiting.try_acquire().map_err(|_| Refusal::of_chain(Reason::RateLimited))?;
+        // A tenant can lease a bid whose ports have expired.
+        let asks = matches!(known, Known::Nothing | Known::Expired(_));
+        let revived = asks
+            && matches!(
+                lookup.find(order).await.map_err(Refusal::of_chain)?,
+                Standing::Leased { .. }
+            );
+        Ok(self.settled(order, revived).await)
     }
 
     /// Gives the leader a moment to act on a reservation that was just made or `revived`.
@@ -160,14 +167,19 @@ impl Api {
     }
 }
 
-fn order(path: OrderPath) -> Result<OrderId, Refusal> {
-    let Path((owner, dseq, gseq, oseq)) =
-        path.map_err(|_| Refusal::malformed("the path", "not UTF-8"))?;
+/// The router has matched the path. Reading it in place saves a copy of each part.
+fn order(path: &str) -> Result<OrderId, Refusal> {
+    let mut parts = path.split('/').skip(2);
+    let mut next = || {
+        let part = percent_decode_str(parts.next().unwrap_or_default()).decode_utf8();
+        part.map_err(|_| Refusal::malformed("the path", "not UTF-8"))
+    };
+    let (owner, dseq, gseq, oseq) = (next()?, next()?, next()?, next()?);
     if !id::looks_like_address(&owner) {
         return Err(Refusal::malformed("owner", IdError::Address));
     }
     Ok(OrderId {
-        owner,
+        owner: owner.into_owned(),
         dseq: id::sequence(&dseq).map_err(|error| Refusal::malformed("dseq", error))?,
         gseq: id::sequence(&gseq).map_err(|error| Refusal::malformed("gseq", error))?,
         oseq: id::sequence(&oseq).map_err(|error| Refusal::malformed("oseq", error))?,

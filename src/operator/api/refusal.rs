@@ -1,13 +1,12 @@
 //! The API's errors. Each has a JSON body with a reason.
 
 use axum::{
-    Json,
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
 
-use super::cors::AnyOrigin;
+use super::cors;
 use crate::contract::reason::Reason;
 
 #[derive(Debug, Serialize)]
@@ -49,6 +48,6 @@ impl IntoResponse for Refusal {
         ]);
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        AnyOrigin((self.status, retry, challenge, Json(self))).into_response()
+        (self.status, retry, challenge, cors::json(&self)).into_response()
     }
 }
