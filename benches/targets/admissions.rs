@@ -24,7 +24,7 @@ impl Scene {
         let (bid, apps, idle) =
             (Bid::new(999_999), [app("web").tcp(80, 8080)], Hook::serve().await);
         site.request(&bid, 1, None).await;
-        let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+        let version = site.provider.begin(&bid, &apps).await;
         let parts = Parts { bid: &bid, app: &apps[0], version: &version };
         let (service, mut pod) = (parts.service(true), parts.pod());
         pod["metadata"]["name"] = json!("web");

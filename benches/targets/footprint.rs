@@ -33,8 +33,7 @@ pub async fn full_range(report: &mut Report) {
     bids::reserve_all(&site, 0..FULL).await;
     let apps = [app("web").tcp(80, 8080).env("BALLAST", &"x".repeat(10_000))];
     let deploy = async |bid: Bid| {
-        let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
-        let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+        let service = site.provider.first_service(&bid, &apps).await;
         site.kube.post(&bid.services_path(), &service).await.unwrap();
     };
     stream::iter((0..FULL as u64).map(Bid::new)).for_each_concurrent(8, deploy).await;

@@ -162,6 +162,10 @@ impl LeaseName {
     pub fn hold_name(&self) -> String {
         format!("h-{self}")
     }
+
+    pub fn of_hold(name: &str) -> Option<Self> {
+        Self::parse(name.strip_prefix("h-")?)
+    }
 }
 
 impl fmt::Display for LeaseName {

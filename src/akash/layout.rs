@@ -7,6 +7,9 @@ use std::{collections::HashMap, fmt};
 
 use serde::{Deserialize, Serialize};
 
+/// The provider names a service's NodePort Service with this ending.
+pub const NODE_PORT_SUFFIX: &str = "-np";
+
 #[derive(
     Clone,
     Copy,

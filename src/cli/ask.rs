@@ -6,13 +6,12 @@ use std::{collections::HashSet, time::Duration};
 use anyhow::{Context, Result};
 use jiff::SignedDuration;
 use reqwest::{StatusCode, Url};
-use serde::Deserialize;
 
 use super::public::{Private, Reach};
 use crate::{
     akash::{id::OrderId, token::Token},
     contract::{
-        proposal::{Proposal, is_host},
+        proposal::{Problem, Proposal, is_host},
         reason::Reason,
     },
     download::read_at_most,
@@ -42,12 +41,6 @@ pub struct Asker {
     reach: Reach,
     token: Option<String>,
     timeout: SignedDuration,
-}
-
-#[derive(Deserialize)]
-struct Refusal {
-    reason: String,
-    message: String,
 }
 
 /// A promise, or in a few words why there is none.
@@ -94,7 +87,7 @@ impl Asker {
             loop {
                 match self.ask_once(url.clone()).await? {
                     Ok(proposal) => return check(proposal, needed),
-                    Err(Refusal { reason, message }) => {
+                    Err(Problem { reason, message }) => {
                         last = format!("{reason}: {message}").chars().take(MAX_QUOTE).collect();
                         if !PASSING.iter().any(|passing| passing.as_str() == reason) {
                             return Err(last.clone());
@@ -107,7 +100,7 @@ impl Asker {
         tokio::time::timeout(self.timeout.unsigned_abs(), asking).await.unwrap_or(Err(last))
     }
 
-    async fn ask_once(&self, url: Url) -> Result<Result<Proposal, Refusal>, String> {
+    async fn ask_once(&self, url: Url) -> Result<Result<Proposal, Problem>, String> {
         let is_local = matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
         let is_safe = url.scheme() == "https" || self.reach.anywhere || is_local;
         let mut request = self.client.get(url);

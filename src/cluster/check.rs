@@ -13,10 +13,9 @@ use tokio::time::Instant;
 use super::{
     Cluster, Error, MANAGER, call,
     election::{self, Bulletin, holder},
-    views::PROBE,
 };
 use crate::{
-    contract::reason::Reason,
+    contract::{marks::PROBE, reason::Reason},
     rules::{
         audit::{Finding, audit},
         progress::Progress,

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
-use crate::rules::progress::Progress;
+use crate::{contract::marks::BULLETIN, rules::progress::Progress};
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
@@ -26,7 +26,6 @@ pub const DURATION: Duration = Duration::from_secs(10);
 const VALIDITY: Duration = Duration::from_secs(8);
 const RENEWAL: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
-const BULLETIN: &str = "ports.akash.network/operator";
 
 /// What the leader says of itself on its Lease, to followers and to `akash-ports`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,4 +1,5 @@
-//! All reading from and writing to Kubernetes.
+//! Reading from and writing to Kubernetes. Only the webhook's Secret and configuration are kept
+//! elsewhere, beside the webhook.
 //!
 //! [`watch`] and [`read`] turn objects into the facts of [`crate::rules`] and keep them in the
 //! [`world::World`]. Each write in [`write`] puts its result there too, so the next decision
@@ -7,7 +8,7 @@
 pub mod check;
 pub mod election;
 pub mod events;
-mod gate;
+pub mod gate;
 pub mod object;
 pub mod preflight;
 mod read;
@@ -56,6 +57,8 @@ pub enum Error {
     Timeout,
     #[error("cannot reach the apiserver: {0}")]
     Transport(String),
+    #[error("the hold has changed")]
+    HoldChanged,
     #[error("this replica no longer leads")]
     Deposed,
     #[error("{0}")]
@@ -65,12 +68,12 @@ pub enum Error {
 impl Error {
     /// The write was decided on facts that had changed.
     pub fn is_stale(&self) -> bool {
-        matches!(self.code(), Some(404 | 409))
+        matches!(self, Self::HoldChanged) || matches!(self.code(), Some(404 | 409))
     }
 
     /// The same call could succeed in a moment, or after a fresh read.
     pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Timeout | Self::Transport(_))
+        matches!(self, Self::Transport(_))
             || self.is_stale()
             || matches!(self.code(), Some(429 | 500..))
     }

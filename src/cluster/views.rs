@@ -17,22 +17,15 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{self, Entry, Expose, Protocol},
     },
-    contract::resource::{Outcome, PortReservation, Spec},
+    contract::{
+        marks::{LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
+        resource::{Outcome, PortReservation, Spec},
+    },
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
 };
 
-/// On a hold: every port of the reservation, in order.
-pub const RECORD: &str = "ports.akash.network/ports";
 /// The provider's label for the manifest's service that an object belongs to.
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
-/// On a lease's pod that has all its variables.
-pub const VARIABLES_LABEL: &str = "ports.akash.network/variables";
-/// The label of a dry run that asks whether the webhook works, and the annotation that answers.
-pub const PROBE: &str = "ports.akash.network/probe";
-/// On a reservation that was made from the chain, with the value `chain`.
-pub const SOURCE_LABEL: &str = "ports.akash.network/source";
-/// On a reservation whose lease the chain says is live.
-pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
 
 pub trait View: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
@@ -152,7 +145,7 @@ pub fn manifest_version(object: &Object) -> u64 {
 
 /// The lease and the manifest's service, if this is one of the provider's NodePort Services.
 pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(LeaseName, &'a str)> {
-    let service = object.name().strip_suffix("-np")?;
+    let service = object.name().strip_suffix(layout::NODE_PORT_SUFFIX)?;
     let ours = spec.kind == "NodePort" && object.label(SERVICE_LABEL) == Some(service);
     Some((LeaseName::parse(object.namespace()).filter(|_| ours)?, service))
 }
@@ -168,7 +161,7 @@ impl View for Service {
         let Some(spec) = object.spec::<ServiceSpec>() else { return State::Unreadable };
         let ports = spec.ports();
         let node_ports = || ports.iter().filter_map(|port| port.node_port);
-        let held_for = object.name().strip_prefix("h-").and_then(LeaseName::parse);
+        let held_for = LeaseName::of_hold(object.name());
 
         let role =
             if let Some(lease) = held_for.filter(|_| object.namespace() == scope.hold_namespace) {

@@ -13,11 +13,14 @@ use serde_json::{Value, json};
 use super::{
     Cluster, Error, MANAGER, call,
     object::{Object, key},
-    views::{LEASE_LIVE, RECORD, SOURCE_LABEL, View},
+    views::View,
 };
 use crate::{
     akash::id::LeaseName,
-    contract::resource::{Outcome, Spec, Status, list},
+    contract::{
+        marks::{LEASE_LIVE, RECORD, SOURCE_LABEL},
+        resource::{Outcome, Spec, Status, list},
+    },
     rules::facts::{Reservation, Service},
 };
 

@@ -1,6 +1,7 @@
-//! What other programs rely on, and so must keep its form: the resource, the API's answer and the
-//! reason strings.
+//! What other programs rely on, and so must keep its form: the resource, its labels, the API's
+//! answers and the reason strings.
 
+pub mod marks;
 pub mod proposal;
 pub mod reason;
 pub mod resource;

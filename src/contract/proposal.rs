@@ -1,4 +1,4 @@
-//! The API's answer to a tenant. The operator writes it, and `akash-ports` reads it.
+//! The API's answers to a tenant. The operator writes them, and `akash-ports` reads them.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,13 @@ pub struct Proposal {
     pub expires_at: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
+}
+
+/// The body of every error.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub reason: String,
+    pub message: String,
 }
 
 /// Whether it is a hostname or an IP address, and nothing more.

@@ -27,7 +27,9 @@ reasons! {
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed,
     // Why a promise was broken.
-    PortLost, RepairTooLate, PodWithoutVariables,
+    PortLost, RepairTooLate,
+    // Why a container was not told its ports.
+    PodWithoutVariables,
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
     Unauthorized, Forbidden, BadRequest,

@@ -11,7 +11,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::akash::id::LeaseName;
+use crate::akash::{id::LeaseName, layout::NODE_PORT_SUFFIX};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -50,7 +50,7 @@ impl Write {
     pub fn to(lease: LeaseName, service: &str, replaces: u64) -> Self {
         Self {
             namespace: lease.to_string(),
-            name: format!("{service}-np"),
+            name: format!("{service}{NODE_PORT_SUFFIX}"),
             generated: false,
             replaces,
         }

@@ -12,12 +12,6 @@ use crate::testbed::*;
 const RANGE: &str = "30000-30999";
 const OURS: &str = "30000-30019";
 
-/// Writes the Manifest and the Namespace, and returns the Service that the provider would create.
-async fn first_service(site: &Site, bid: &Bid, apps: &[App]) -> Value {
-    let version = site.provider.begin(bid, apps, &mut Vec::new()).await.unwrap();
-    Parts { bid, app: &apps[0], version: &version }.service(true)
-}
-
 #[tokio::test]
 async fn services_are_born_with_their_ports_in_a_range_that_is_otherwise_full() {
     let site = Site::start("30000-30009").await;
@@ -58,8 +52,7 @@ async fn services_get_their_ports_before_any_watch_has_shown_the_lease() {
 #[tokio::test]
 async fn ports_stick_through_updates_and_deletions() {
     let site = Site::start(RANGE).await;
-    let proxy = Proxy::start(&site).await;
-    let operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
+    let operator = site.operator(OURS).with_webhooks().start(&site).await;
     let bid = Bid::new(1);
     site.reserve(&bid, 2).await;
     let deploy = async |app: App| site.provider.deploy(&bid, &[app]).await.unwrap().ports();
@@ -132,7 +125,7 @@ async fn a_dry_run_and_writes_that_are_bound_to_fail_change_nothing() {
     let _operator = site.operator(OURS).with_webhooks().start(&site).await;
     let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0)]);
     site.reserve(&bid, 2).await;
-    let service = first_service(&site, &bid, &apps).await;
+    let service = site.provider.first_service(&bid, &apps).await;
     let hold = site.kube.get(&bid.hold_path()).await.unwrap();
 
     let dry =
@@ -149,7 +142,7 @@ async fn a_dry_run_and_writes_that_are_bound_to_fail_change_nothing() {
         .patch(&bid.service_path("web"), &json!({"metadata": {"labels": {"a": "b"}}}))
         .await
         .unwrap();
-    let more = first_service(&site, &bid, &[app("web").tcp(81, 0).tcp(82, 0)]).await;
+    let more = site.provider.first_service(&bid, &[app("web").tcp(81, 0).tcp(82, 0)]).await;
     update_service(&mut stale, &more);
     assert_eq!(site.kube.put(&bid.service_path("web"), &stale).await.unwrap_err().code, 409);
     assert_eq!(site.kube.get(&bid.hold_path()).await.unwrap(), hold);
@@ -179,7 +172,7 @@ async fn a_create_that_fails_after_our_answer_leaves_the_ports_held_again() {
 
     // Nobody does anything, and then the create is sent again at once.
     let promised = site.reserve(&abandoned, 2).await;
-    let service = first_service(&site, &abandoned, &bew_and_web()).await;
+    let service = site.provider.first_service(&abandoned, &bew_and_web()).await;
     site.kube.post(&abandoned.services_path(), &service).await.unwrap_err();
     site.until_ports(&abandoned.hold_path(), &promised).await;
     site.kube.post(&abandoned.services_path(), &service).await.unwrap_err();
@@ -312,7 +305,13 @@ async fn held_ports_are_handed_over_even_when_no_more_can_be_held() {
     let _operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
     let bid = Bid::new(1);
     let promised = site.reserve(&bid, 1).await;
-    proxy.spoil(|call| if call.method == "PATCH" { Fault::Refuse(403) } else { Fault::None });
+    // The first try at the hand-over fails too.
+    let mut deletes = 0..;
+    proxy.spoil(move |call| match call.method.as_str() {
+        "PATCH" => Fault::Refuse(403),
+        "DELETE" if deletes.next() == Some(0) => Fault::Refuse(429),
+        _ => Fault::None,
+    });
     assert_eq!(site.provider.deploy(&bid, &bew_and_web()).await.unwrap().ports()[..1], promised);
     proxy.heal();
     site.check().await;

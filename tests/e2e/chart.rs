@@ -133,10 +133,9 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
     let operator = pods.start(&site).await;
     let (bid, apps) = (Bid::new(1), bew_and_web());
     site.reserve(&bid, 2).await;
-    let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
+    let mut service = site.provider.first_service(&bid, &apps).await;
     let hold = site.kube.get(&bid.hold_path()).await.unwrap();
 
-    let mut service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
     service["metadata"]["namespace"] = json!(bid.namespace());
     let review = json!({"request": {"uid": "1", "kind": {"kind": "Service"}, "object": service}});
     let post = async |path: &str| {
@@ -224,6 +223,15 @@ async fn bad_values_are_refused_and_every_option_installs() {
         site.helm("template", &["--set", value]).await.refused(message);
     }
 
+    let chain = format!(
+        "nodeSecret=rpc,provider={},limits.ownerPorts=7,limits.openBidShare=9",
+        address("provider")
+    );
+    let rendered = site.helm("template", &["--set", &chain]).await.ok();
+    for text in [r#"{name: "rpc", key: node}"#, "--owner-port-limit=7", "--open-bid-share=9"] {
+        assert!(rendered.contains(text), "{text}");
+    }
+
     // Only the names of other projects' CRDs are checked here, not their schemas.
     let foreign = [
         ("gateway.networking.k8s.io", "HTTPRoute"),
@@ -247,11 +255,13 @@ async fn bad_values_are_refused_and_every_option_installs() {
         "protocolPairs": false,
         "log": {"format": "json"},
         "tls": {"existingSecret": "mine"},
-        "api": {"hostname": "ports.example.com", "httpRoute": {"enabled": true}, "ingress": {"enabled": true, "tlsSecret": "api"}},
+        "api": {"hostname": "ports.example.com", "httpRoute": {"enabled": true}, "ingress": {"enabled": true, "tlsSecret": "api", "annotations": {"example.com/ingress": "marked"}}},
         "monitoring": {"serviceMonitor": true, "prometheusRule": true, "dashboard": true, "labels": {"release": "p"}, "poolAlertThreshold": 0.75},
         "networkPolicy": {"enabled": true, "apiserverCIDRs": ["192.0.2.0/24"]},
         "nodeSelector": {"a": "b"},
         "tolerations": [{"operator": "Exists"}],
+        "priorityClassName": "system-cluster-critical",
+        "podAnnotations": {"example.com/pod": "marked"},
     });
     let values = site.sandbox.write("values.json", values.to_string());
     assert!(
@@ -269,7 +279,11 @@ async fn bad_values_are_refused_and_every_option_installs() {
         )
         .await
         .ok();
-    assert!(optional.contains(" 0.75"));
+    assert!(optional.contains(" 0.75") && optional.contains("example.com/ingress"));
+    let path = "/apis/apps/v1/namespaces/akash-services/deployments/akash-port-operator";
+    let pod = &site.kube.get(path).await.unwrap()["spec"]["template"];
+    assert_eq!(pod["metadata"]["annotations"]["example.com/pod"], "marked");
+    assert_eq!(pod["spec"]["priorityClassName"], "system-cluster-critical");
 
     let pods = Pods::new(&site).await;
     let mut launch = pods.launch(&site).await;

@@ -161,8 +161,12 @@ async fn connections_that_say_too_much_or_too_little_are_dropped_and_lock_nobody
         }
         assert_eq!(http_get(&capacity).await.status, 200);
         assert!(site.webhook_answers().await);
-        // The oldest has given way, and the newest goes when its time is up.
+        // The oldest has given way, and the newest is kept until its time is up.
         assert_eq!(silent[0].read(&mut [0]).await.unwrap_or(0), 0);
+        let kept =
+            tokio::time::timeout(std::time::Duration::from_millis(500), silent[519].read(&mut [0]))
+                .await;
+        assert!(kept.is_err(), "the oldest went only with all the others");
         let mut newest = silent.pop().unwrap();
         newest.write_all(b"\x16").await.unwrap();
         drop(silent);

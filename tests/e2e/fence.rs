@@ -30,8 +30,7 @@ async fn three_hundred_leases_get_their_ports_beside_two_busy_neighbours() {
         let apps = [app("web").tcp(81, 0)];
         for bid in (0..300).map(Bid::new) {
             let promised = site.reserve(&bid, 1).await;
-            let version = site.provider.begin(&bid, &apps, &mut Vec::new()).await.unwrap();
-            let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+            let service = site.provider.first_service(&bid, &apps).await;
             let born =
                 site.kube.post(&bid.services_path(), &service).await.expect("no deploy fails");
             assert_eq!(node_ports(&born), promised, "lease {}", bid.dseq);
@@ -117,8 +116,7 @@ async fn a_hand_over_outlasts_failed_writes_and_keeps_strangers_waiting_meanwhil
     site.check().await;
 }
 
-#[tokio::test]
-async fn a_repair_that_loses_a_reply_holds_its_port_again_before_strangers_go_on() {
+async fn a_repair_keeps_its_port(fault: Fault) {
     let site = Site::start("30000-30002").await;
     let proxy = Proxy::start(&site).await;
     let operator = site.operator("30000-30002").with_webhooks().through(&proxy).start(&site).await;
@@ -127,11 +125,53 @@ async fn a_repair_that_loses_a_reply_holds_its_port_again_before_strangers_go_on
     let launch = operator.kill();
     site.provider.deploy(&bid, &[app("web").tcp(81, 0)]).await.unwrap();
 
-    let spoiled = spoil_hand_over(&proxy, Fault::DropReply);
+    let spoiled = spoil_hand_over(&proxy, fault);
     let _operator = launch.spawn(&site);
     spoiled.notified().await;
     let intruder = site.kube.post(STRANGERS, &stranger("intruder", &promised)).await;
     assert!(intruder.unwrap_err().message.contains("already allocated"));
     site.until_ports(&bid.service_path("web"), &promised).await;
     site.check().await;
+}
+
+#[tokio::test]
+async fn a_repair_that_loses_a_reply_holds_its_port_again_before_strangers_go_on() {
+    a_repair_keeps_its_port(Fault::DropReply).await;
+}
+
+#[tokio::test]
+async fn a_repair_whose_reply_never_comes_ends_before_strangers_stop_waiting() {
+    a_repair_keeps_its_port(Fault::HangReply).await;
+}
+
+#[tokio::test]
+async fn a_port_that_loses_its_hold_at_the_fence_is_held_again_before_it_is_granted() {
+    let site = Site::start("30000-30999").await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator("30000-30099").with_webhooks().through(&proxy).start(&site).await;
+    let other = Hook::after_ours(&site).await;
+    other.judge(|request| std::future::ready(request["name"] != "refused"));
+    for bid in (0..20).map(Bid::new) {
+        let promised = site.reserve(&bid, 1).await;
+        let service = site.provider.first_service(&bid, &[app("web").tcp(81, 0)]).await;
+        // A stranger that never lands is waited for, for half a second. The fault comes within that.
+        site.kube.post(STRANGERS, &stranger("refused", &[0])).await.unwrap_err();
+        proxy.take_calls();
+        let fault = async {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            site.kube.delete(&bid.hold_path()).await
+        };
+        let services = bid.services_path();
+        let (born, deleted) = tokio::join!(site.kube.post(&services, &service), fault);
+        assert_eq!(node_ports(&born.unwrap()), promised);
+        if deleted.is_ok() {
+            let calls = proxy.take_calls();
+            assert!(
+                calls.iter().any(|call| call.method == "POST" && call.path == HOLDS),
+                "{calls:?}"
+            );
+            return site.check().await;
+        }
+    }
+    panic!("the fault always came too late");
 }

@@ -22,7 +22,7 @@ async fn the_first_pod_knows_the_ports_that_the_services_then_get() {
 
     for (bid, seed, vault) in [(&reserved, 30000, 30001), (&unreserved, 30003, 30004)] {
         // Here the pod surely comes before any Service.
-        let version = site.provider.begin(bid, &apps, &mut Vec::new()).await.unwrap();
+        let version = site.provider.begin(bid, &apps).await;
         site.until_served(&format!("{}/serviceaccounts/default", bid.namespace_path())).await;
         let mut early = Parts { bid, app: &apps[1], version: &version }.pod();
         early["metadata"]["name"] = "early".into();

@@ -151,6 +151,7 @@ async fn a_write_whose_reply_is_lost_is_not_made_twice() {
     let site = Site::start(RANGE).await;
     let proxy = Proxy::start(&site).await;
     let _operator = site.operator(OURS).through(&proxy).start(&site).await;
+    proxy.take_calls();
     proxy.stall_watches(Some("services"));
     proxy.spoil(|call| if call.is_write() { Fault::DropReply } else { Fault::None });
     site.request(&Bid::new(1), 2, None).await;
@@ -158,6 +159,10 @@ async fn a_write_whose_reply_is_lost_is_not_made_twice() {
         site.until_event(&Bid::new(1), "Reserved").await,
         "Holding 30000,30001 until the bid is decided."
     );
+    let calls = proxy.take_calls();
+    let count =
+        |end| calls.iter().filter(|call| call.is_write() && call.path.ends_with(end)).count();
+    assert_eq!((count(HOLDS), count("/status")), (1, 1));
     site.check().await;
 }
 

@@ -9,7 +9,7 @@ async fn reservations_and_holds_of_0_1_0_keep_their_meaning() {
     let stored: Value = serde_json::from_str(include_str!("../data/stored-0.1.0.json")).unwrap();
     let site = Site::start("30000-30999").await;
     let ([open, leased, waiting], apps) = ([1, 2, 3].map(Bid::new), bew_and_web());
-    let version = site.provider.begin(&leased, &apps, &mut Vec::new()).await.unwrap();
+    let version = site.provider.begin(&leased, &apps).await;
     for (app, port) in apps.iter().zip(30002..) {
         let mut service = Parts { bid: &leased, app, version: &version }.service(true);
         service["spec"]["ports"][0]["nodePort"] = json!(port);

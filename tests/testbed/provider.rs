@@ -230,8 +230,17 @@ impl Provider {
         Ok(written["metadata"]["resourceVersion"].as_str().unwrap().to_owned())
     }
 
-    /// The first two steps of a deploy. Returns the Manifest's version.
-    pub async fn begin(
+    /// The first steps of a deploy. Returns the Manifest's version.
+    pub async fn begin(&self, bid: &Bid, apps: &[App]) -> String {
+        self.lay_ground(bid, apps, &mut Vec::new()).await.unwrap()
+    }
+
+    /// Begins a deploy, and returns the NodePort Service that would be created first.
+    pub async fn first_service(&self, bid: &Bid, apps: &[App]) -> Value {
+        Parts { bid, app: &apps[0], version: &self.begin(bid, apps).await }.service(true)
+    }
+
+    async fn lay_ground(
         &self,
         bid: &Bid,
         apps: &[App],
@@ -254,7 +263,7 @@ impl Provider {
         made: &mut Vec<String>,
     ) -> Result<Deployed, Failure> {
         assert!(apps.is_sorted_by_key(|app| &app.name), "a provider refuses an unsorted manifest");
-        let version = self.begin(bid, apps, made).await?;
+        let version = self.lay_ground(bid, apps, made).await?;
         let mut deployed = Deployed::default();
         for app in apps {
             let parts = Parts { bid, app, version: &version };

@@ -4,22 +4,19 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use serde::Serialize;
 
 use super::cors;
-use crate::contract::reason::Reason;
+use crate::contract::{proposal::Problem, reason::Reason};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Refusal {
-    #[serde(skip)]
     status: StatusCode,
-    reason: String,
-    message: String,
+    problem: Problem,
 }
 
 impl Refusal {
     pub fn new(status: StatusCode, reason: impl ToString, message: impl Into<String>) -> Self {
-        Self { status, reason: reason.to_string(), message: message.into() }
+        Self { status, problem: Problem { reason: reason.to_string(), message: message.into() } }
     }
 
     pub fn later(reason: impl ToString, message: impl Into<String>) -> Self {
@@ -48,6 +45,6 @@ impl IntoResponse for Refusal {
         ]);
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, retry, challenge, cors::json(&self)).into_response()
+        (self.status, retry, challenge, cors::json(&self.problem)).into_response()
     }
 }

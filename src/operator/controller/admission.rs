@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Controller, locks::Turn, retry::persist};
 use crate::{
-    cluster::Error,
+    cluster::{Error, gate::Pass},
     rules::{
         admit::{self, Grant, ServiceWrite, Subject, Terms, Variables},
         facts::Lease,
@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-/// A hand-over that takes longer is called off: strangers do not wait for ever, so its ports
+/// A hand-over that takes longer is given up: strangers do not wait for ever, so its ports
 /// would no longer be known to be free.
 const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
 
@@ -28,8 +28,8 @@ impl Controller {
     pub async fn admit_service(&self, write: &ServiceWrite) -> Grant {
         let subject = &write.subject;
         let is_known = |lease: &Lease| subject.is_known(lease) && write.is_current(lease);
-        let turn = self.locks.lock(subject.lease).await;
-        let prepared = persist(|| async {
+        let (began, turn) = (Instant::now(), self.locks.lock(subject.lease).await);
+        let prepared = persist(began, || async {
             let fresh = self.catch_up(&turn, is_known).await?;
             if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
                 return Ok(());
@@ -73,34 +73,21 @@ impl Controller {
         turn: &Turn<'_>,
         write: &ServiceWrite,
     ) -> Result<Option<Grant>, Error> {
-        let grant = self.grant(write, true);
-        if grant.from_hold.is_empty() || write.subject.dry_run {
+        if write.subject.dry_run {
             return Ok(None);
         }
-        let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
-        let deadline = Instant::now() + HAND_OVER_DEADLINE;
-        // A lagging watch may yet show an earlier Service of this name. That is older than the hold.
-        let held_at =
-            self.cluster.world().lease(turn.name).hold.as_ref().map_or(0, |hold| hold.version);
-        let (replaces, term) = (write.replaces.max(held_at), self.cluster.claim.term());
+        let (began, term) = (Instant::now(), self.cluster.claim.term());
+        let deadline = began + HAND_OVER_DEADLINE;
         let free_ports = async {
-            let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
-            let service = &write.subject.service;
-            match self.let_go(turn, service, replaces, &grant.from_hold).await {
-                Err(error) if error.may_pass() => {}
-                done => return done.map(|()| Some((pass, grant))),
-            }
-            // A write that failed may have freed the ports all the same. So strangers go on waiting
-            // while the ports are held again, and then let go again.
-            let again = persist(|| async {
-                self.prepare(turn, false).await?;
+            loop {
                 let grant = self.grant(write, true);
-                if grant.from_hold.is_empty() || (grant.leaves_a_choice() && kind != Kind::Both) {
+                if grant.from_hold.is_empty() {
                     return Ok(None);
                 }
-                self.let_go(turn, service, replaces, &grant.from_hold).await.map(|()| Some(grant))
-            });
-            Ok(again.await?.map(|grant| (pass, grant)))
+                if let Some(freed) = self.free_ports(turn, write, grant, began).await? {
+                    return Ok(Some(freed));
+                }
+            }
         };
         match tokio::time::timeout_at(deadline.into(), free_ports).await {
             // The process may have been paused, and a new term knows nothing of this transit.
@@ -113,10 +100,45 @@ impl Controller {
             Ok(Ok(None)) => Ok(None),
             Ok(Err(error)) => Err(error),
             _ => {
-                tracing::warn!(lease = %turn.name, "a hand-over took too long, and was called off");
+                tracing::warn!(lease = %turn.name, "a hand-over took too long, and was given up");
                 Ok(None)
             }
         }
+    }
+
+    /// Takes a ticket at the fence, and then the granted ports out of the hold. `None` if the grant
+    /// has meanwhile become one that needs another kind of ticket, or none.
+    async fn free_ports(
+        &self,
+        turn: &Turn<'_>,
+        write: &ServiceWrite,
+        grant: Grant,
+        began: Instant,
+    ) -> Result<Option<(Pass<'_>, Grant)>, Error> {
+        let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
+        // A lagging watch may yet show an earlier Service of this name. That is older than the hold.
+        let held_at =
+            self.cluster.world().lease(turn.name).hold.as_ref().map_or(0, |hold| hold.version);
+        let (service, replaces) = (&write.subject.service, write.replaces.max(held_at));
+        let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
+        match self.let_go(turn, service, replaces, &grant.from_hold).await {
+            Err(error) if error.may_pass() => {}
+            done => return done.map(|()| Some((pass, grant))),
+        }
+        // A write that failed may have freed the ports all the same. So strangers go on waiting
+        // while the ports are held again, and then let go again.
+        let again = persist(began, || async {
+            let prepared = self.prepare(turn, false).await;
+            let now = self.grant(write, true);
+            match prepared {
+                Err(error) if error.may_pass() && now.from_hold != grant.from_hold => Err(error),
+                _ if now.from_hold.is_empty() || (now.leaves_a_choice() && kind != Kind::Both) => {
+                    Ok(None)
+                }
+                _ => self.let_go(turn, service, replaces, &now.from_hold).await.map(|()| Some(now)),
+            }
+        });
+        Ok(again.await?.map(|grant| (pass, grant)))
     }
 
     pub async fn admit_pod(&self, subject: &Subject) -> Variables {
@@ -124,8 +146,8 @@ impl Controller {
         if known.complete {
             return known;
         }
-        let turn = self.locks.lock(subject.lease).await;
-        let prepared = persist(|| async {
+        let (began, turn) = (Instant::now(), self.locks.lock(subject.lease).await);
+        let prepared = persist(began, || async {
             let fresh = self.catch_up(&turn, |lease| subject.is_known(lease)).await?;
             if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
         });

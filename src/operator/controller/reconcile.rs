@@ -99,13 +99,15 @@ impl Controller {
         turn: &Turn<'_>,
         write: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let mark = |unsure| self.memory(turn, |memory| memory.unsure = unsure);
+        let mark =
+            |unsure| self.memory(turn, |memory| std::mem::replace(&mut memory.unsure, unsure));
         if !self.is_acting() {
             return Err(Error::Deposed);
         }
-        mark(true);
+        // Only a read ends the doubt that an earlier write has left.
+        let was_unsure = mark(true);
         write.await?;
-        mark(false);
+        mark(was_unsure);
         Ok(())
     }
 

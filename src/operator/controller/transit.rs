@@ -2,7 +2,10 @@
 //!
 //! The ports are free on the way, so all of it happens while the fence keeps strangers waiting.
 
+use std::time::{Duration, Instant};
+
 use jiff::{SignedDuration, Timestamp};
+use tokio::time::timeout_at;
 
 use super::{Controller, locks::Turn, retry::persist};
 use crate::{
@@ -18,6 +21,9 @@ use crate::{
 };
 
 const REPAIR_PAUSE: SignedDuration = SignedDuration::from_secs(10);
+/// Strangers do not wait for ever. By the first, a repair has moved its ports; by the second, it has
+/// held them again.
+const REPAIR_DEADLINES: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(6)];
 
 impl Controller {
     /// Takes `ports` out of the hold, for a write that will give `service` a version after `replaces`.
@@ -33,9 +39,15 @@ impl Controller {
         let transit =
             Transit { service: service.to_owned(), ports: ports.to_vec(), replaces, until };
         let (record, mut rest) = self.cluster.edit(|world| {
+            let (record, held) =
+                (world.lease(turn.name).record().to_vec(), world.lease(turn.name).held());
+            // A port that left the hold during the wait at the fence may be a stranger's by now.
+            if !ports.iter().all(|port| held.contains(port)) {
+                return Err(Error::HoldChanged);
+            }
             world.change(turn.name, |lease| lease.memory.transits.push(transit));
-            (world.lease(turn.name).record().to_vec(), world.lease(turn.name).held())
-        });
+            Ok((record, held))
+        })?;
         rest.retain(|port| !ports.contains(port));
         self.write_hold(turn, &record, &rest).await.inspect_err(|_| self.call_off(turn, service))
     }
@@ -51,7 +63,9 @@ impl Controller {
         Repair { service, changes }: &Repair,
     ) -> Result<(), Error> {
         let before = self.cluster.world().lease(turn.name).clone();
-        let _pass = self.cluster.gate.pass(Kind::HandOver, Write::default()).await;
+        let [moved_by, held_by] = REPAIR_DEADLINES.map(|limit| (Instant::now() + limit).into());
+        let pass = self.cluster.gate.pass(Kind::HandOver, Write::default());
+        let _pass = timeout_at(moved_by, pass).await.map_err(|_| Error::Timeout)?;
         // The provider may have begun an update during that wait.
         if self.cluster.world().lease(turn.name).manifest != before.manifest {
             return Ok(());
@@ -64,11 +78,12 @@ impl Controller {
             }
             self.write(turn, self.cluster.renumber(service, changes)).await
         };
-        if let Err(error) = moved.await {
+        if let Err(error) = timeout_at(moved_by, moved).await.unwrap_or(Err(Error::Timeout)) {
             // This write was our own, so holding the ports again can fail no deploy.
             self.call_off(turn, service.service());
             if !from_hold.is_empty() {
-                persist(|| self.hold_again(turn, &before)).await.ok();
+                let held = persist(Instant::now(), || self.hold_again(turn, &before));
+                timeout_at(held_by, held).await.ok();
             }
             let pause = (!error.is_stale()).then(|| later(Timestamp::now(), REPAIR_PAUSE));
             self.memory(turn, |memory| (memory.unsure, memory.repair_after) = (true, pause));

@@ -14,12 +14,12 @@ use crate::{
     cluster::{
         MANAGER,
         object::Object,
-        views::{
-            PROBE, RECORD, SERVICE_LABEL, ServiceSpec, VARIABLES_LABEL, lease_service,
-            manifest_version,
-        },
+        views::{SERVICE_LABEL, ServiceSpec, lease_service, manifest_version},
     },
-    contract::resource::list,
+    contract::{
+        marks::{PROBE, RECORD, VARIABLES_LABEL},
+        resource::list,
+    },
     rules::{
         admit::{Grant, ServiceWrite, Subject, Variables},
         fence::Write,
