@@ -10,11 +10,11 @@ use crate::{
 const ROUNDS: usize = 250;
 const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 
-/// One deployed lease, and a webhook that does nothing. That one sees only the hold namespace,
+/// Two deployed leases, and a webhook that does nothing. That one sees only the hold namespace,
 /// which the operator's own do not.
 pub struct Scene {
-    bid: Bid,
-    service: Value,
+    /// The second has a spare, so its hand-over changes its hold, where the first's deletes it.
+    leases: [(Bid, Value); 2],
     pod: Value,
     _idle: Hook,
 }
@@ -27,6 +27,9 @@ impl Scene {
         let version = site.provider.begin(&bid, &apps).await;
         let parts = Parts { bid: &bid, app: &apps[0], version: &version };
         let (service, mut pod) = (parts.service(true), parts.pod());
+        let with_spare = Bid::new(999_998);
+        site.request(&with_spare, 2, None).await;
+        let second = site.provider.first_service(&with_spare, &apps).await;
         pod["metadata"]["name"] = json!("web");
 
         let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
@@ -46,12 +49,17 @@ impl Scene {
         for namespace in [&bid.namespace_path(), BASELINE] {
             site.until_served(&format!("{namespace}/serviceaccounts/default")).await;
         }
-        Self { bid, service, pod, _idle: idle }
+        Self { leases: [(bid, service), (with_spare, second)], pod, _idle: idle }
     }
 
     pub async fn measure(&self, site: &Site) -> Vec<Figure> {
-        let mut figures = self.hand_over(site).await.to_vec();
-        let pods = [format!("{}/pods", self.bid.namespace_path()), format!("{BASELINE}/pods")];
+        let mut figures = Vec::new();
+        let names = ["Create a lease's Service", "The same, with a spare left in the hold"];
+        for ((name, (bid, service)), count) in names.into_iter().zip(&self.leases).zip(1..) {
+            figures.extend(hand_over(site, name, bid, service, count).await);
+        }
+        let pods =
+            [format!("{}/pods", self.leases[0].0.namespace_path()), format!("{BASELINE}/pods")];
         figures.push(creates(site, "Create a lease's pod", pods, &self.pod).await);
         let mut service = stranger("plain", &[35_999]);
         service["metadata"]["labels"] = json!({"akash.network": "true"});
@@ -66,40 +74,48 @@ impl Scene {
         );
         figures
     }
+}
 
-    async fn hand_over(&self, site: &Site) -> [Figure; 2] {
-        let (mut ours, mut baseline) = (Samples::default(), Samples::default());
-        let (services, first) = (self.bid.services_path(), format!("{HOLDS}/first"));
-        until_quiet().await;
-        for _ in 0..ROUNDS {
-            let promised = node_ports(&site.until_served(&self.bid.hold_path()).await);
-            let born = ours.time(site.kube.post(&services, &self.service)).await.unwrap();
-            assert_eq!(node_ports(&born), promised);
-            site.kube.delete(&self.bid.service_path("web")).await.unwrap();
-            site.until_served(&self.bid.hold_path()).await;
+async fn hand_over(
+    site: &Site,
+    name: &str,
+    bid: &Bid,
+    service: &Value,
+    count: usize,
+) -> [Figure; 2] {
+    let held = async || {
+        node_ports(&site.until(&bid.hold_path(), |hold| node_ports(hold).len() == count).await)
+    };
+    let (mut ours, mut baseline) = (Samples::default(), Samples::default());
+    let (services, first) = (bid.services_path(), format!("{HOLDS}/first"));
+    until_quiet().await;
+    for _ in 0..ROUNDS {
+        let promised = held().await;
+        let born = ours.time(site.kube.post(&services, service)).await.unwrap();
+        assert_eq!(node_ports(&born), promised[..1]);
+        site.kube.delete(&bid.service_path("web")).await.unwrap();
+        held().await;
 
-            site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
-            let mut second = self.service.clone();
-            second["metadata"] = json!({"name": "second"});
-            second["spec"]["ports"][0]["nodePort"] = json!(35_998);
-            baseline
-                .time(async {
-                    site.kube.delete(&first).await.and(site.kube.post(HOLDS, &second).await)
-                })
-                .await
-                .unwrap();
-            site.kube.delete(&format!("{HOLDS}/second")).await.unwrap();
-        }
-        let name = "Create a lease's Service";
-        let tail = Figure::new(
-            format!("{name}, 99th percentile"),
-            "ms",
-            ours.percentile(99),
-            Some(baseline.percentile(99)),
-            Target::AtMost(3.0),
-        );
-        [ours.median_against(&baseline, name, 1.5), tail]
+        site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
+        let mut second = service.clone();
+        second["metadata"] = json!({"name": "second"});
+        second["spec"]["ports"][0]["nodePort"] = json!(35_998);
+        baseline
+            .time(async {
+                site.kube.delete(&first).await.and(site.kube.post(HOLDS, &second).await)
+            })
+            .await
+            .unwrap();
+        site.kube.delete(&format!("{HOLDS}/second")).await.unwrap();
     }
+    let tail = Figure::new(
+        format!("{name}, 99th percentile"),
+        "ms",
+        ours.percentile(99),
+        Some(baseline.percentile(99)),
+        Target::AtMost(3.0),
+    );
+    [ours.median_against(&baseline, name, 1.5), tail]
 }
 
 /// Creates and deletes `object` in our collection and in the baseline's, by turns.

@@ -121,7 +121,7 @@ impl Cluster {
         self.delete::<Reservation>("", &old.name, old.version).await.map(drop)
     }
 
-    /// Makes the hold have exactly `ports`. When this returns, the ports that it gave up are free.
+    /// Makes the hold have exactly `ports`. When this returns, the apiserver has freed the others.
     pub async fn write_hold(
         &self,
         lease: LeaseName,
@@ -150,6 +150,26 @@ impl Cluster {
         body["metadata"]["resourceVersion"] = json!(version.to_string());
         let patch = |request: Request| request.patch(&name, &patch_params(), &Patch::Merge(body));
         self.send::<Service>(Some(namespace), patch).await.map(drop)
+    }
+
+    /// Returns one of `freed`, which an update has just taken out of `hold`, that is not free.
+    ///
+    /// An update frees its ports before it is stored. If the apiserver's periodic check of its
+    /// NodePorts comes in between, it marks them as taken, for minutes. A dry run would miss a check
+    /// that is still under way. So this is a real update that takes the ports back, which makes such
+    /// a check start over, and that is then found invalid, which frees them for good.
+    pub async fn not_free(&self, hold: &Service, freed: &[u16]) -> Result<Option<u16>, Error> {
+        let ports = [&hold.node_ports(), freed].concat();
+        let mut body = hold_json(&hold.name, &ports, &ports);
+        body["metadata"]["resourceVersion"] = json!(hold.version.to_string());
+        body["spec"]["sessionAffinity"] = json!("InvalidOnPurpose");
+        let patch =
+            |request: Request| request.patch(&hold.name, &patch_params(), &Patch::Merge(body));
+        match self.send::<Service>(Some(&hold.namespace), patch).await {
+            Err(error) if error.may_pass() || error.code().is_none() => Err(error),
+            Err(error) => Ok(refused_port(&error, &ports)),
+            Ok(_) => Err(Error::HoldChanged),
+        }
     }
 
     /// Changes NodePorts of a lease's Service, each from the first number of a pair to the second.

@@ -175,3 +175,34 @@ async fn a_port_that_loses_its_hold_at_the_fence_is_held_again_before_it_is_gran
     }
     panic!("the fault always came too late");
 }
+
+/// The apiserver's check of its NodePorts can take a port that an update is freeing. A Service
+/// that neither the fence nor the watch sees has the same effect.
+#[tokio::test]
+async fn a_port_that_an_update_of_the_hold_does_not_leave_free_is_not_granted() {
+    let site = Site::start("30000-30999").await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator("30100-30199").with_webhooks().through(&proxy).start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 2).await;
+    let service = site.provider.first_service(&bid, &[app("web").tcp(81, 0)]).await;
+
+    proxy.stall_watches(Some("services"));
+    proxy.spoil(|call| {
+        let frees = call.method == "PATCH" && call.path.starts_with(HOLDS);
+        if frees { Fault::DelayReply } else { Fault::None }
+    });
+    let taken = async {
+        proxy.until_a_call_hangs().await;
+        site.kube.post(HOLDS, &stranger("unseen", &promised[..1])).await.unwrap();
+        proxy.spoil(|_| Fault::None);
+    };
+    let services = bid.services_path();
+    let (born, ()) = tokio::join!(site.kube.post(&services, &service), taken);
+    let instead = node_ports(&born.expect("no deploy fails"));
+    proxy.heal();
+    let report = site.until_event(&bid, "PortLost").await;
+    assert_eq!(report, format!("Port {} was replaced by {}.", promised[0], instead[0]));
+    site.kube.delete(&format!("{HOLDS}/unseen")).await.unwrap();
+    site.check().await;
+}

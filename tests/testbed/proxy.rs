@@ -52,6 +52,8 @@ pub enum Fault {
     DropReply,
     /// The apiserver carries the call out, and its reply never comes.
     HangReply,
+    /// The apiserver carries the call out, and its reply comes when the proxy is healed.
+    DelayReply,
 }
 
 type Rule = Box<dyn FnMut(&Call) -> Fault + Send>;
@@ -168,6 +170,11 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     let (head, body) = match (fault, reply) {
         (Fault::HangReply, _) => return hang().await,
         (Fault::None, Ok(reply)) => reply.into_parts(),
+        (Fault::DelayReply, Ok(reply)) => {
+            shared.hung.send_modify(|hung| *hung += 1);
+            shared.hung.subscribe().wait_for(|hung| *hung == 0).await.ok();
+            reply.into_parts()
+        }
         _ => return broken_connection(),
     };
     if !call.is_watch() || call.is_election() {

@@ -121,7 +121,7 @@ impl Controller {
             self.cluster.world().lease(turn.name).hold.as_ref().map_or(0, |hold| hold.version);
         let (service, replaces) = (&write.subject.service, write.replaces.max(held_at));
         let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
-        match self.let_go(turn, service, replaces, &grant.from_hold).await {
+        match self.let_go_surely(turn, service, replaces, &grant.from_hold).await {
             Err(error) if error.may_pass() => {}
             done => return done.map(|()| Some((pass, grant))),
         }
@@ -135,7 +135,10 @@ impl Controller {
                 _ if now.from_hold.is_empty() || (now.leaves_a_choice() && kind != Kind::Both) => {
                     Ok(None)
                 }
-                _ => self.let_go(turn, service, replaces, &now.from_hold).await.map(|()| Some(now)),
+                _ => self
+                    .let_go_surely(turn, service, replaces, &now.from_hold)
+                    .await
+                    .map(|()| Some(now)),
             }
         });
         Ok(again.await?.map(|grant| (pass, grant)))

@@ -52,6 +52,25 @@ impl Controller {
         self.write_hold(turn, &record, &rest).await.inspect_err(|_| self.call_off(turn, service))
     }
 
+    /// As [`Self::let_go`], for the provider's write, which a port that is not free would fail.
+    pub(super) async fn let_go_surely(
+        &self,
+        turn: &Turn<'_>,
+        service: &str,
+        replaces: u64,
+        ports: &[u16],
+    ) -> Result<(), Error> {
+        self.let_go(turn, service, replaces, ports).await?;
+        // A delete frees its ports after it is stored, which leaves no doubt.
+        let Some(hold) = self.cluster.world().lease(turn.name).hold.clone() else { return Ok(()) };
+        let tried = async {
+            let Some(port) = self.cluster.not_free(&hold, ports).await? else { return Ok(()) };
+            tracing::warn!(lease = %turn.name, port, "a port has left its hold, and is not free");
+            Err(Error::HoldChanged)
+        };
+        self.write(turn, tried).await.inspect_err(|_| self.call_off(turn, service))
+    }
+
     /// Ends the transits to `service`, so that their ports are held again.
     pub(super) fn call_off(&self, turn: &Turn<'_>, service: &str) {
         self.memory(turn, |memory| memory.transits.retain(|transit| transit.service != service));
