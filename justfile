@@ -14,6 +14,10 @@ test *args:
 soak *args:
     scripts/soak {{args}}
 
+# Break the operator on purpose, and see that the soak fails: all ways, or those named
+sabotage *args:
+    scripts/sabotage {{args}}
+
 # Measure each figure beside its baseline: all, or speed, memory, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
@@ -30,7 +34,7 @@ e2e-kind:
 lint:
     scripts/lint
 
-# Exactly what CI runs
+# All of CI but the kind suite
 ci:
     .ci/run
 
