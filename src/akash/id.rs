@@ -21,9 +21,14 @@ pub enum IdError {
 
 /// Whether `text` matches [`ADDRESS_PATTERN`].
 pub fn looks_like_address(text: &str) -> bool {
-    let is_bech32 = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'z') && !b"1bio".contains(&byte);
-    text.strip_prefix("akash1")
-        .is_some_and(|data| matches!(data.len(), 38 | 58) && data.bytes().all(is_bech32))
+    let is_bech32 = |byte: u8| {
+        (byte.is_ascii_digit() | byte.is_ascii_lowercase())
+            & !matches!(byte, b'1' | b'b' | b'i' | b'o')
+    };
+    // Every query comes through here. With no early exit, the bytes are checked many at a time.
+    text.strip_prefix("akash1").is_some_and(|data| {
+        matches!(data.len(), 38 | 58) && data.bytes().fold(true, |all, byte| all & is_bech32(byte))
+    })
 }
 
 /// Checks an address in full, with its checksum.

@@ -29,12 +29,19 @@ async fn the_api_answers_for_each_phase_and_names_what_is_malformed() {
     assert_eq!(http_get(&format!("{}/state", operator.url())).await.refusal(), (404, "NotFound"));
 
     let owner = &bid.owner;
+    for rest in ["", "/1/1", "/1/1/", "/1/1/1/", "/1/1/1/1"] {
+        let answer =
+            http_get(&format!("{}/bid-proposed-ports/{owner}{rest}", operator.url())).await;
+        assert_eq!(answer.refusal(), (404, "NotFound"), "{rest}");
+        assert!(answer.body["message"].as_str().unwrap().contains("no such route"), "{rest}");
+    }
     let typo = format!("{}qqqq", &owner[..owner.len() - 4]);
     let malformed = [
         ("owner", "nobody/1/1/1".to_owned()),
         ("owner", format!("{typo}/1/1/1")),
         ("the path", "%ff/1/1/1".to_owned()),
         ("dseq", format!("{owner}/01/1/1")),
+        ("dseq", format!("{owner}//1/1")),
         ("dseq", format!("{owner}/18446744073709551616/1/1")),
         ("gseq", format!("{owner}/1/-1/1")),
         ("oseq", format!("{owner}/1/1/4294967296")),

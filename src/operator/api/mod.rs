@@ -5,7 +5,7 @@ mod cors;
 mod known;
 mod refusal;
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{array::from_fn, pin::pin, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -42,6 +42,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// How many requests may wait at once, for the chain or for the leader.
 pub const MAX_WAITING: usize = 256;
 
+const ORDERS: &str = "/bid-proposed-ports/";
+
 pub struct Api {
     pub cluster: Arc<Cluster>,
     /// These two are set when the chain is followed.
@@ -53,10 +55,6 @@ pub struct Api {
 }
 
 pub fn router(api: Api) -> Router {
-    let unknown = || async {
-        let message = "There is no such route: /openapi.json lists them.";
-        Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
-    };
     let other_method = |method: Method| async move {
         match method {
             Method::OPTIONS => Ok(cors::preflight()),
@@ -71,12 +69,18 @@ pub fn router(api: Api) -> Router {
         AnyOrigin(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")))
     };
     Router::new()
-        .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
+        // The router decodes and copies each parameter, so the order is one, and is split in place.
+        .route(&format!("{ORDERS}{{*order}}"), get(proposed_ports))
         .route("/capacity", get(capacity))
         .route("/openapi.json", get(document))
-        .fallback(unknown)
+        .fallback(async || no_such_route())
         .method_not_allowed_fallback(other_method)
         .with_state(Arc::new(api))
+}
+
+fn no_such_route() -> Refusal {
+    let message = "There is no such route: /openapi.json lists them.";
+    Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
 }
 
 async fn capacity(State(api): State<Arc<Api>>) -> Result<Response, Refusal> {
@@ -167,14 +171,21 @@ impl Api {
     }
 }
 
-/// The router has matched the path. Reading it in place saves a copy of each part.
 fn order(path: &str) -> Result<OrderId, Refusal> {
-    let mut parts = path.split('/').skip(2);
-    let mut next = || {
-        let part = percent_decode_str(parts.next().unwrap_or_default()).decode_utf8();
+    let mut parts = path.strip_prefix(ORDERS).unwrap_or_default().split('/');
+    let [Some(owner), Some(dseq), Some(gseq), Some(oseq), None] = from_fn(|_| parts.next()) else {
+        return Err(no_such_route());
+    };
+    if oseq.is_empty() {
+        return Err(no_such_route());
+    }
+    let is_escaped = path.contains('%');
+    let decode = |part| {
+        let part =
+            if is_escaped { percent_decode_str(part).decode_utf8() } else { Ok(part.into()) };
         part.map_err(|_| Refusal::malformed("the path", "not UTF-8"))
     };
-    let (owner, dseq, gseq, oseq) = (next()?, next()?, next()?, next()?);
+    let (owner, dseq, gseq, oseq) = (decode(owner)?, decode(dseq)?, decode(gseq)?, decode(oseq)?);
     if !id::looks_like_address(&owner) {
         return Err(Refusal::malformed("owner", IdError::Address));
     }
