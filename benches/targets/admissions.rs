@@ -8,6 +8,10 @@ use crate::{
 };
 
 const ROUNDS: usize = 250;
+/// A pod's create is short, so its ratio needs more samples.
+const CREATES: usize = 1000;
+/// The pod to which the baseline's webhook does what the operator does to ours.
+const PATCHED: &str = "patched";
 const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 
 /// Two deployed leases, and a webhook that does nothing. That one sees only the hold namespace,
@@ -49,6 +53,8 @@ impl Scene {
         for namespace in [&bid.namespace_path(), BASELINE] {
             site.until_served(&format!("{namespace}/serviceaccounts/default")).await;
         }
+        let dry_run = format!("{}/pods?dryRun=All", bid.namespace_path());
+        idle.patch(PATCHED, &additions(&pod, &site.kube.post(&dry_run, &pod).await.unwrap()));
         Self { leases: [(bid, service), (with_spare, second)], pod, _idle: idle }
     }
 
@@ -58,20 +64,20 @@ impl Scene {
         for ((name, (bid, service)), count) in names.into_iter().zip(&self.leases).zip(1..) {
             figures.extend(hand_over(site, name, bid, service, count).await);
         }
-        let pods =
-            [format!("{}/pods", self.leases[0].0.namespace_path()), format!("{BASELINE}/pods")];
-        figures.push(creates(site, "Create a lease's pod", pods, &self.pod).await);
+        let (pods, others) =
+            (format!("{}/pods", self.leases[0].0.namespace_path()), format!("{BASELINE}/pods"));
+        let mut patched = self.pod.clone();
+        patched["metadata"]["name"] = json!(PATCHED);
+        let [ours, plain, patched] =
+            creates(site, [(&pods, &self.pod), (&others, &self.pod), (&others, &patched)]).await;
+        figures.push(ours.median_against(&plain, "Create a lease's pod", 1.2));
+        let name = "The same, against a webhook with our patch ready-made";
+        figures.push(ours.median_against(&patched, name, 1.2).without_target());
+
         let mut service = stranger("plain", &[35_999]);
         service["metadata"]["labels"] = json!({"akash.network": "true"});
-        figures.push(
-            creates(
-                site,
-                "Create a stranger's Service",
-                [STRANGERS.into(), HOLDS.into()],
-                &service,
-            )
-            .await,
-        );
+        let [ours, plain] = creates(site, [(STRANGERS, &service), (HOLDS, &service)]).await;
+        figures.push(ours.median_against(&plain, "Create a stranger's Service", 1.2));
         figures
     }
 }
@@ -118,18 +124,35 @@ async fn hand_over(
     [ours.median_against(&baseline, name, 1.5), tail]
 }
 
-/// Creates and deletes `object` in our collection and in the baseline's, by turns.
-async fn creates(site: &Site, name: &str, collections: [String; 2], object: &Value) -> Figure {
-    let mut samples = [Samples::default(), Samples::default()];
+/// The patch that gives `pod` the variables and labels that it has when `admitted`.
+fn additions(pod: &Value, admitted: &Value) -> Value {
+    let add = |path: String, value: &Value| json!({"op": "add", "path": path, "value": value});
+    let [before, after] = [pod, admitted].map(|pod| items(&pod["spec"]["containers"][0]["env"]));
+    assert!(after.len() > before.len(), "the pod got no variables");
+    let variables = after.iter().enumerate().filter(|(_, variable)| !before.contains(variable));
+    let labels = admitted["metadata"]["labels"].as_object().unwrap().iter();
+    let labels = labels
+        .filter(|(name, _)| pod["metadata"]["labels"].get(name).is_none())
+        .map(|(name, value)| add(format!("/metadata/labels/{}", name.replace('/', "~1")), value));
+    variables
+        .map(|(at, variable)| add(format!("/spec/containers/0/env/{at}"), variable))
+        .chain(labels)
+        .collect()
+}
+
+/// Creates and deletes each object in its collection. The order is shuffled in every round, so that
+/// none always pays for what another's delete sets off.
+async fn creates<const N: usize>(site: &Site, sides: [(&str, &Value); N]) -> [Samples; N] {
+    let mut sides = sides.map(|(collection, object)| (collection, object, Samples::default()));
+    let (mut turns, mut rng) = (sides.each_mut(), fastrand::Rng::with_seed(1));
     until_quiet().await;
-    for _ in 0..ROUNDS {
-        for (collection, samples) in collections.iter().zip(&mut samples) {
+    for _ in 0..CREATES {
+        rng.shuffle(&mut turns);
+        for (collection, object, samples) in &mut turns {
             samples.time(site.kube.post(collection, object)).await.unwrap();
-            site.kube
-                .delete(&format!("{collection}/{}", object["metadata"]["name"].as_str().unwrap()))
-                .await
-                .unwrap();
+            let name = object["metadata"]["name"].as_str().unwrap();
+            site.kube.delete(&format!("{collection}/{name}")).await.unwrap();
         }
     }
-    samples[0].median_against(&samples[1], name, 1.2)
+    sides.map(|(.., samples)| samples)
 }

@@ -1,8 +1,8 @@
-//! Somebody else's admission webhook, which changes nothing.
+//! Somebody else's admission webhook, which changes nothing unless it is given a patch.
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 
@@ -23,6 +23,8 @@ type Verdict = Box<dyn FnMut(&Value) -> BoxFuture<'static, bool> + Send>;
 pub struct Hook {
     pub client_config: Value,
     verdict: Arc<Mutex<Verdict>>,
+    /// The name of an object, and its patch in base64.
+    patch: Arc<OnceLock<(&'static str, String)>>,
     _server: JoinSet<()>,
 }
 
@@ -31,10 +33,16 @@ impl Hook {
     pub async fn serve() -> Self {
         let verdict: Arc<Mutex<Verdict>> =
             Arc::new(Mutex::new(Box::new(|_| Box::pin(async { true }))));
-        let shared = verdict.clone();
+        let patch = Arc::new(OnceLock::<(&str, String)>::new());
+        let (shared, shared_patch) = (verdict.clone(), patch.clone());
         let handler = move |Json(review): Json<Value>| async move {
             let verdict = shared.lock().unwrap()(&review["request"]);
-            let response = json!({"uid": review["request"]["uid"], "allowed": verdict.await});
+            let mut response = json!({"uid": review["request"]["uid"], "allowed": verdict.await});
+            if let Some((name, patch)) = shared_patch.get()
+                && review["request"]["name"] == *name
+            {
+                (response["patchType"], response["patch"]) = (json!("JSONPatch"), json!(patch));
+            }
             Json(
                 json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}),
             )
@@ -55,7 +63,7 @@ impl Hook {
         });
         let (router, mut server) = (Router::new().route("/", post(handler)), JoinSet::new());
         server.spawn(async move { axum::serve(listener, router).await.unwrap() });
-        Self { client_config, verdict, _server: server }
+        Self { client_config, verdict, patch, _server: server }
     }
 
     /// One that sees all that the operator's webhooks see, just after them.
@@ -94,6 +102,12 @@ impl Hook {
             }
         });
         arrived
+    }
+
+    /// Answers each write of the object `name` with this JSON patch.
+    pub fn patch(&self, name: &'static str, operations: &Value) {
+        let encoded = data_encoding::BASE64.encode(operations.to_string().as_bytes());
+        self.patch.set((name, encoded)).unwrap();
     }
 
     /// `verdict` is given each request, and says whether to allow it.
