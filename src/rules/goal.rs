@@ -13,10 +13,7 @@ use super::{
     ledger::Ledger,
     lifecycle::later,
 };
-use crate::{
-    akash::layout::Target,
-    contract::{reason::Reason, resource::Phase},
-};
+use crate::{akash::layout::Target, contract::reason::Reason};
 
 /// A refused port is tried again, as a watch can show a delete before its ports are free.
 const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
@@ -183,12 +180,11 @@ fn recorded(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
 }
 
 /// The recorded ports that cannot be had. A promised port is given up only after the apiserver
-/// has refused it, never on the word of the cache.
+/// has refused it, never on the word of the cache. Any other may have gone to another lease, so it
+/// must be free in the ledger: the apiserver would not refuse it during that lease's hand-over.
 fn lost(reservation: &Reservation, slots: &[Slot], at: &Situation) -> Vec<u16> {
     let is_lost = |port: u16| {
-        if !reservation.status.promised().any(|promised| promised == port)
-            && (reservation.status.phase == Phase::Released || at.ledger.in_service(port))
-        {
+        if !reservation.status.promised().any(|promised| promised == port) {
             return !at.ledger.is_free(port);
         }
         at.lease.memory.refusals.iter().any(|refusal| {

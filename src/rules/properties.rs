@@ -1,4 +1,4 @@
-//! What must hold of the ledger, the assignment and the lifecycle, whatever the input.
+//! What must hold of the ledger, the assignment, the goal and the lifecycle, whatever the input.
 
 use std::collections::HashSet;
 
@@ -6,7 +6,9 @@ use proptest::{collection::vec, option, prelude::*};
 
 use super::{
     assign::{Slot, assign, port_of, ports},
+    facts::Term,
     fixtures::{Route, Scene, at, entries, policy},
+    goal::{Situation, for_bid, for_lease},
     ledger::{Ledger, Use},
     lifecycle::{Stage, stage},
 };
@@ -72,6 +74,33 @@ proptest! {
         let settled = slots.clone();
         assign(&mut slots, &after, |_, _| true);
         prop_assert_eq!(slots, settled);
+    }
+
+    #[test]
+    fn a_hold_never_reaches_for_a_port_that_is_another_s_unless_it_was_promised(
+        phase in proptest::sample::select(&Phase::ALL[..]),
+        held in proptest::sample::subsequence(&[1, 2, 3][..], 1..=3),
+        others in vec((1..7_u16, any::<bool>()), 0..6),
+        deployed in any::<bool>(),
+    ) {
+        let in_status: &[u16] = if phase == Phase::Pending { &[] } else { &[1, 2, 3] };
+        let scene = Scene::new(3).phase(phase, in_status).hold(&[1, 2, 3], &held);
+        let lease = if deployed { scene.deployed(&[("web", 1, 1)]) } else { scene }.lease();
+        let mut ledger = Ledger::new("1-6".parse().unwrap());
+        ledger.take(&held, Use::Service);
+        ledger.take(&lease.claims(), Use::Claim);
+        // A claim without a Service is what a port in another lease's hand-over looks like.
+        for (port, by_service) in others {
+            ledger.take(&[port], if by_service { Use::Service } else { Use::Claim });
+        }
+
+        let (policy, term, now) = (&policy(), Term::default(), at(0));
+        let at = Situation { lease: &lease, ledger: &ledger, turn: Ok(()), policy, term, now };
+        let reservation = lease.reservation().unwrap();
+        let goal = if deployed { for_lease(reservation, &at, true) } else { for_bid(reservation, &at) };
+        for port in goal.hold {
+            prop_assert!(held.contains(&port) || lease.claims().contains(&port) || ledger.is_free(port), "{port}");
+        }
     }
 
     #[test]

@@ -69,6 +69,36 @@ async fn a_stranger_waits_for_a_hand_over_that_is_under_way() {
     site.check().await;
 }
 
+/// A waiting bid's record keeps the position of a port that it lacks, and that may be another's by now.
+#[tokio::test]
+async fn a_waiting_bid_does_not_take_back_a_port_that_another_lease_is_handing_over() {
+    let site = Site::start("30000-30001").await;
+    let operator = site.operator("30000-30001").with_webhooks().start(&site).await;
+    let (waiting, bid) = (Bid::new(1), Bid::new(2));
+    let promised = site.reserve(&bid, 1).await;
+    let held = site.reserve(&waiting, 1).await;
+    let launch = operator.kill();
+    site.kube.delete(&waiting.reservation_path()).await.unwrap();
+    site.request(&waiting, 2, None).await;
+    let record = json!({"ports.akash.network/ports": format!("{},{}", promised[0], held[0])});
+    let hold = waiting.hold_path();
+    site.kube.patch(&hold, &json!({"metadata": {"annotations": record}})).await.unwrap();
+    let _operator = launch.start(&site).await;
+    site.until_reason(&waiting, "InsufficientPorts").await;
+
+    let other = Hook::after_ours(&site).await;
+    let in_transit = other.delay("web-np", Duration::from_millis(500));
+    let wake_the_waiting_bid = async {
+        in_transit.notified().await;
+        site.edit_spec(&waiting, json!({"ttlSeconds": 600})).await;
+    };
+    let apps = [app("web").tcp(81, 0)];
+    let (deployed, ()) = tokio::join!(site.provider.deploy(&bid, &apps), wake_the_waiting_bid);
+    assert_eq!(deployed.expect("no deploy fails").ports(), promised);
+    assert_eq!(node_ports(&site.kube.get(&hold).await.unwrap()), held);
+    site.check().await;
+}
+
 /// Spoils the operator's next delete of a hold, and tells when that has come. Its next six calls
 /// about holds fail too.
 fn spoil_hand_over(proxy: &Proxy, fault: Fault) -> Arc<Notify> {
