@@ -67,6 +67,8 @@ struct Soak {
     /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
     outages: Cell<u64>,
     leader_faults: Cell<u64>,
+    /// The cluster's version, as of the last count of free ports.
+    version: RefCell<String>,
 }
 
 impl Soak {
@@ -85,6 +87,22 @@ impl Soak {
     fn blame(&self, what: &'static str, detail: String) {
         eprintln!("{what}: {detail}");
         self.count(what);
+    }
+
+    /// Prints who had which port since `version`, and how the replicas' logs end.
+    async fn print_evidence(&self, version: &str) {
+        let path =
+            format!("/api/v1/services?watch=true&timeoutSeconds=1&resourceVersion={version}");
+        let events = self.site.kube.get(&path).await.unwrap_or_default();
+        for line in events.as_str().unwrap_or_default().lines() {
+            let event: serde_json::Value = serde_json::from_str(line).unwrap_or_default();
+            let (service, metadata) = (&event["object"], &event["object"]["metadata"]);
+            let (namespace, name) = (&metadata["namespace"], &metadata["name"]);
+            eprintln!("  {} {namespace} {name} {:?}", event["type"], node_ports(service));
+        }
+        for replica in &self.replicas {
+            eprintln!("{}", replica.borrow().as_ref().unwrap().process.log_tail());
+        }
     }
 
     async fn neighbour(&self) {
@@ -107,6 +125,8 @@ impl Soak {
         let [_, ours] = self.mode.ranges();
         loop {
             if let Ok(services) = self.site.kube.get("/api/v1/services").await {
+                let version = services["metadata"]["resourceVersion"].as_str().unwrap();
+                self.version.replace(version.to_owned());
                 let taken = items(&services["items"]).iter().flat_map(node_ports);
                 let free =
                     (ours.len().saturating_sub(taken.filter(|port| ours.contains(port)).count()))
@@ -185,6 +205,7 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
         outages: Cell::default(),
         leader_faults: Cell::default(),
+        version: RefCell::default(),
     };
     soak.start_replicas().await;
 

@@ -79,7 +79,7 @@ impl Soak {
 
     async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
         let marks = || [&self.outages, &self.leader_faults].map(Cell::get);
-        let before = marks();
+        let (before, version) = (marks(), self.version.borrow().clone());
         let Err(error) = self.provider.deploy(bid, apps).await else { return true };
         let [outage, no_leader] =
             std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
@@ -94,6 +94,7 @@ impl Soak {
             self.count("known limit: deploys failed as the leader was lost in a hand-over");
         } else {
             self.blame(FAILED, format!("lease {}: {error:?}", bid.dseq));
+            self.print_evidence(&version).await;
         }
         false
     }
