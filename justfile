@@ -14,6 +14,10 @@ test *args:
 soak *args:
     scripts/soak {{args}}
 
+# Run the hand-over's simulation at length
+simulate schedules="100000":
+    AKASH_PORTS_SCHEDULES={{schedules}} cargo test --locked --lib -- --nocapture simulation
+
 # Break the operator on purpose, and see that the soak fails: all ways, or those named
 sabotage *args:
     scripts/sabotage {{args}}

@@ -17,8 +17,9 @@ fn files(path: PathBuf) -> Vec<PathBuf> {
 
 /// Fails if a file of `folder` has one of the words, outside its comments and its tests.
 fn forbid(folder: &str, words: &[impl AsRef<str>]) {
-    for file in files(Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder)) {
-        let text = std::fs::read_to_string(&file).unwrap();
+    let files = files(Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder));
+    for file in files.iter().filter(|file| !file.iter().any(|part| part == "simulation")) {
+        let text = std::fs::read_to_string(file).unwrap();
         let code = text.lines().take_while(|line| !line.ends_with("mod tests {"));
         for line in code.filter(|line| !line.trim_start().starts_with("//")) {
             for word in words.iter().map(AsRef::as_ref) {

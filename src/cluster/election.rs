@@ -18,7 +18,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
-use crate::{contract::marks::BULLETIN, rules::progress::Progress};
+use crate::{
+    contract::marks::BULLETIN,
+    rules::{
+        hand_over::pace::{self, Pace},
+        progress::Progress,
+    },
+};
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
@@ -36,6 +42,8 @@ pub struct Bulletin {
     pub webhook: Option<SocketAddr>,
     /// `None` if it does not follow the chain.
     pub chain: Option<Progress>,
+    /// How long a round trip to etcd has lately taken.
+    pub trip_micros: u32,
 }
 
 impl Bulletin {
@@ -58,6 +66,8 @@ pub struct Claim {
     attended: Mutex<Timestamp>,
     /// What we say when we lead.
     pub own: Mutex<Bulletin>,
+    /// Of our writes. The renewals keep it up to date when there are no others.
+    pub pace: Mutex<Pace>,
 }
 
 impl Claim {
@@ -75,6 +85,14 @@ impl Claim {
             other.as_ref().is_none_or(|(now, _)| now != identity)
         };
         self.other.subscribe().wait_for(is_replaced).await.ok();
+    }
+
+    /// How long a round trip to etcd has lately taken the leader, whoever leads.
+    pub fn trip(&self) -> Duration {
+        match &*self.other.borrow() {
+            Some((_, bulletin)) => Duration::from_micros(bulletin.trip_micros.into()),
+            None => self.pace.lock().trip(),
+        }
     }
 
     pub fn last_attended(&self) -> Timestamp {
@@ -214,7 +232,8 @@ impl<'a> Elector<'a> {
     }
 
     fn post_bulletin(&self, lease: &mut Lease) {
-        let bulletin = serde_json::json!(*self.claim.own.lock());
+        let trip_micros = self.claim.trip().as_micros().try_into().unwrap_or(u32::MAX);
+        let bulletin = serde_json::json!(Bulletin { trip_micros, ..self.claim.own.lock().clone() });
         lease.annotations_mut().insert(BULLETIN.into(), bulletin.to_string());
     }
 
@@ -245,6 +264,7 @@ impl<'a> Elector<'a> {
         };
         match written {
             Ok(lease) => {
+                self.claim.pace.lock().note(pace::PLAIN, began.elapsed());
                 self.observe(Some(lease));
                 // After any lapse, what this process remembers may be out of date.
                 self.terms += u64::from(self.claim.term().is_none());

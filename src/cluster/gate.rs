@@ -1,11 +1,14 @@
 //! Waiting at the [`Fence`], whose tickets the Services' watch ends.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::timeout_at};
 
-use crate::rules::fence::{Fence, Kind, Passage, Write};
+use crate::rules::hand_over::{
+    deadlines,
+    fence::{Fence, Kind, Passage, Ticket},
+};
 
 #[derive(Default)]
 pub struct Gate {
@@ -13,47 +16,49 @@ pub struct Gate {
     changed: Notify,
 }
 
-/// Keeps the other kind out until it is dropped or admitted.
+/// A place at the fence, until it is dropped.
 pub struct Pass<'a> {
     gate: &'a Gate,
     id: u64,
 }
 
 impl Gate {
-    pub async fn pass(&self, kind: Kind, write: Write) -> Pass<'_> {
-        let pass = Pass { gate: self, id: self.fence.lock().enter(kind, write) };
+    /// Returns when the ticket is through, or has waited for as long as it can.
+    pub async fn queue(&self, ticket: Ticket) -> (Pass<'_>, Passage) {
+        let pass = Pass { gate: self, id: self.fence.lock().enter(ticket, Instant::now()) };
         loop {
             let changed = self.changed.notified();
-            let passage = self.fence.lock().passage(pass.id, kind, Instant::now());
-            match passage {
-                Passage::Open => return pass,
-                Passage::Blocked(None) => changed.await,
-                Passage::Blocked(Some(until)) => {
-                    drop(tokio::time::timeout_at(until.into(), changed).await)
-                }
-            }
+            let passage = self.fence.lock().passage(pass.id, Instant::now());
+            let Passage::Blocked(until) = passage else { return (pass, passage) };
+            timeout_at(until.into(), changed).await.ok();
         }
     }
 
-    /// Waits for a write that someone else may have admitted a moment ago.
-    pub fn expect(&self, kind: Kind, write: Write) {
-        let id = self.fence.lock().enter(kind, write);
-        Pass { gate: self, id }.admit();
+    /// The write is on its way. Its ticket lasts until the watch shows it, or it is overdue.
+    pub fn admit(&self, ticket: Ticket) {
+        self.fence.lock().admit(ticket, Instant::now());
+    }
+
+    pub fn under_way(&self) -> Vec<(Kind, Duration)> {
+        self.fence.lock().under_way(Instant::now())
+    }
+
+    /// Returns when no long write of anyone else's is under way, which ours would make longer.
+    pub async fn until_calm(&self) {
+        let is_long = |&(kind, takes): &_| kind != Kind::Repair && takes > deadlines::LONG_WRITE;
+        loop {
+            let changed = self.changed.notified();
+            if !self.under_way().iter().any(is_long) {
+                return;
+            }
+            tokio::time::timeout(deadlines::STRANGER, changed).await.ok();
+        }
     }
 
     pub(super) fn seen(&self, namespace: &str, name: &str, version: u64) {
         if self.fence.lock().seen(namespace, name, version) {
             self.changed.notify_waiters();
         }
-    }
-}
-
-impl Pass<'_> {
-    /// The write is on its way. The ticket now lasts until the watch shows it, or it is overdue.
-    pub fn admit(self) {
-        self.gate.fence.lock().admit(self.id, Instant::now());
-        self.gate.changed.notify_waiters();
-        std::mem::forget(self);
     }
 }
 

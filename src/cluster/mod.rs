@@ -57,8 +57,6 @@ pub enum Error {
     Timeout,
     #[error("cannot reach the apiserver: {0}")]
     Transport(String),
-    #[error("the hold has changed")]
-    HoldChanged,
     #[error("this replica no longer leads")]
     Deposed,
     #[error("{0}")]
@@ -68,12 +66,12 @@ pub enum Error {
 impl Error {
     /// The write was decided on facts that had changed.
     pub fn is_stale(&self) -> bool {
-        matches!(self, Self::HoldChanged) || matches!(self.code(), Some(404 | 409))
+        matches!(self.code(), Some(404 | 409))
     }
 
     /// The same call could succeed in a moment, or after a fresh read.
     pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Transport(_))
+        matches!(self, Self::Transport(_) | Self::Timeout)
             || self.is_stale()
             || matches!(self.code(), Some(429 | 500..))
     }

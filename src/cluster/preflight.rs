@@ -29,7 +29,9 @@ impl Cluster {
         self.ensure_hold_namespace().await?;
         let range = self.scope.range;
         match self.allowed_range().await {
-            Ok(allowed) if allowed.covers(range) => {}
+            Ok(allowed) if allowed.covers(range) => {
+                self.edit(|world| world.cluster_range = Some(allowed))
+            }
             Ok(allowed) => bail!(
                 "--port-range {range} is not within this cluster's NodePort range, {allowed}: \
                  choose a range inside it, or widen kube-apiserver's --service-node-port-range"

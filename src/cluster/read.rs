@@ -1,5 +1,7 @@
 //! Reads that go to the apiserver, for when the cache is not good enough.
 
+use std::collections::BTreeSet;
+
 use futures::future::try_join_all;
 use kube::{Api, api::ListParams};
 use kube_runtime::watcher::Event;
@@ -11,7 +13,10 @@ use super::{
 };
 use crate::{
     akash::id::LeaseName,
-    rules::facts::{Manifest, Namespace, Reservation, Service},
+    rules::{
+        facts::{Manifest, Namespace, Reservation, Service},
+        holds,
+    },
 };
 
 impl Cluster {
@@ -44,10 +49,9 @@ impl Cluster {
 
     /// Reads all that belongs to one lease. Unless every read succeeds, this is an error.
     pub async fn refresh(&self, name: LeaseName) -> Result<(), Error> {
-        let hold = name.hold_name();
         tokio::try_join!(
             self.refresh_reservations(name),
-            self.get::<Service>(&self.scope.hold_namespace, &hold),
+            self.get_holds(name),
             self.get::<Manifest>(&self.scope.manifest_namespace, name.as_str()),
             self.get::<Namespace>("", name.as_str()),
             self.get_services(name),
@@ -63,6 +67,20 @@ impl Cluster {
             names.push(lease.to_string());
         }
         try_join_all(names.iter().map(|name| self.get::<Reservation>("", name))).await.map(drop)
+    }
+
+    /// Those that are known, and those that a create with no reply may have made. A list would have
+    /// the apiserver go through every bid's.
+    async fn get_holds(&self, name: LeaseName) -> Result<(), Error> {
+        let lease = self.world().lease(name).clone();
+        let mut numbers: BTreeSet<_> =
+            lease.holds.iter().filter_map(|hold| hold.number()).collect();
+        numbers.insert(0);
+        numbers.extend(lease.memory.unsure.then(|| holds::unused_number(&lease, 1)));
+        let get = async |number| {
+            self.get::<Service>(&self.scope.hold_namespace, &name.hold_name(number)).await
+        };
+        try_join_all(numbers.into_iter().map(get)).await.map(drop)
     }
 
     async fn get<V: View>(&self, namespace: &str, name: &str) -> Result<(), Error> {

@@ -163,19 +163,21 @@ impl View for Service {
         let node_ports = || ports.iter().filter_map(|port| port.node_port);
         let held_for = LeaseName::of_hold(object.name());
 
-        let role =
-            if let Some(lease) = held_for.filter(|_| object.namespace() == scope.hold_namespace) {
-                let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
-                let record =
-                    object.annotation(RECORD).and_then(|list| list.split(',').map(port).collect());
-                Role::Hold { lease, record: record.unwrap_or_else(|| node_ports().collect()) }
-            } else if let Some((lease, service)) = lease_service(object, &spec) {
-                Role::Lease { lease, service: service.to_owned() }
-            } else if node_ports().next().or(spec.health_check_node_port).is_some() {
-                Role::Stranger
-            } else {
-                return State::Absent;
-            };
+        let role = if let Some((lease, number)) =
+            held_for.filter(|_| object.namespace() == scope.hold_namespace)
+        {
+            let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
+            let record = object
+                .annotation(RECORD)
+                .and_then(|list| list.split_terminator(',').map(port).collect());
+            Role::Hold { lease, number, record: record.unwrap_or_else(|| node_ports().collect()) }
+        } else if let Some((lease, service)) = lease_service(object, &spec) {
+            Role::Lease { lease, service: service.to_owned() }
+        } else if node_ports().next().or(spec.health_check_node_port).is_some() {
+            Role::Stranger
+        } else {
+            return State::Absent;
+        };
         let created = object.created();
         let same = old.filter(|old| old.created == created && old.ports == ports);
         State::Present(Arc::new(Self {

@@ -53,6 +53,10 @@ pub struct World {
     /// The time of the edit that is under way.
     pub(super) now: Timestamp,
     pub term: Term,
+    /// The cluster's own range of NodePorts, if it is known.
+    pub cluster_range: Option<PortRange>,
+    /// How many NodePorts all Services have.
+    node_ports: usize,
 }
 
 /// What has changed since the controller last asked.
@@ -82,6 +86,8 @@ impl World {
             news: false,
             now: Timestamp::UNIX_EPOCH,
             term: Term::default(),
+            cluster_range: None,
+            node_ports: 0,
         }
     }
 
@@ -107,6 +113,12 @@ impl World {
 
     pub fn pool(&self) -> BTreeMap<u16, PortState> {
         pool(self.ledger.range(), self.leases().map(|(_, lease)| lease), self.services())
+    }
+
+    /// How many ports the apiserver has left to choose from.
+    pub fn room(&self) -> usize {
+        self.cluster_range
+            .map_or(self.ledger.free(), |all| all.size().saturating_sub(self.node_ports))
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -199,7 +211,8 @@ impl World {
             self.leases.remove(&name);
         }
         if claims != old_claims {
-            self.move_ports(&old_claims, &claims, Use::Claim);
+            self.ledger.take(&claims, Use::Claim);
+            self.give_back(&old_claims, Use::Claim);
         }
         if share != old_share && self.line.replace(&old_share, &share) {
             self.note(|work| work.line_moved = true);
@@ -207,10 +220,9 @@ impl World {
         result
     }
 
-    fn move_ports(&mut self, from: &[u16], to: &[u16], by: Use) {
-        self.ledger.take(to, by);
+    fn give_back(&mut self, ports: &[u16], by: Use) {
         let free = self.ledger.free();
-        self.ledger.give_back(from, by, self.now);
+        self.ledger.give_back(ports, by, self.now);
         if self.ledger.free() > free {
             self.note(|work| work.line_moved = true);
         }
@@ -236,7 +248,7 @@ impl World {
     pub fn end_quarantines(&mut self, now: Timestamp) -> Option<Timestamp> {
         let over = self.quarantine.extract_if(|_, until| *until <= now).map(|(port, _)| port);
         let over: Vec<_> = over.collect();
-        self.move_ports(&over, &[], Use::Claim);
+        self.give_back(&over, Use::Claim);
         self.quarantine.values().min().copied()
     }
 
@@ -247,6 +259,7 @@ impl World {
             lease.memory.claim = Vec::new();
             lease.memory.repair_after.take_if(|after| *after <= now || !reserved);
             lease.memory.transits.retain(|transit| now < transit.until);
+            lease.memory.moved.retain(|moved| reserved && now < moved.until);
             lease.memory.refusals.retain(|refusal| {
                 reserved
                     && !held.contains(&refusal.port)
@@ -287,20 +300,29 @@ impl World {
         let ports =
             |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
         let (old_ports, new_ports): (Vec<_>, Vec<_>) = (ports(&old), ports(&new));
-        self.move_ports(&old_ports, &new_ports, Use::Service);
+        let by = |service: &Option<Arc<Service>>| match service.as_deref() {
+            Some(Service { role: Role::Lease { .. }, .. }) => Use::Lease,
+            _ => Use::Service,
+        };
+        self.ledger.take(&new_ports, by(&new));
+        self.give_back(&old_ports, by(&old));
+        self.node_ports = (self.node_ports + new_ports.len()).saturating_sub(old_ports.len());
         let explained = new_ports.into_iter().filter(|port| self.quarantine.remove(port).is_some());
         self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, self.now);
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };
         self.change(name, |lease| {
-            match old.as_deref() {
-                Some(Service { role: Role::Hold { .. }, .. }) => lease.hold = None,
-                Some(old) => lease.services.retain(|service| service.name != old.name),
-                None => {}
+            if let Some(old) = old {
+                lease.holds.retain(|hold| hold.name != old.name || old.number().is_none());
+                lease.services.retain(|service| service.name != old.name || old.number().is_some());
             }
             match new.as_ref().map(|new| &new.role) {
-                Some(Role::Hold { .. }) => lease.hold = new,
+                Some(Role::Hold { .. }) => {
+                    lease.holds.reserve_exact(1);
+                    lease.holds.extend(new);
+                    lease.holds.sort_by_key(|hold| hold.version);
+                }
                 Some(Role::Lease { .. }) => {
                     lease.services.reserve_exact(1);
                     lease.services.extend(new);

@@ -3,6 +3,8 @@
 //! Each change to an existing object names the version that it was decided on, so a decision
 //! made on stale facts is refused by the apiserver.
 
+use std::time::Instant;
+
 use kube::{
     Resource,
     api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
@@ -11,7 +13,7 @@ use kube::{
 use serde_json::{Value, json};
 
 use super::{
-    Cluster, Error, MANAGER, call,
+    CALL_TIMEOUT, Cluster, Error, MANAGER, call, call_within,
     object::{Object, key},
     views::View,
 };
@@ -21,7 +23,14 @@ use crate::{
         marks::{LEASE_LIVE, RECORD, SOURCE_LABEL},
         resource::{Outcome, Spec, Status, list},
     },
-    rules::facts::{Reservation, Service},
+    rules::{
+        facts::{Move, Reservation, Service},
+        hand_over::{
+            deadlines,
+            pace::{self, Trips},
+        },
+        holds,
+    },
 };
 
 pub fn post_params() -> PostParams {
@@ -64,17 +73,50 @@ pub fn refused_port(error: &Error, ports: &[u16]) -> Option<u16> {
     })
 }
 
+type Built = axum::http::Request<Vec<u8>>;
+
+trait Build: FnOnce(Request) -> Result<Built, kube::core::request::Error> {}
+
+impl<F: FnOnce(Request) -> Result<Built, kube::core::request::Error>> Build for F {}
+
+fn request<V: View>(namespace: Option<&str>, build: impl Build) -> Result<Built, Error> {
+    let request = build(Request::new(Object::url_path(&V::resource(), namespace)));
+    Ok(request.map_err(kube::Error::BuildRequest)?)
+}
+
 impl Cluster {
     /// Sends a request that `build` makes for objects of kind `V`, and takes in the reply.
-    pub(super) async fn send<V: View>(
+    async fn send<V: View>(
         &self,
         namespace: Option<&str>,
-        build: impl FnOnce(Request) -> Result<axum::http::Request<Vec<u8>>, kube::core::request::Error>,
+        build: impl Build,
     ) -> Result<Object, Error> {
-        let request = build(Request::new(Object::url_path(&V::resource(), namespace)));
-        let object = call(self.client.request(request.map_err(kube::Error::BuildRequest)?)).await?;
+        let object = call(self.client.request(request::<V>(namespace, build)?)).await?;
         self.learn::<V>(&object);
         Ok(object)
+    }
+
+    /// A create or a delete of a hold, which takes the longer the more ports it has.
+    async fn send_timed(&self, trips: Trips, build: impl Build) -> Result<Object, Error> {
+        let request = request::<Service>(Some(&self.scope.hold_namespace), build)?;
+        let limit = CALL_TIMEOUT + self.claim.trip() * trips * 4;
+        let began = Instant::now();
+        let reply = call_within(limit, self.client.request(request)).await?;
+        self.claim.pace.lock().note(trips, began.elapsed());
+        Ok(reply)
+    }
+
+    /// A patch that changes a Service's ports. The apiserver changes its table of ports first, and
+    /// does not undo that if we hang up. So the call goes on even if this future is dropped.
+    async fn patch_ports(&self, service: &Service, patch: &Patch<Value>) -> Result<u64, Error> {
+        let patch = |request: Request| request.patch(&service.name, &patch_params(), patch);
+        let (client, request) =
+            (self.client.clone(), request::<Service>(Some(&service.namespace), patch)?);
+        let sent =
+            async move { call_within(deadlines::UPDATE, client.request::<Object>(request)).await };
+        let object = tokio::spawn(sent).await.map_err(|_| Error::Timeout)??;
+        self.learn::<Service>(&object);
+        Ok(object.version())
     }
 
     /// It is named after the lease's namespace.
@@ -97,9 +139,11 @@ impl Cluster {
         let metadata =
             json!({"resourceVersion": old.version.to_string(), "annotations": {LEASE_LIVE: live}});
         let body = Patch::Merge(json!({"metadata": metadata, "spec": {"outcome": outcome}}));
-        self.send::<Reservation>(None, |request| request.patch(&old.name, &patch_params(), &body))
-            .await
-            .map(drop)
+        self.send::<Reservation>(None, |request: Request| {
+            request.patch(&old.name, &patch_params(), &body)
+        })
+        .await
+        .map(drop)
     }
 
     pub async fn write_status(&self, old: &Reservation, status: &Status) -> Result<(), Error> {
@@ -118,62 +162,49 @@ impl Cluster {
     }
 
     pub async fn remove_reservation(&self, old: &Reservation) -> Result<(), Error> {
-        self.delete::<Reservation>("", &old.name, old.version).await.map(drop)
+        let delete = |request: Request| request.delete(&old.name, &at_version(old.version));
+        let reply = call(self.client.request(request::<Reservation>(None, delete)?)).await?;
+        self.learn_deleted::<Reservation>(&old.name, old.version, &reply);
+        Ok(())
     }
 
-    /// Makes the hold have exactly `ports`. When this returns, the apiserver has freed the others.
-    pub async fn write_hold(
+    pub async fn create_hold(
         &self,
         lease: LeaseName,
-        old: Option<&Service>,
+        new: &holds::New,
         record: &[u16],
-        ports: &[u16],
     ) -> Result<(), Error> {
-        let (namespace, name) = (self.scope.hold_namespace.as_str(), lease.hold_name());
-        let mut body = hold_json(&name, record, ports);
-        let mut version = match old {
-            None if ports.is_empty() => return Ok(()),
-            None => {
-                let create =
-                    |request: Request| request.create(&post_params(), body.to_string().into());
-                return self.send::<Service>(Some(namespace), create).await.map(drop);
-            }
-            Some(old) => old.version,
-        };
-        if ports.is_empty() {
-            let Some(kept) = self.delete::<Service>(namespace, &name, version).await? else {
-                return Ok(());
-            };
+        let body = hold_json(&lease.hold_name(new.number), record, &new.ports);
+        let create = |request: Request| request.create(&post_params(), body.to_string().into());
+        self.learn::<Service>(&self.send_timed(pace::create(new.ports.len()), create).await?);
+        Ok(())
+    }
+
+    /// When this returns, the apiserver has freed the hold's ports.
+    pub async fn delete_hold(&self, hold: &Service) -> Result<(), Error> {
+        let delete = |request: Request| request.delete(&hold.name, &at_version(hold.version));
+        let reply = self.send_timed(pace::delete(hold.ports.len()), delete).await?;
+        self.learn_deleted::<Service>(&key(&hold.namespace, &hold.name), hold.version, &reply);
+        if reply.is_deleting() {
             // Somebody's finalizer keeps the hold. A change of type frees its ports all the same.
-            (version, body) = (kept.version(), json!({"spec": {"type": "ClusterIP"}}));
+            let metadata = json!({"resourceVersion": reply.version().to_string()});
+            let patch = Patch::Merge(json!({"metadata": metadata, "spec": {"type": "ClusterIP"}}));
+            self.patch_ports(hold, &patch).await?;
         }
-        body["metadata"]["resourceVersion"] = json!(version.to_string());
-        let patch = |request: Request| request.patch(&name, &patch_params(), &Patch::Merge(body));
-        self.send::<Service>(Some(namespace), patch).await.map(drop)
+        Ok(())
     }
 
-    /// Returns one of `freed`, which an update has just taken out of `hold`, that is not free.
-    ///
-    /// An update frees its ports before it is stored. If the apiserver's periodic check of its
-    /// NodePorts comes in between, it marks them as taken, for minutes. A dry run would miss a check
-    /// that is still under way. So this is a real update that takes the ports back, which makes such
-    /// a check start over, and that is then found invalid, which frees them for good.
-    pub async fn not_free(&self, hold: &Service, freed: &[u16]) -> Result<Option<u16>, Error> {
-        let ports = [&hold.node_ports(), freed].concat();
-        let mut body = hold_json(&hold.name, &ports, &ports);
-        body["metadata"]["resourceVersion"] = json!(hold.version.to_string());
-        body["spec"]["sessionAffinity"] = json!("InvalidOnPurpose");
-        let patch =
-            |request: Request| request.patch(&hold.name, &patch_params(), &Patch::Merge(body));
-        match self.send::<Service>(Some(&hold.namespace), patch).await {
-            Err(error) if error.may_pass() || error.code().is_none() => Err(error),
-            Err(error) => Ok(refused_port(&error, &ports)),
-            Ok(_) => Err(Error::HoldChanged),
-        }
+    /// Rewrites a hold's labels and record, and leaves its ports alone.
+    pub async fn mark_hold(&self, hold: &Service, record: &[u16]) -> Result<(), Error> {
+        let mut metadata = hold_json(&hold.name, record, &[])["metadata"].take();
+        metadata["resourceVersion"] = json!(hold.version.to_string());
+        let body = Patch::Merge(json!({"metadata": metadata}));
+        let patch = |request: Request| request.patch(&hold.name, &patch_params(), &body);
+        self.send::<Service>(Some(&hold.namespace), patch).await.map(drop)
     }
 
-    /// Changes NodePorts of a lease's Service, each from the first number of a pair to the second.
-    pub async fn renumber(&self, service: &Service, changes: &[(u16, u16)]) -> Result<(), Error> {
+    /// Changes NodePorts of a lease's Service, and returns its new version.
+    pub async fn renumber(&self, service: &Service, Move(changes): &Move) -> Result<u64, Error> {
         let replace =
             |path: String, value: Value| json!({"op": "replace", "path": path, "value": value});
         let version =
@@ -184,31 +215,17 @@ impl Cluster {
             Some(replace(format!("/spec/ports/{index}/nodePort"), json!(to)))
         });
         let operations = Value::from_iter(std::iter::once(version).chain(ports));
-        let patch =
-            Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
-        let patch = |request: Request| request.patch(&service.name, &patch_params(), &patch);
-        self.send::<Service>(Some(&service.namespace), patch).await.map(drop)
+        let operations = serde_json::from_value(operations).map_err(kube::Error::SerdeError)?;
+        self.patch_ports(service, &Patch::Json(operations)).await
     }
 
-    /// Returns the object if a finalizer keeps it.
-    async fn delete<V: View>(
-        &self,
-        namespace: &str,
-        name: &str,
-        version: u64,
-    ) -> Result<Option<Object>, Error> {
-        let path =
-            Object::url_path(&V::resource(), Some(namespace).filter(|name| !name.is_empty()));
-        let request = Request::new(path).delete(name, &at_version(version));
-        // The reply is the object or a Status. Either way it has no spec worth reading.
-        let reply: Object =
-            call(self.client.request(request.map_err(kube::Error::BuildRequest)?)).await?;
+    /// The reply to a delete is a Status, or the object, which a finalizer may keep.
+    fn learn_deleted<V: View>(&self, key: &str, version: u64, reply: &Object) {
         if reply.is_deleting() {
-            self.learn::<V>(&reply);
-            return Ok(Some(reply));
+            self.learn::<V>(reply);
+        } else {
+            self.learn_gone::<V>(key, Some(version));
         }
-        self.learn_gone::<V>(&key(namespace, name), Some(version));
-        Ok(None)
     }
 }
 

@@ -26,6 +26,8 @@ reasons! {
     InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit,
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed,
+    // Why a Service is not on its ports yet.
+    HandOverDeferred,
     // Why a promise was broken.
     PortLost, RepairTooLate,
     // Why a container was not told its ports.

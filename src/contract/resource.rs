@@ -190,6 +190,7 @@ impl Port {
 
 pub const READY: &str = "Ready";
 pub const PROMISE_BROKEN: &str = "PromiseBroken";
+pub const PORTS_PENDING: &str = "PortsPending";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

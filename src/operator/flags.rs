@@ -14,7 +14,9 @@ use crate::{
     contract::proposal::is_host,
     operator::webhook::{Address, upkeep::Files},
     process::{LogFormat, duration},
-    rules::{facts::Policy, ledger::PortRange, waiting::Limits},
+    rules::{
+        facts::Policy, hand_over::deadlines, ledger::PortRange, lifecycle::span, waiting::Limits,
+    },
 };
 
 #[derive(Clone, clap::Args)]
@@ -112,7 +114,7 @@ pub struct Flags {
     // The rest are for tests, which cannot wait for the real values.
     #[arg(long, hide = true, default_value = "10m", value_parser = duration)]
     repair_window: SignedDuration,
-    #[arg(long, hide = true, default_value = "35s", value_parser = duration)]
+    #[arg(long, hide = true, default_value_t = span(deadlines::TRANSIT), value_parser = duration)]
     transit_window: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
     retention: SignedDuration,

@@ -16,7 +16,7 @@ use crate::{
     cluster::world::World,
     contract::{
         reason::Reason::{self, *},
-        resource::{PROMISE_BROKEN, Phase, VARIABLES_MISSING},
+        resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, VARIABLES_MISSING},
     },
     rules::{pool, status::Report},
 };
@@ -174,7 +174,7 @@ impl Metrics {
         for phase in Phase::ALL {
             set(&self.reservations, "phase", phase.as_str(), world.in_phase(phase).count());
         }
-        for kind in [PROMISE_BROKEN, VARIABLES_MISSING] {
+        for kind in [PROMISE_BROKEN, VARIABLES_MISSING, PORTS_PENDING] {
             let marked =
                 world.in_phase(Phase::Allocated).filter(|r| r.status.condition(kind).is_some());
             set(&self.conditions, "type", kind, marked.count());

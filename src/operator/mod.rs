@@ -50,7 +50,7 @@ pub fn main() -> ExitCode {
 
 pub struct Operator {
     pub cluster: Arc<Cluster>,
-    pub controller: Controller,
+    pub controller: Arc<Controller>,
     pub metrics: Arc<Metrics>,
     pub tls: Arc<Tls>,
     pub link: Link,

@@ -61,7 +61,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         ..Progress::default()
     });
     *cluster.claim.own.lock() =
-        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress };
+        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress, trip_micros: 0 };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector =
         Elector::new(Api::namespaced(cluster.client.clone(), namespace), &cluster.claim, place);
@@ -139,7 +139,8 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
 impl Operator {
     fn new(cluster: Arc<Cluster>, flags: &Flags) -> Self {
         let (metrics, events) = (Arc::<Metrics>::default(), Events::start(cluster.client.clone()));
-        let controller = Controller::new(cluster.clone(), flags.policy(), events, metrics.clone());
+        let controller =
+            Arc::new(Controller::new(cluster.clone(), flags.policy(), events, metrics.clone()));
         let (tls, link, started, draining, stopped) = Default::default();
         Self { cluster, controller, metrics, tls, link, started, draining, stopped }
     }

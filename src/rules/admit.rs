@@ -1,23 +1,25 @@
 //! What to write into a lease's Service or pod at admission.
 //!
-//! A port is written into a Service only if it is in the hold, from where it is about to be taken,
-//! or in the very Service that the write replaces. Any other might make the write fail.
+//! A port is written into a Service only if a hand-over has just freed it, or it is in the very
+//! Service that the write replaces. Any other might make the write fail.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    assign::{Slot, port_of},
-    facts::{Lease, Service, ServicePort, Transit},
+    assign::{self, Slot, port_of},
+    facts::{Lease, Moved, Service, ServicePort, Transit},
     goal,
+    hand_over::fence::Write,
+    ledger::Ledger,
 };
 use crate::{
     akash::{
         id::LeaseName,
-        layout::{Entry, Twin},
+        layout::{Entry, Target, Twin},
         variables,
     },
-    contract::resource::Phase,
+    contract::resource::{Outcome, Phase},
 };
 
 /// An object of one of a lease's services, on its way into the cluster.
@@ -43,14 +45,29 @@ impl Subject {
 pub struct ServiceWrite {
     pub subject: Subject,
     pub ports: Vec<ServicePort>,
-    /// The version that it replaces; 0 for a create.
+    /// The version that it is meant to replace; 0 for a create.
     pub replaces: u64,
 }
 
 impl ServiceWrite {
-    /// If not, even on fresh facts, the write is going to fail by itself.
-    pub fn is_current(&self, lease: &Lease) -> bool {
-        lease.service(&self.subject.service).map_or(0, |live| live.version) == self.replaces
+    /// The write as it would be if the provider had read the Service after our repairs of it.
+    /// `None` if anything else has changed it: on fresh facts, the write is then sure to be refused.
+    pub fn up_to_date(&self, lease: &Lease) -> Option<Self> {
+        let mut write = self.clone();
+        for Moved { changes, versions: (before, after), .. } in &lease.memory.moved {
+            if *before == write.replaces {
+                let ports = write.ports.iter_mut().filter_map(|port| port.node_port.as_mut());
+                ports.for_each(|port| *port = changes.applied_to(*port));
+                write.replaces = *after;
+            }
+        }
+        let current = lease.service(&self.subject.service).map_or(0, |live| live.version);
+        (current == write.replaces).then_some(write)
+    }
+
+    pub fn at_the_fence(&self) -> Write {
+        let unset = self.ports.iter().filter(|port| port.node_port.is_none()).count();
+        Write::to(self.subject.lease, &self.subject.service, self.replaces, unset)
     }
 }
 
@@ -67,10 +84,13 @@ pub struct Granted {
 pub struct Grant {
     /// One for each entry, or none to leave the Service as it is.
     pub entries: Vec<Granted>,
-    /// The ports that must leave the hold first.
+    /// The ports that must be handed over first.
     pub from_hold: Vec<u16>,
     /// What a dry run shows.
     pub promised: Vec<u16>,
+    /// The version to put in place of one that only our own repairs have outdated.
+    #[serde(default)]
+    pub version: Option<u64>,
 }
 
 impl Grant {
@@ -79,17 +99,61 @@ impl Grant {
     }
 }
 
+/// Which ports may be handed over.
 #[derive(Clone, Copy, Debug)]
-pub struct Terms {
-    /// Whether a new Service gets the protocol that the provider drops.
-    pub pairing: bool,
-    /// Whether ports can be taken out of the hold.
-    pub hand_over: bool,
+pub enum Source<'a> {
+    Nothing,
+    Holds,
+    /// Also those that are in no hold and seem to be free, and new ones for entries that have none.
+    Anywhere(&'a Ledger),
 }
 
-fn slots(lease: &Lease) -> Vec<Slot> {
+pub fn slots(lease: &Lease) -> Vec<Slot> {
     let reservation = lease.reservation().filter(|r| r.status.phase != Phase::Released);
     reservation.map(|reservation| goal::assigned(reservation, lease)).unwrap_or_default()
+}
+
+/// The port to hand over to each of the targets that can have one.
+fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
+    let reservation = lease.reservation();
+    let ledger = match source {
+        Source::Nothing => return Vec::new(),
+        Source::Anywhere(ledger)
+            if reservation.is_none_or(|r| r.spec.outcome != Some(Outcome::Closed)) =>
+        {
+            Some(ledger)
+        }
+        _ => None,
+    };
+    // A reservation that has expired remembers its ports.
+    let slots =
+        reservation.map(|reservation| goal::assigned(reservation, lease)).unwrap_or_default();
+    let promised: Vec<_> = reservation.iter().flat_map(|r| r.status.promised()).collect();
+    let is_claimed = |port| promised.contains(&port) || lease.in_transit(port);
+    let seems_free = |port, ledger: &Ledger| {
+        ledger.is_free(port) || (is_claimed(port) && !ledger.in_service(port))
+    };
+
+    let (mut offers, mut unserved) = (Vec::new(), Vec::new());
+    for target in targets {
+        match port_of(&slots, target) {
+            Some(port)
+                if lease.hold_of(port).is_some() || ledger.is_some_and(|l| seems_free(port, l)) =>
+            {
+                offers.push(Slot { port, target: Some(target.clone()) });
+            }
+            // It may yet be had, and if not, the apiserver's choice takes its place.
+            Some(port) if is_claimed(port) || lease.has(port) => {}
+            _ if lease.entries().iter().any(|entry| entry.target == *target) => {
+                unserved.push(target)
+            }
+            _ => {}
+        }
+    }
+    let picked = ledger.into_iter().flat_map(|l| l.pick(unserved.len(), &assign::ports(&slots)));
+    offers
+        .extend(picked.zip(&unserved).map(|(port, to)| Slot { port, target: Some((*to).clone()) }));
+    offers
 }
 
 /// A running Service keeps a second protocol that it has, and never gains one.
@@ -99,37 +163,56 @@ fn twin(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool)
     entry.twin.filter(|_| live.map_or(pairing, is_paired))
 }
 
-pub fn grant(write: &ServiceWrite, lease: &Lease, terms: Terms) -> Grant {
-    if !write.is_current(lease) || !write.subject.is_known(lease) {
+/// With `pairing`, a new Service gets the protocol that the provider drops.
+pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) -> Grant {
+    let Some(write) = sent.up_to_date(lease).filter(|write| write.subject.is_known(lease)) else {
         return Grant::default();
-    }
-    let (slots, held, service) = (slots(lease), lease.held(), &write.subject.service);
+    };
+    let (slots, service) = (slots(lease), &write.subject.service);
     let live = lease.service(service).map(|live| &**live);
+    let first_on = |port| write.ports.iter().position(|entry| entry.service_port == port);
     let is_asked_for = |port| write.ports.iter().any(|entry| entry.node_port == Some(port));
-    let is_ours =
-        |port| (terms.hand_over && held.contains(&port)) || live.is_some_and(|l| l.has(port));
+    let unset = write.ports.iter().enumerate().filter(|(index, entry)| {
+        entry.node_port.is_none() && first_on(entry.service_port) == Some(*index)
+    });
+    let unset: Vec<_> = unset.map(|(_, entry)| entry.target(service)).collect();
+    let offers = offers(&unset, lease, source);
 
-    let mut grant = Grant::default();
+    let version = (write.replaces != sent.replaces).then_some(write.replaces);
+    let mut grant = Grant { version, ..Grant::default() };
     for (index, incoming) in write.ports.iter().enumerate() {
-        let same_port = |other: &ServicePort| other.service_port == incoming.service_port;
-        let first = write.ports.iter().position(same_port).filter(|first| *first < index);
+        let first = first_on(incoming.service_port).filter(|first| *first < index);
         let target = incoming.target(service);
         let promised = port_of(&slots, &target).filter(|_| first.is_none());
+        let kept = promised.filter(|port| live.is_some_and(|live| live.has(*port)));
         let node_port = match (incoming.node_port, first) {
             (Some(asked_for), _) => Some(asked_for),
             (None, Some(first)) => grant.entries[first].node_port,
-            (None, None) => promised.filter(|port| is_ours(*port) && !is_asked_for(*port)),
+            (None, None) => kept.or(port_of(&offers, &target)).filter(|port| !is_asked_for(*port)),
         };
-        let alone = write.ports.iter().filter(|other| same_port(other)).count() == 1;
+        let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
+        let alone = write.ports.iter().filter(same_port).count() == 1;
         let entry = lease.entries().iter().find(|entry| alone && entry.target == target);
-        let twin = entry.and_then(|entry| twin(entry, live, node_port, terms.pairing));
+        let twin = entry.and_then(|entry| twin(entry, live, node_port, pairing));
         grant.entries.push(Granted { node_port, twin });
         grant.promised.extend(promised);
+
+        let needs_hand_over = |port: &u16| {
+            let is_held = !matches!(source, Source::Nothing) && lease.hold_of(*port).is_some();
+            first.is_none() && (is_held || offers.iter().any(|offer| offer.port == *port))
+        };
+        grant.from_hold.extend(node_port.filter(needs_hand_over));
     }
-    let granted = |port: &u16| grant.entries.iter().any(|entry| entry.node_port == Some(*port));
-    grant.from_hold =
-        held.iter().copied().filter(|port| terms.hand_over && granted(port)).collect();
     grant
+}
+
+/// Where each port that is handed over leads.
+pub fn handed_over(write: &ServiceWrite, grant: &Grant) -> Vec<Slot> {
+    let slot = |&port: &u16| {
+        let index = grant.entries.iter().position(|entry| entry.node_port == Some(port))?;
+        Some(Slot { port, target: Some(write.ports.get(index)?.target(&write.subject.service)) })
+    };
+    grant.from_hold.iter().filter_map(slot).collect()
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -144,9 +227,15 @@ pub fn variables(subject: &Subject, lease: &Lease, pairing: bool) -> Variables {
         return Variables::default();
     }
     let slots = slots(lease);
+    let promised: Vec<_> = lease.reservation().iter().flat_map(|r| r.status.promised()).collect();
+    let is_awaited = |port| lease.memory.claim.contains(&port) || lease.refusal(port).is_some();
+    // A Service is moved only to a port that the status has, so a pod is told of no other.
+    let is_ours = |port| match promised.contains(&port) {
+        true => lease.has(port) || lease.in_transit(port) || is_awaited(port),
+        false => lease.user_of(port).is_some() || lease.in_transit(port),
+    };
     let with_port = |entry: &Entry| {
-        let port =
-            port_of(&slots, &entry.target).filter(|p| lease.has(*p) || lease.in_transit(*p))?;
+        let port = port_of(&slots, &entry.target).filter(|port| is_ours(*port))?;
         let live = lease.service(&entry.target.service).map(|live| &**live);
         let twin = twin(entry, live, Some(port), pairing);
         Some((Entry { target: entry.target.clone(), twin }, port))
@@ -159,73 +248,21 @@ pub fn variables(subject: &Subject, lease: &Lease, pairing: bool) -> Variables {
 /// The hand-overs that an earlier leader may have left under way: promised ports that are nowhere,
 /// for entries that no Service has yet.
 pub fn inherited_transits(lease: &Lease, until: Timestamp) -> Vec<Transit> {
-    let mut transits = Vec::new();
-    for Slot { port, target } in slots(lease) {
-        let Some(target) = target.filter(|_| !lease.has(port)) else { continue };
-        let live = lease.service(&target.service);
-        if live.is_none_or(|live| live.routes().iter().all(|(_, route)| *route != target)) {
-            let replaces = live.map_or(0, |live| live.version);
-            transits.push(Transit { service: target.service, ports: vec![port], replaces, until });
+    let mut transits: Vec<Transit> = Vec::new();
+    for slot in slots(lease).into_iter().filter(|slot| !lease.has(slot.port)) {
+        let Some(target) = &slot.target else { continue };
+        let (service, live) = (target.service.clone(), lease.service(&target.service));
+        if live.is_some_and(|live| live.routes().iter().any(|(_, route)| route == target)) {
+            continue;
+        }
+        let replaces = live.map_or(0, |live| live.version);
+        match transits.iter_mut().find(|transit| transit.service == service) {
+            Some(transit) => transit.slots.push(slot),
+            None => transits.push(Transit { service, slots: vec![slot], replaces, until }),
         }
     }
     transits
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{
-        akash::layout::Protocol,
-        rules::fixtures::{Route, Scene, at},
-    };
-
-    const PAIR: &[Route] = &[("web", 1, 1), ("web", 2, 2)];
-
-    fn reserved() -> Scene {
-        Scene::new(2).phase(Phase::Reserved, &[11, 12]).deployed(PAIR)
-    }
-
-    #[test]
-    fn only_a_port_that_is_known_to_be_ours_is_written() {
-        let held = || reserved().hold(&[11, 12], &[11, 12]);
-        type Case = (&'static str, Scene, u64, [u16; 2], &'static [u16], &'static [u16]);
-        let cases: [Case; 7] = [
-            // The version replaced, the ports asked for, those granted, and those from the hold.
-            ("create", held(), 0, [0, 0], &[11, 12], &[11, 12]),
-            ("one port is not held", reserved().hold(&[11, 12], &[12]), 0, [0, 0], &[0, 12], &[12]),
-            ("called again", reserved(), 0, [11, 12], &[11, 12], &[]),
-            ("asked for by number", held(), 0, [12, 0], &[12, 0], &[12]),
-            ("the name exists", held().service(PAIR, &[5, 6]), 0, [0, 0], &[], &[]),
-            ("update", reserved().service(PAIR, &[11, 12]), 1, [0, 12], &[11, 12], &[]),
-            ("stale update", held().service(PAIR, &[5, 6]), 7, [0, 0], &[], &[]),
-        ];
-        for (name, scene, replaces, asked, granted, from_hold) in cases {
-            let lease = scene.lease();
-            let port = |(number, asked): (u16, u16)| ServicePort {
-                service_port: number,
-                container_port: number,
-                protocol: Protocol::Tcp,
-                node_port: Some(asked).filter(|port| *port != 0),
-            };
-            let (service, lease_name) = ("web".to_owned(), lease.reservations[0].lease);
-            let subject =
-                Subject { lease: lease_name, service, manifest_version: 1, dry_run: false };
-            let write =
-                ServiceWrite { subject, ports: (1..).zip(asked).map(port).collect(), replaces };
-            let grant = grant(&write, &lease, Terms { pairing: true, hand_over: true });
-            let numbers: Vec<_> = grant.entries.iter().map(|e| e.node_port.unwrap_or(0)).collect();
-            assert_eq!((&numbers[..], &grant.from_hold[..]), (granted, from_hold), "{name}");
-        }
-    }
-
-    #[test]
-    fn a_new_leader_doubts_only_ports_that_a_deploy_may_be_taking() {
-        let doubted = |scene: Scene| -> Vec<_> {
-            inherited_transits(&scene.lease(), at(35)).into_iter().flat_map(|t| t.ports).collect()
-        };
-        assert_eq!(doubted(reserved().hold(&[11, 12], &[12])), [11]);
-        assert_eq!(doubted(reserved().service(&PAIR[..1], &[11])), [12]);
-        assert_eq!(doubted(reserved().service(PAIR, &[5, 6])), [0; 0]);
-        assert_eq!(doubted(Scene::new(1).phase(Phase::Reserved, &[11])), [0; 0]);
-    }
-}
+mod tests;

@@ -2,7 +2,7 @@
 //!
 //! It shares no decision with the planner, so that it can catch the planner's mistakes.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, iter::repeat};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
@@ -94,10 +94,11 @@ fn audit_lease(
     // A bid that lost one port keeps the others while it is Pending again.
     let waits =
         active.is_none() && lease.reservations.iter().any(|r| r.status.released_at.is_none());
-    for port in lease.held().into_iter().filter(|port| !waits && !promised.contains(port)) {
+    let held = lease.holds.iter().flat_map(|hold| repeat(hold).zip(hold.node_ports()));
+    for (hold, port) in held.filter(|(_, port)| !waits && !promised.contains(port)) {
         found(
             Reason::StrayHold,
-            format!("h-{name} holds port {port}, which is promised to nobody"),
+            format!("{} holds port {port}, which is promised to nobody", hold.name),
         );
     }
     let Some(reservation) = active else {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{status::Report, waiting::Limits};
+use super::{assign::Slot, status::Report, waiting::Limits};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
@@ -80,6 +80,7 @@ pub enum Role {
     /// `record` is every port of the reservation, in order, also those that were handed over.
     Hold {
         lease: LeaseName,
+        number: u16,
         record: Vec<u16>,
     },
     /// The provider's `<service>-np`.
@@ -126,6 +127,22 @@ impl Service {
         }
     }
 
+    /// `None` unless it is a hold.
+    pub fn number(&self) -> Option<u16> {
+        match self.role {
+            Role::Hold { number, .. } => Some(number),
+            _ => None,
+        }
+    }
+
+    /// A hold's list of the reservation's ports. Empty unless it is a hold.
+    pub fn record(&self) -> &[u16] {
+        match &self.role {
+            Role::Hold { record, .. } => record,
+            _ => &[],
+        }
+    }
+
     /// The manifest's service that it belongs to. Empty unless it is a lease's.
     pub fn service(&self) -> &str {
         match &self.role {
@@ -166,13 +183,38 @@ pub struct BarePod {
     pub lease: LeaseName,
 }
 
-/// Ports that have left the hold for a write to a lease's Service that has not been seen to land.
+/// A write to a lease's Service that was admitted, and has not been seen to land.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Transit {
     pub service: String,
-    pub ports: Vec<u16>,
+    /// The ports that were handed over to it.
+    pub slots: Vec<Slot>,
     /// The write has landed when the Service has a later version than this.
     pub replaces: u64,
+    pub until: Timestamp,
+}
+
+/// One write of a repair: each NodePort that it changes, and what to. However many those are, the
+/// Service gains at most one port and loses at most one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Move(pub Vec<(u16, u16)>);
+
+impl Move {
+    pub fn applied_to(&self, port: u16) -> u16 {
+        self.0.iter().find(|(from, _)| *from == port).map_or(port, |(_, to)| *to)
+    }
+
+    /// The port that the Service gains.
+    pub fn takes(&self) -> Option<u16> {
+        self.0.iter().map(|(_, to)| *to).find(|to| self.0.iter().all(|(from, _)| from != to))
+    }
+}
+
+/// A move that was made a moment ago, and the Service's versions before and after it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Moved {
+    pub changes: Move,
+    pub versions: (u64, u64),
     pub until: Timestamp,
 }
 
@@ -184,12 +226,21 @@ pub struct Refusal {
     pub last: Timestamp,
 }
 
+impl Refusal {
+    pub fn length(&self) -> SignedDuration {
+        self.last.duration_since(self.first)
+    }
+}
+
 /// What only the leader knows. None of it is needed after a restart.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Memory {
-    /// The ports of a hold that is being written.
+    /// The ports that are on their way into or out of a hold.
     pub claim: Vec<u16>,
     pub transits: Vec<Transit>,
+    pub moved: Vec<Moved>,
+    /// How many of the provider's writes to the lease's Services wait for our answer.
+    pub admissions: u32,
     pub refusals: Vec<Refusal>,
     /// After a repair has failed, when to try the next. Each frees the promised port for a moment.
     pub repair_after: Option<Timestamp>,
@@ -202,7 +253,8 @@ pub struct Memory {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Lease {
     pub reservations: Vec<Arc<Reservation>>,
-    pub hold: Option<Arc<Service>>,
+    /// The oldest version first.
+    pub holds: Vec<Arc<Service>>,
     /// In the order of their services' names.
     pub services: Vec<Arc<Service>>,
     pub manifest: Option<Arc<Manifest>>,
@@ -246,25 +298,42 @@ impl Lease {
         self.services.iter().find(|service| service.has(port))
     }
 
+    pub fn hold_of(&self, port: u16) -> Option<&Arc<Service>> {
+        self.holds.iter().find(|hold| hold.has(port))
+    }
+
     pub fn held(&self) -> Vec<u16> {
-        self.hold.iter().flat_map(|hold| &hold.ports).filter_map(|port| port.node_port).collect()
+        self.holds.iter().flat_map(|hold| &hold.ports).filter_map(|port| port.node_port).collect()
     }
 
-    /// The hold's list of the reservation's ports. Empty without a hold.
+    /// The newest hold's list of the reservation's ports. Empty without a hold.
     pub fn record(&self) -> &[u16] {
-        match self.hold.as_deref() {
-            Some(Service { role: Role::Hold { record, .. }, .. }) => record,
-            _ => &[],
-        }
+        self.holds
+            .iter()
+            .rfind(|hold| !hold.node_ports().is_empty())
+            .map_or(&[], |hold| hold.record())
     }
 
-    /// Whether `port` is in the hold or in one of the lease's Services.
+    /// Whether `port` is in one of the lease's holds or Services.
     pub fn has(&self, port: u16) -> bool {
-        self.hold.as_ref().is_some_and(|hold| hold.has(port)) || self.user_of(port).is_some()
+        self.hold_of(port).or(self.user_of(port)).is_some()
+    }
+
+    pub fn handed_over(&self) -> impl Iterator<Item = &Slot> {
+        self.memory.transits.iter().flat_map(|transit| &transit.slots)
     }
 
     pub fn in_transit(&self, port: u16) -> bool {
-        self.memory.transits.iter().any(|transit| transit.ports.contains(&port))
+        self.handed_over().any(|slot| slot.port == port)
+    }
+
+    pub fn refusal(&self, port: u16) -> Option<&Refusal> {
+        self.memory.refusals.iter().find(|refusal| refusal.port == port)
+    }
+
+    /// Whether a write of the provider's to this service's Service may be about to land.
+    pub fn expects_a_write(&self, service: &str) -> bool {
+        self.memory.transits.iter().any(|transit| transit.service == service)
     }
 
     /// Forgets the transits whose write has landed, or no longer can.
@@ -280,7 +349,7 @@ impl Lease {
     /// The ports that no other bid may be given, beyond those in Services.
     pub fn claims(&self) -> Vec<u16> {
         let promised = self.reservations.iter().flat_map(|r| r.status.promised());
-        let in_transit = self.memory.transits.iter().flat_map(|transit| &transit.ports);
-        promised.chain(in_transit.chain(&self.memory.claim).copied()).collect()
+        let in_transit = self.handed_over().map(|slot| slot.port);
+        promised.chain(in_transit).chain(self.memory.claim.iter().copied()).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::facts::*;
+use super::{facts::*, holds};
 use crate::{
     akash::{
         id::tests::bid,
@@ -60,6 +60,16 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
         health_check_port: None,
         manifest_version: 1,
     }
+}
+
+pub fn hold(record: &[u16], new: &holds::New) -> Service {
+    let (lease, number) = (bid(1).lease_name(), new.number);
+    let role = Role::Hold { lease, number, record: record.to_vec() };
+    service(&lease.hold_name(number), role, new.ports.iter().map(|&port| (port, port, port)))
+}
+
+pub fn add_hold(lease: &mut Lease, record: &[u16], new: &holds::New) {
+    lease.holds.push(Arc::new(hold(record, new)));
 }
 
 /// A lease, built up a fact at a time.
@@ -135,9 +145,9 @@ impl Scene {
     }
 
     pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
-        let role = Role::Hold { lease: self.reservation.lease, record: record.to_vec() };
-        let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
-        self.lease.hold = Some(Arc::new(hold));
+        let new =
+            holds::New { number: holds::unused_number(&self.lease, 0), ports: ports.to_vec() };
+        add_hold(&mut self.lease, record, &new);
         self
     }
 

@@ -3,21 +3,22 @@
 //! Where the records disagree, a live Service wins, then the hold, then the status. The one
 //! exception is a Service that has only just missed a port promised to it, which is repaired.
 
-use std::sync::Arc;
-
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign::{self, Slot},
-    facts::{Lease, Policy, Reservation, Service, Term},
+    facts::{Lease, Policy, Refusal, Reservation, Term},
     ledger::Ledger,
     lifecycle::later,
+    repair::{self, Live, Repair},
 };
-use crate::{akash::layout::Target, contract::reason::Reason};
+use crate::contract::reason::Reason;
 
 /// A refused port is tried again, as a watch can show a delete before its ports are free.
 const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
-/// After this long, a refused port counts as lost although no Service is known to have it.
+/// After this long, a bid's refused port counts as lost although no Service is known to keep it.
+/// A deployed lease waits for as long as it can be repaired, as its pods know the port: one that
+/// the apiserver leaks when it is killed comes free within 9 minutes.
 const REFUSAL_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
 
 /// All that a decision about one lease may depend on.
@@ -40,13 +41,6 @@ pub struct Break {
     pub reason: Reason,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Repair {
-    pub service: Arc<Service>,
-    /// Each wrong NodePort, and the right one.
-    pub changes: Vec<(u16, u16)>,
-}
-
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Goal {
     pub slots: Vec<Slot>,
@@ -55,8 +49,8 @@ pub struct Goal {
     /// Why it cannot have all of its ports.
     pub short: Option<Reason>,
     pub breaks: Vec<Break>,
-    pub repair: Option<Repair>,
-    /// When to try a refused port again. Until that is settled, the status stays as it is.
+    pub repairs: Vec<Repair>,
+    /// When to try a refused port again.
     pub retry: Option<Timestamp>,
 }
 
@@ -65,7 +59,7 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     let count = usize::from(reservation.spec.count);
     let mut slots = recorded(reservation, at.lease);
     slots.truncate(count);
-    let lost = lost(reservation, &slots, at);
+    let lost = lost(reservation, &slots, at, REFUSAL_PATIENCE);
     let needed = lost.len() + count - slots.len();
     let picked = at.turn.map(|()| at.ledger.pick(needed, &kept(&slots, &lost)));
 
@@ -96,31 +90,18 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
 pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
     let lease = at.lease;
     let mut slots = assigned(reservation, lease);
-    let lost = lost(reservation, &slots, at);
+    let lost = lost(reservation, &slots, at, at.policy.repair_window);
     let (mut goal, judged) = (Goal::default(), judged(reservation, at));
 
-    // Adopting one port can take another entry's slot, so this goes on until nothing changes.
-    let mut settled = vec![false; judged.len()];
-    loop {
-        let mut adopted = false;
-        for (live, settled) in judged.iter().zip(&mut settled).filter(|(_, settled)| !**settled) {
-            let promised = assign::port_of(&slots, &live.target);
-            let obtainable = |port| {
-                let user = lease.user_of(port);
-                !lost.contains(&port) && user.is_none_or(|user| user.name == live.service.name)
-            };
-            if promised != Some(live.port) && live.recent && promised.is_some_and(obtainable) {
-                continue;
-            }
-            let taken_over = adopt(&mut slots, live);
-            goal.breaks.extend(taken_over.filter(|_| reservation.status.phase.promises()));
-            (*settled, adopted) = (true, true);
-        }
-        if !adopted {
-            break;
-        }
+    let was_told = |port| reservation.status.ports.iter().any(|told| told.port == port);
+    let destinations = |live: &Live| {
+        assign::port_of(&slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
+    };
+    let staying;
+    (goal.repairs, staying) = repair::divide(lease, &judged, destinations);
+    for live in staying {
+        goal.breaks.extend(adopt(&mut slots, live).filter(|_| reservation.status.phase.promises()));
     }
-    goal.repair = first_repair(&slots, &judged);
 
     let entries = lease.entries().iter().map(|entry| &entry.target);
     let unserved: Vec<_> =
@@ -142,10 +123,13 @@ pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> 
 pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
     let mut slots = recorded(reservation, lease);
     let adopting = slots.is_empty();
+    // A first deploy is promised its ports in their order, wherever the apiserver has put them.
+    let in_order = reservation.status.phase.promises() && !reservation.status.manifest_seen;
     for (port, target) in lease.services.iter().flat_map(|service| service.routes()) {
         if adopting {
             slots.push(Slot { port, target: Some(target) });
-        } else if assign::position(&slots, &target).is_none()
+        } else if !in_order
+            && assign::position(&slots, &target).is_none()
             && let Some(spare) = slots.iter_mut().find(|s| s.port == port && s.target.is_none())
         {
             spare.target = Some(target);
@@ -153,8 +137,17 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
     }
     if let Some((_, entries)) = lease.content() {
         assign::assign(&mut slots, entries, |port, service| {
-            lease.user_of(port).is_none_or(|user| user.service() == service)
+            in_order || lease.user_of(port).is_none_or(|user| user.service() == service)
         });
+    }
+    // A port that was picked at admission is in no record yet.
+    for picked in lease.handed_over() {
+        if slots.iter().all(|slot| slot.port != picked.port) {
+            match slots.iter_mut().find(|slot| slot.target == picked.target) {
+                Some(slot) => slot.port = picked.port,
+                None => slots.push(picked.clone()),
+            }
+        }
     }
     slots
 }
@@ -182,19 +175,24 @@ fn recorded(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
 /// The recorded ports that cannot be had. A promised port is given up only after the apiserver
 /// has refused it, never on the word of the cache. Any other may have gone to another lease, so it
 /// must be free in the ledger: the apiserver would not refuse it during that lease's hand-over.
-fn lost(reservation: &Reservation, slots: &[Slot], at: &Situation) -> Vec<u16> {
-    let is_lost = |port: u16| {
-        if !reservation.status.promised().any(|promised| promised == port) {
-            return !at.ledger.is_free(port);
+/// While a write to its Service may land, that will show what the entry has instead.
+fn lost(
+    reservation: &Reservation,
+    slots: &[Slot],
+    at: &Situation,
+    patience: SignedDuration,
+) -> Vec<u16> {
+    let is_lost = |Slot { port, target }: &Slot| {
+        if !reservation.status.promised().any(|promised| promised == *port) {
+            return !at.ledger.is_free(*port);
         }
-        at.lease.memory.refusals.iter().any(|refusal| {
-            let long = refusal.last.duration_since(refusal.first) >= REFUSAL_PATIENCE;
-            refusal.port == port && (long || at.ledger.in_service(port))
-        })
+        let is_final = |refusal: &Refusal| refusal.length() >= patience || at.ledger.is_lost(*port);
+        at.lease.refusal(*port).is_some_and(is_final)
+            && target.as_ref().is_none_or(|target| !at.lease.expects_a_write(&target.service))
     };
-    let away = slots.iter().map(|slot| slot.port);
-    away.filter(|&port| !at.lease.has(port) && !at.lease.in_transit(port) && is_lost(port))
-        .collect()
+    let away =
+        slots.iter().filter(|slot| !at.lease.has(slot.port) && !at.lease.in_transit(slot.port));
+    away.filter(|slot| is_lost(slot)).map(|slot| slot.port).collect()
 }
 
 fn kept(slots: &[Slot], lost: &[u16]) -> Vec<u16> {
@@ -211,10 +209,11 @@ fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u
 /// Leaves out of the hold, for a moment, the ports that were just refused.
 fn rest_refused(mut goal: Goal, at: &Situation) -> Goal {
     for refusal in &at.lease.memory.refusals {
-        let retry = later(refusal.last, REFUSAL_RETRY);
+        let retry =
+            later(refusal.last, (refusal.length() / 4).clamp(REFUSAL_RETRY, REFUSAL_PATIENCE));
         if at.now < retry && goal.hold.contains(&refusal.port) && !at.lease.has(refusal.port) {
             goal.hold.retain(|port| *port != refusal.port);
-            goal.retry = Some(retry);
+            goal.retry = goal.retry.max(Some(retry));
         }
     }
     goal
@@ -229,25 +228,16 @@ fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situatio
         let instead = slots.get(index).map(|slot| slot.port);
         let instead = instead.filter(|port| has.contains(port) && !promised.contains(port));
         let adopted = instead.is_some_and(|instead| at.lease.user_of(instead).is_some());
-        let refused = at.lease.memory.refusals.iter().any(|refusal| refusal.port == port);
+        let refused = at.lease.refusal(port).is_some();
         let reason = if adopted && !refused { Reason::RepairTooLate } else { Reason::PortLost };
         Break { promised: port, instead, reason }
     };
     broken.map(describe).collect()
 }
 
-/// A port of a live Service that is up to date with the Manifest.
-struct Live<'a> {
-    service: &'a Arc<Service>,
-    port: u16,
-    target: Target,
-    /// Whether the Service got it so lately that the tenant is unlikely to depend on it.
-    recent: bool,
-}
-
 /// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.
 fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
-    let is_wanted = |target: &Target| at.lease.entries().iter().any(|e| e.target == *target);
+    let is_wanted = |target: &_| at.lease.entries().iter().any(|e| e.target == *target);
     let mut judged = Vec::new();
     for service in &at.lease.services {
         let routes = service.routes();
@@ -294,14 +284,4 @@ fn adopt(slots: &mut Vec<Slot>, live: &Live) -> Option<Break> {
         _ => {}
     }
     None
-}
-
-fn first_repair(slots: &[Slot], judged: &[Live]) -> Option<Repair> {
-    let change = |live: &Live| {
-        let promised = assign::port_of(slots, &live.target)?;
-        (promised != live.port).then_some((live.port, promised))
-    };
-    let service = judged.iter().find(|live| change(live).is_some())?.service.clone();
-    let changes = judged.iter().filter(|live| live.service.name == service.name).filter_map(change);
-    Some(Repair { changes: changes.collect(), service })
 }

@@ -67,22 +67,24 @@ impl fmt::Display for PortRange {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
-    /// A Service has it: a hold, a lease's or a stranger's.
+    /// A hold or a stranger's Service has it.
     Service,
+    /// A lease's Service has it.
+    Lease,
     /// It is promised, on its way into or out of a hold, or was just refused.
     Claim,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Cell {
-    uses: [u32; 2],
+    uses: [u16; 3],
     /// In seconds since the epoch, so that ports freed together are equals. 0 if never used.
     freed: i64,
 }
 
 impl Cell {
     fn is_free(&self) -> bool {
-        self.uses == [0, 0]
+        self.uses == [0; 3]
     }
 }
 
@@ -115,7 +117,18 @@ impl Ledger {
     }
 
     pub fn in_service(&self, port: u16) -> bool {
-        self.index(port).is_some_and(|index| self.cells[index].uses[Use::Service as usize] > 0)
+        self.uses(port, Use::Service) + self.uses(port, Use::Lease) > 0
+    }
+
+    /// Whether one who claims `port` has lost it to a Service. A lease's Service that has it without
+    /// a claim of its own is about to be moved off it.
+    pub fn is_lost(&self, port: u16) -> bool {
+        self.uses(port, Use::Service) > 0
+            || (self.in_service(port) && self.uses(port, Use::Claim) > 1)
+    }
+
+    fn uses(&self, port: u16, by: Use) -> u16 {
+        self.index(port).map_or(0, |index| self.cells[index].uses[by as usize])
     }
 
     /// Ports outside the range are ignored, here and in [`Self::give_back`].

@@ -50,7 +50,7 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
         };
     }
     // Before any TTL: the lease may have come in time, while the operator was down.
-    let has_ports = status.phase.promises() || (!released && lease.hold.is_some());
+    let has_ports = status.phase.promises() || (!released && !lease.holds.is_empty());
     if lease.is_deployed() || (has_manifest && has_ports) {
         return Stage::Deployed;
     }
@@ -91,6 +91,10 @@ fn open_bid(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage
         }
     };
     if now < expires { Stage::Bidding { expires } } else { Stage::Release(Reason::BidExpired) }
+}
+
+pub fn span(time: std::time::Duration) -> SignedDuration {
+    time.try_into().unwrap_or(SignedDuration::MAX)
 }
 
 pub fn later(start: Timestamp, by: SignedDuration) -> Timestamp {

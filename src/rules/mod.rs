@@ -2,17 +2,18 @@
 //!
 //! [`facts::Lease`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
 //! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
-//! write. [`admit`] and [`fence`] do the same for an admission.
+//! write. [`admit`] and [`hand_over`] do the same for an admission.
 //! [`audit`] checks the outcome without using any of those.
 
 pub mod admit;
 pub mod assign;
 pub mod audit;
 pub mod facts;
-pub mod fence;
 #[cfg(test)]
 pub mod fixtures;
 pub mod goal;
+pub mod hand_over;
+pub mod holds;
 pub mod ledger;
 pub mod lifecycle;
 pub mod news;
@@ -21,5 +22,6 @@ pub mod pool;
 pub mod progress;
 #[cfg(test)]
 mod properties;
+pub mod repair;
 pub mod status;
 pub mod waiting;

@@ -10,10 +10,12 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
-    assign,
-    facts::{Lease, Reservation},
-    goal::{self, Goal, Repair, Situation},
+    assign::{self, Slot},
+    facts::{Lease, Memory, Reservation, Service},
+    goal::{self, Goal, Situation},
+    holds,
     lifecycle::{self, Stage, later},
+    repair::Repair,
     status::{self, Report},
 };
 use crate::{
@@ -38,18 +40,33 @@ pub enum Step {
         bid: BidId,
         count: u16,
     },
-    /// Make the hold have exactly `ports`. With none, delete it.
+    /// Create a hold. It is the first of those that the ports in `claim` need.
     Hold {
+        new: holds::New,
         record: Vec<u16>,
-        ports: Vec<u16>,
+        claim: Vec<u16>,
+    },
+    /// Delete a hold. If some of its ports are to stay, that takes a hand-over.
+    Unhold {
+        hold: Arc<Service>,
+        record: Vec<u16>,
+        staying: Vec<Slot>,
+    },
+    /// Bring a hold's metadata up to date.
+    Mark {
+        hold: Arc<Service>,
+        record: Vec<u16>,
     },
     Report(Arc<Reservation>, Box<Report>),
-    Repair(Repair),
+    /// `last` if it leaves the Service as it should be.
+    Repair {
+        part: Repair,
+        slots: Vec<Slot>,
+        last: bool,
+    },
     /// A repair is needed, and the last one failed a moment ago.
     RepairFailed,
     Remove(Arc<Reservation>),
-    /// A port was refused, and is to be tried again at this time.
-    Retry(Timestamp),
     /// Nothing to do until the facts change, or until the time given.
     Rest(Option<Timestamp>),
 }
@@ -79,7 +96,9 @@ pub fn next_step(at: &Situation, options: Options) -> Step {
     let others = at.lease.reservations.iter().filter(|other| other.name != first.name);
     let others = others.map(|other| planner.duplicate(other, first));
 
-    let mut wake: Vec<_> = at.lease.memory.transits.iter().map(|transit| transit.until).collect();
+    let Memory { transits, moved, .. } = &at.lease.memory;
+    let mut wake: Vec<_> = transits.iter().map(|transit| transit.until).collect();
+    wake.extend(moved.last().map(|moved| moved.until));
     for step in std::iter::once(planner.first(first)).chain(others) {
         match step {
             Step::Rest(until) => wake.extend(until),
@@ -119,7 +138,10 @@ impl Planner<'_> {
             stage @ (Stage::Bidding { .. } | Stage::Won { .. }) => {
                 let goal = goal::for_bid(reservation, self.at);
                 let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
-                self.towards(reservation, &goal, report).unwrap_or(Step::Rest(stage.expires()))
+                // Until a refused port is settled, the status stays as it is.
+                let report = goal.retry.is_none().then_some(report);
+                let wake = goal.retry.or(stage.expires());
+                self.towards(reservation, &goal, report).unwrap_or(Step::Rest(wake))
             }
             Stage::Deployed => self.deployed(reservation),
             Stage::Closing => report_step(reservation, status::closing(reservation, now))
@@ -148,9 +170,11 @@ impl Planner<'_> {
     fn deployed(&self, reservation: &Arc<Reservation>) -> Step {
         let lease = self.at.lease;
         // A restore has dropped the status. What the hold remembers was promised, so it goes back
-        // in first, and a port that then proves lost is reported.
+        // in first, and a port that then proves lost is reported. Without hold 0, which is
+        // created last, the ports were still being reserved.
         if reservation.status.conditions.is_empty()
             && !reservation.status.phase.promises()
+            && lease.holds.iter().any(|hold| hold.number() == Some(0))
             && !lease.record().iter().all(|port| lease.has(*port))
         {
             let as_recorded = Goal { slots: goal::assigned(reservation, lease), ..Goal::default() };
@@ -161,11 +185,16 @@ impl Planner<'_> {
         }
         let goal = goal::for_lease(reservation, self.at, self.options.pick_more);
         let report = status::deployed(reservation, &goal, self.at);
-        if let Some(step) = self.towards(reservation, &goal, report) {
+        if let Some(step) = self.towards(reservation, &goal, Some(report)) {
             return step;
         }
-        let ready = |repair: &Repair| repair.changes.iter().all(|(_, to)| lease.has(*to));
-        let Some(repair) = goal.repair.filter(ready) else { return Step::Rest(None) };
+        let mut repairs =
+            goal.repairs.iter().filter(|r| !lease.expects_a_write(r.service.service()));
+        let Some((repair, part)) =
+            repairs.find_map(|repair| Some((repair, repair.next_part(lease)?)))
+        else {
+            return Step::Rest(goal.retry);
+        };
         // The provider does not retry a conflict, and is about to write a Service that is behind.
         let newer = lease
             .manifest
@@ -176,7 +205,7 @@ impl Planner<'_> {
                 Step::Rest(Some(over))
             }
             _ if lease.memory.repair_after.is_some() => Step::RepairFailed,
-            _ => self.surely(Step::Repair(repair)),
+            _ => self.surely(Step::Repair { last: part == *repair, part, slots: goal.slots }),
         }
     }
 
@@ -191,11 +220,14 @@ impl Planner<'_> {
         }
     }
 
-    /// The hold first, then the status. `None` when both are as the goal has them.
-    fn towards(&self, reservation: &Arc<Reservation>, goal: &Goal, report: Report) -> Option<Step> {
-        let step = hold_step(self.at.lease, goal)
-            .or_else(|| goal.retry.map(Step::Retry))
-            .or_else(|| report_step(reservation, report))?;
+    /// The holds first, then the status. `None` when all are as the goal has them.
+    fn towards(
+        &self,
+        reservation: &Arc<Reservation>,
+        goal: &Goal,
+        report: Option<Report>,
+    ) -> Option<Step> {
+        let step = hold_step(self.at.lease, goal).or_else(|| report_step(reservation, report?))?;
         Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
     }
 
@@ -219,13 +251,26 @@ impl Planner<'_> {
 
 fn hold_step(lease: &Lease, goal: &Goal) -> Option<Step> {
     let record = assign::ports(&goal.slots);
-    let as_wanted = match &lease.hold {
-        None => goal.hold.is_empty(),
-        // Somebody's finalizer keeps it, but it has given up its ports.
-        Some(hold) if goal.hold.is_empty() => hold.deleting && lease.held().is_empty(),
-        Some(_) => lease.held() == goal.hold && lease.record() == record,
+    let slots = |wanted: &dyn Fn(u16) -> bool| -> Vec<_> {
+        let in_holds = goal.slots.iter().filter(|slot| goal.hold.contains(&slot.port));
+        in_holds.filter(|slot| wanted(slot.port)).cloned().collect()
     };
-    (!as_wanted).then(|| Step::Hold { record, ports: goal.hold.clone() })
+    if let Some(new) = holds::next(lease, &slots(&|port| lease.hold_of(port).is_none())) {
+        return Some(Step::Hold { new, record, claim: goal.hold.clone() });
+    }
+    // Somebody's finalizer may keep a hold that has given up its ports.
+    let holds =
+        || lease.holds.iter().filter(|hold| !(hold.deleting && hold.node_ports().is_empty()));
+    let is_spent = |hold: &&Arc<Service>| {
+        let ports = hold.node_ports();
+        ports.is_empty() || !ports.iter().all(|port| goal.hold.contains(port))
+    };
+    if let Some(hold) = holds().find(is_spent).cloned() {
+        let staying = slots(&|port| hold.has(port));
+        return Some(Step::Unhold { hold, record, staying });
+    }
+    let hold = holds().find(|hold| hold.record() != record)?.clone();
+    Some(Step::Mark { hold, record })
 }
 
 fn report_step(reservation: &Arc<Reservation>, report: Report) -> Option<Step> {

@@ -14,7 +14,8 @@ use super::{
 use crate::contract::{
     reason::Reason,
     resource::{
-        Condition, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
+        Condition, PORTS_PENDING, PROMISE_BROKEN, Phase, Port, READY, Status, Truth,
+        VARIABLES_MISSING, summary,
     },
 };
 
@@ -26,6 +27,13 @@ pub struct Notice {
     pub reason: Reason,
     pub message: String,
     pub warning: bool,
+}
+
+impl Notice {
+    pub fn new(reason: Reason, mut message: String, warning: bool) -> Self {
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
+        Self { reason, message, warning }
+    }
 }
 
 /// A new status, and the Events that tell of it.
@@ -58,6 +66,14 @@ impl Report {
         match self.status.conditions.iter_mut().find(|old| old.kind == new.kind) {
             Some(old) => *old = new,
             None => self.status.conditions.push(new),
+        }
+    }
+
+    fn warn_while(&mut self, holds: bool, kind: &str, reason: Reason, message: &str) {
+        if holds {
+            self.set(kind, true, reason, message.to_owned());
+        } else {
+            self.status.conditions.retain(|condition| condition.kind != kind);
         }
     }
 
@@ -135,12 +151,12 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
             "The lease's Manifest cannot be read, so no port can be handed to its Services.";
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
-    if at.lease.bare_pods > 0 && !at.lease.entries().is_empty() {
-        let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
-        report.set(VARIABLES_MISSING, true, Reason::PodWithoutVariables, message.to_owned());
-    } else {
-        report.status.conditions.retain(|condition| condition.kind != VARIABLES_MISSING);
-    }
+    let lacks_variables = at.lease.bare_pods > 0 && !at.lease.entries().is_empty();
+    let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
+    report.warn_while(lacks_variables, VARIABLES_MISSING, Reason::PodWithoutVariables, message);
+    let message = "A Service could not be given its promised ports within the webhook's time. \
+                   It runs on others until it has been moved.";
+    report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
     report.confess(&goal.breaks);
     report
 }
@@ -177,6 +193,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
     report.status.phase = Phase::Released;
     report.status.expires_at = None;
     report.status.released_at = Some(report.now);
+    report.status.conditions.retain(|condition| condition.kind != PORTS_PENDING);
     report.set(READY, false, reason, message);
     report
 }

@@ -308,7 +308,7 @@ async fn held_ports_are_handed_over_even_when_no_more_can_be_held() {
     // The first try at the hand-over fails too.
     let mut deletes = 0..;
     proxy.spoil(move |call| match call.method.as_str() {
-        "PATCH" => Fault::Refuse(403),
+        "POST" if call.path == HOLDS => Fault::Refuse(403),
         "DELETE" if deletes.next() == Some(0) => Fault::Refuse(429),
         _ => Fault::None,
     });

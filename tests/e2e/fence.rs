@@ -206,10 +206,10 @@ async fn a_port_that_loses_its_hold_at_the_fence_is_held_again_before_it_is_gran
     panic!("the fault always came too late");
 }
 
-/// The apiserver's check of its NodePorts can take a port that an update is freeing. A Service
-/// that neither the fence nor the watch sees has the same effect.
+/// A Service that neither the fence nor the watch sees takes the port while the fate of its hold is
+/// in doubt. The lease's Service then stays on the apiserver's choice: nobody knows of another.
 #[tokio::test]
-async fn a_port_that_an_update_of_the_hold_does_not_leave_free_is_not_granted() {
+async fn a_port_that_the_delete_of_its_hold_does_not_leave_free_is_not_granted() {
     let site = Site::start("30000-30999").await;
     let proxy = Proxy::start(&site).await;
     let _operator = site.operator("30100-30199").with_webhooks().through(&proxy).start(&site).await;
@@ -218,10 +218,7 @@ async fn a_port_that_an_update_of_the_hold_does_not_leave_free_is_not_granted() 
     let service = site.provider.first_service(&bid, &[app("web").tcp(81, 0)]).await;
 
     proxy.stall_watches(Some("services"));
-    proxy.spoil(|call| {
-        let frees = call.method == "PATCH" && call.path.starts_with(HOLDS);
-        if frees { Fault::DelayReply } else { Fault::None }
-    });
+    proxy.spoil(|call| if call.method == "DELETE" { Fault::HangReply } else { Fault::None });
     let taken = async {
         proxy.until_a_call_hangs().await;
         site.kube.post(HOLDS, &stranger("unseen", &promised[..1])).await.unwrap();
@@ -235,4 +232,6 @@ async fn a_port_that_an_update_of_the_hold_does_not_leave_free_is_not_granted() 
     assert_eq!(report, format!("Port {} was replaced by {}.", promised[0], instead[0]));
     site.kube.delete(&format!("{HOLDS}/unseen")).await.unwrap();
     site.check().await;
+    site.until_allocated(&bid, &[instead[0], promised[1]]).await;
+    assert_eq!(node_ports(&site.kube.get(&bid.service_path("web")).await.unwrap()), instead);
 }

@@ -14,6 +14,7 @@ mod leases;
 mod on_call;
 mod pods;
 mod recovery;
+mod repairs;
 mod replicas;
 mod reservations;
 mod resource;

@@ -1,196 +1,173 @@
-//! The leader's part in an admission: holding what is missing, and the hand-over.
+//! The leader's part in the admission of a Service.
 //!
-//! Nothing here fails. What cannot be done is left to the apiserver, and later to the controller.
+//! Nothing here fails. What cannot be done is left to the apiserver, and later to a repair.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use super::{Controller, locks::Turn, retry::persist};
+use jiff::Timestamp;
+use tokio::{sync::oneshot, time::timeout_at};
+
+use super::{Controller, locks::Turn};
 use crate::{
-    cluster::{Error, gate::Pass},
+    akash::id::LeaseName,
     rules::{
-        admit::{self, Grant, ServiceWrite, Subject, Terms, Variables},
-        facts::Lease,
-        fence::{Kind, Write},
-        plan::{Options, Step},
+        admit::{self, Grant, ServiceWrite, Source},
+        assign,
+        facts::{Lease, Transit},
+        hand_over::{
+            deadlines,
+            fence::{Kind, Write},
+            machine::{End, Plan, Purpose},
+        },
+        lifecycle::{later, span},
     },
 };
 
-/// A hand-over that takes longer is given up: strangers do not wait for ever, so its ports
-/// would no longer be known to be free.
-const HAND_OVER_DEADLINE: Duration = Duration::from_secs(4);
+/// While it lives, the controller leaves the lease alone.
+struct Admitting<'a>(&'a Controller, LeaseName);
+
+impl<'a> Admitting<'a> {
+    fn new(controller: &'a Controller, name: LeaseName) -> Self {
+        controller.cluster.edit(|world| world.remember(name, |lease| lease.memory.admissions += 1));
+        Self(controller, name)
+    }
+}
+
+impl Drop for Admitting<'_> {
+    fn drop(&mut self) {
+        let end =
+            |lease: &mut Lease| lease.memory.admissions = lease.memory.admissions.saturating_sub(1);
+        self.0.cluster.edit(|world| world.change(self.1, end));
+    }
+}
+
+enum Verdict {
+    HandedOver(Grant),
+    SureToBeRefused,
+}
 
 impl Controller {
-    /// Returns when a write that may take any free port can go on.
-    pub async fn admit_stranger(&self, write: Write) {
-        self.cluster.gate.pass(Kind::Stranger, write).await.admit();
+    /// Returns when a write that may take any free port can go on, or by `by`. Says how long it
+    /// will be waited for.
+    pub async fn admit_stranger(&self, write: Write, by: Instant) -> Duration {
+        let ticket = self.ticket(Kind::Stranger, write, by);
+        let (_pass, patience) = (self.cluster.gate.queue(ticket.clone()).await, ticket.patience());
+        self.cluster.gate.admit(ticket);
+        patience
     }
 
-    pub async fn admit_service(&self, write: &ServiceWrite) -> Grant {
-        let subject = &write.subject;
-        let is_known = |lease: &Lease| subject.is_known(lease) && write.is_current(lease);
-        let (began, turn) = (Instant::now(), self.locks.lock(subject.lease).await);
-        let prepared = persist(began, || async {
-            let fresh = self.catch_up(&turn, is_known).await?;
-            if subject.dry_run || !is_known(self.cluster.world().lease(turn.name)) {
-                return Ok(());
-            }
-            // An earlier try at this write has failed. Holding its ports again proves them free.
-            if write.ports.iter().any(|port| port.node_port.is_none()) {
-                self.call_off(&turn, &subject.service);
-            }
-            self.prepare(&turn, fresh).await
-        });
-        // The ports that are held go over, even without those that cannot be.
-        if let Err(error) = prepared.await {
-            tracing::warn!(lease = %turn.name, %error, "cannot hold all of a Service's ports");
+    pub async fn admit_service(self: &Arc<Self>, write: &ServiceWrite, by: Instant) -> Grant {
+        let _admitting = Admitting::new(self, write.subject.lease);
+        // A task of its own, as it goes on after the answer, and even if nobody waits for that.
+        let (answer, verdict) = oneshot::channel();
+        tokio::spawn(self.clone().hand_over_to(write.clone(), by, answer));
+        match timeout_at(by.into(), verdict).await {
+            Ok(Ok(Verdict::HandedOver(grant))) => return grant,
+            Ok(Ok(Verdict::SureToBeRefused)) => return Grant::default(),
+            _ => {}
         }
-        match self.hand_over(&turn, write).await {
-            Ok(Some(grant)) => return grant,
-            Ok(None) => {}
-            Err(error) => tracing::warn!(lease = %turn.name, %error, "cannot hand ports over"),
-        }
-        drop(turn);
+
         let grant = self.grant_from_cache(write);
-        if grant.leaves_a_choice() && !subject.dry_run {
-            self.admit_stranger(fenced(write)).await;
+        if !write.subject.dry_run {
+            let replaces = grant.version.unwrap_or(write.replaces);
+            let patience = match grant.leaves_a_choice() {
+                true => self.admit_stranger(Write { replaces, ..write.at_the_fence() }, by).await,
+                false => deadlines::STRANGER,
+            };
+            let (service, until) =
+                (write.subject.service.clone(), later(Timestamp::now(), span(patience)));
+            self.expect(
+                write.subject.lease,
+                Transit { service, slots: Vec::new(), replaces, until },
+            );
         }
         grant
     }
 
     /// All that can be granted without a write: the ports that the Service already has.
     pub fn grant_from_cache(&self, write: &ServiceWrite) -> Grant {
-        self.grant(write, false)
+        let world = self.cluster.world();
+        admit::grant(write, world.lease(write.subject.lease), self.policy.pairing, Source::Nothing)
     }
 
-    fn grant(&self, write: &ServiceWrite, hand_over: bool) -> Grant {
-        let terms = Terms { pairing: self.policy.pairing, hand_over };
-        admit::grant(write, self.cluster.world().lease(write.subject.lease), terms)
-    }
-
-    /// `None` if no port can or need leave the hold.
-    async fn hand_over(
-        &self,
-        turn: &Turn<'_>,
-        write: &ServiceWrite,
-    ) -> Result<Option<Grant>, Error> {
-        if write.subject.dry_run {
-            return Ok(None);
+    /// Gives no answer if no port can or need be handed over.
+    async fn hand_over_to(
+        self: Arc<Self>,
+        write: ServiceWrite,
+        by: Instant,
+        answer: oneshot::Sender<Verdict>,
+    ) {
+        let (_permit, term) = (self.begin_admission(), self.cluster.claim.term());
+        let turn = self.locks.lock(write.subject.lease).await;
+        let is_known =
+            |lease: &Lease| write.subject.is_known(lease) && write.up_to_date(lease).is_some();
+        if self.catch_up(&turn, by, is_known).await.is_err() || write.subject.dry_run {
+            return;
         }
-        let (began, term) = (Instant::now(), self.cluster.claim.term());
-        let deadline = began + HAND_OVER_DEADLINE;
-        let free_ports = async {
-            loop {
-                let grant = self.grant(write, true);
-                if grant.from_hold.is_empty() {
-                    return Ok(None);
+        if write.up_to_date(self.cluster.world().lease(turn.name)).is_none() {
+            return drop(answer.send(Verdict::SureToBeRefused));
+        }
+
+        // If some port cannot be had, those that are held go over without it.
+        let mut answer = Some(answer);
+        for only_held in [false, true] {
+            let Some((plan, grant)) = self.plan(&turn, &write, by, only_held) else { return };
+            let (record, replaces) = (assign::ports(&plan.keep), plan.write.replaces);
+            let give = || {
+                // After a pause of this process, a new term knows nothing of these ports.
+                let answer = answer.take().filter(|_| self.cluster.claim.term() == term);
+                let (service, slots) =
+                    (write.subject.service.clone(), admit::handed_over(&write, &grant));
+                let until = later(Timestamp::now(), self.policy.transit_window);
+                let is_heard =
+                    answer.is_some_and(|to| to.send(Verdict::HandedOver(grant.clone())).is_ok());
+                if is_heard {
+                    self.expect(turn.name, Transit { service, slots, replaces, until });
                 }
-                if let Some(freed) = self.free_ports(turn, write, grant, began).await? {
-                    return Ok(Some(freed));
-                }
-            }
-        };
-        match tokio::time::timeout_at(deadline.into(), free_ports).await {
-            // The process may have been paused, and a new term knows nothing of this transit.
-            Ok(Ok(Some((pass, grant))))
-                if Instant::now() < deadline && self.cluster.claim.term() == term =>
+                is_heard
+            };
+            if self.hand_over(&turn, plan, &record, give).await.end != End::Failed
+                || answer.is_none()
             {
-                pass.admit();
-                Ok(Some(grant))
-            }
-            Ok(Ok(None)) => Ok(None),
-            Ok(Err(error)) => Err(error),
-            _ => {
-                tracing::warn!(lease = %turn.name, "a hand-over took too long, and was given up");
-                Ok(None)
+                return;
             }
         }
     }
 
-    /// Takes a ticket at the fence, and then the granted ports out of the hold. `None` if the grant
-    /// has meanwhile become one that needs another kind of ticket, or none.
-    async fn free_ports(
+    /// `None` if there is no port to hand over. Picking and claiming happen under one lock.
+    fn plan(
         &self,
         turn: &Turn<'_>,
         write: &ServiceWrite,
-        grant: Grant,
-        began: Instant,
-    ) -> Result<Option<(Pass<'_>, Grant)>, Error> {
-        let kind = if grant.leaves_a_choice() { Kind::Both } else { Kind::HandOver };
-        // A lagging watch may yet show an earlier Service of this name. That is older than the hold.
-        let held_at =
-            self.cluster.world().lease(turn.name).hold.as_ref().map_or(0, |hold| hold.version);
-        let (service, replaces) = (&write.subject.service, write.replaces.max(held_at));
-        let pass = self.cluster.gate.pass(kind, Write { replaces, ..fenced(write) }).await;
-        match self.let_go_surely(turn, service, replaces, &grant.from_hold).await {
-            Err(error) if error.may_pass() => {}
-            done => return done.map(|()| Some((pass, grant))),
-        }
-        // A write that failed may have freed the ports all the same. So strangers go on waiting
-        // while the ports are held again, and then let go again.
-        let again = persist(began, || async {
-            let prepared = self.prepare(turn, false).await;
-            let now = self.grant(write, true);
-            match prepared {
-                Err(error) if error.may_pass() && now.from_hold != grant.from_hold => Err(error),
-                _ if now.from_hold.is_empty() || (now.leaves_a_choice() && kind != Kind::Both) => {
-                    Ok(None)
-                }
-                _ => self
-                    .let_go_surely(turn, service, replaces, &now.from_hold)
-                    .await
-                    .map(|()| Some(now)),
-            }
-        });
-        Ok(again.await?.map(|grant| (pass, grant)))
+        by: Instant,
+        only_held: bool,
+    ) -> Option<(Plan, Grant)> {
+        self.cluster.edit(|world| {
+            let source = if only_held { Source::Holds } else { Source::Anywhere(world.ledger()) };
+            let lease = world.lease(turn.name);
+            let grant = admit::grant(write, lease, self.policy.pairing, source);
+            let ports = Some(grant.from_hold.clone()).filter(|ports| !ports.is_empty())?;
+
+            // A lagging watch may yet show an earlier Service of this name. That is older than the holds.
+            let versions = lease.holds.iter().map(|hold| hold.version).chain(grant.version);
+            let replaces = versions.fold(write.replaces, u64::max);
+            let fenced = Write { replaces, ..write.at_the_fence() };
+            let (chooses, has_room) = (grant.leaves_a_choice(), world.room() >= fenced.ports);
+            let purpose = Purpose::Deploy { answer_by: by, chooses, has_room };
+            let keep = admit::slots(lease);
+            world.remember(turn.name, |lease| {
+                // An earlier try at this write has failed, if there was one.
+                lease.memory.transits.retain(|transit| transit.service != write.subject.service);
+                lease.memory.claim.clone_from(&ports);
+            });
+            Some((Plan { purpose, write: fenced, ports, keep }, grant))
+        })
     }
 
-    pub async fn admit_pod(&self, subject: &Subject) -> Variables {
-        let known = self.variables_from_cache(subject);
-        if known.complete {
-            return known;
-        }
-        let (began, turn) = (Instant::now(), self.locks.lock(subject.lease).await);
-        let prepared = persist(began, || async {
-            let fresh = self.catch_up(&turn, |lease| subject.is_known(lease)).await?;
-            if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
-        });
-        if let Err(error) = prepared.await {
-            tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports");
-        }
-        self.variables_from_cache(subject)
+    fn expect(&self, name: LeaseName, transit: Transit) {
+        self.cluster.edit(|world| world.change(name, |lease| lease.memory.transits.push(transit)));
     }
-
-    pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
-        admit::variables(subject, self.cluster.world().lease(subject.lease), self.policy.pairing)
-    }
-
-    /// Reads the lease afresh if the watches are behind the request, and says whether it did.
-    async fn catch_up(
-        &self,
-        turn: &Turn<'_>,
-        is_known: impl Fn(&Lease) -> bool,
-    ) -> Result<bool, Error> {
-        let behind = !is_known(self.cluster.world().lease(turn.name));
-        if behind {
-            self.cluster.refresh(turn.name).await?;
-        }
-        Ok(behind)
-    }
-
-    /// Gives every entry a held port. A status that only says where known ports go can wait.
-    async fn prepare(&self, turn: &Turn<'_>, fresh: bool) -> Result<(), Error> {
-        let is_urgent = |step: &Step| match step {
-            Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
-            Step::Repair(_) | Step::RepairFailed | Step::Remove(_) => false,
-            _ => true,
-        };
-        // Whatever is left undone here, or cut short, is the controller's to finish.
-        self.cluster.edit(|world| world.change(turn.name, |_| ()));
-        let options = Options { fresh, pick_more: true, ..Options::default() };
-        self.converge(turn, options, is_urgent).await.map(drop)
-    }
-}
-
-fn fenced(write: &ServiceWrite) -> Write {
-    Write::to(write.subject.lease, &write.subject.service, write.replaces)
 }

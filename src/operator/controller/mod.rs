@@ -3,19 +3,25 @@
 //! One lease is worked on by one task at a time. A lease that fails backs off alone.
 
 mod admission;
+mod hand_over;
 mod locks;
+mod pods;
 mod queue;
 mod reconcile;
-mod retry;
-mod transit;
+mod repair;
 
-use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::{locks::Locks, queue::Queue};
 use crate::{
@@ -25,7 +31,12 @@ use crate::{
     rules::{
         admit,
         facts::{Memory, Policy, Term, Transit},
-        fence::{Kind, Write},
+        hand_over::{
+            deadlines,
+            fence::{Kind, Ticket, Write},
+            pace,
+        },
+        holds,
         lifecycle::later,
     },
 };
@@ -53,7 +64,11 @@ pub struct Controller {
     /// The term of leadership that it last took over for.
     term: Mutex<Option<u64>>,
     /// Each admission holds a permit. It is closed for good when the process drains.
-    admissions: Semaphore,
+    admissions: Arc<Semaphore>,
+    /// The apiserver takes and frees one port at a time, so more writes at once only make each
+    /// slower, and deploys too. A write of a hold takes a permit for each port.
+    port_writes: Semaphore,
+    repairing: tokio::sync::Mutex<()>,
 }
 
 impl Controller {
@@ -63,9 +78,21 @@ impl Controller {
         events: Events,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (locks, failures, term) = Default::default();
-        let admissions = Semaphore::new(MAX_ADMISSIONS as usize);
-        Self { cluster, policy, events, metrics, locks, failures, term, admissions }
+        let (locks, failures, term, repairing) = Default::default();
+        let admissions = Arc::new(Semaphore::new(MAX_ADMISSIONS as usize));
+        let port_writes = Semaphore::new(holds::MOST_PORTS);
+        Self {
+            cluster,
+            policy,
+            events,
+            metrics,
+            locks,
+            failures,
+            term,
+            admissions,
+            port_writes,
+            repairing,
+        }
     }
 
     /// Whether it may write at this very moment.
@@ -74,15 +101,27 @@ impl Controller {
     }
 
     /// `None` unless it leads and is not about to stop.
-    pub fn begin_admission(&self) -> Option<SemaphorePermit<'_>> {
-        self.admissions.try_acquire().ok().filter(|_| self.is_acting())
+    pub fn begin_admission(&self) -> Option<OwnedSemaphorePermit> {
+        self.admissions.clone().try_acquire_owned().ok().filter(|_| self.is_acting())
     }
 
     /// Takes no more admissions, and returns when the writes of earlier ones have landed.
     pub async fn finish_admissions(&self) {
         let all = self.admissions.acquire_many(MAX_ADMISSIONS).await;
         self.admissions.close();
-        drop((all, self.cluster.gate.pass(Kind::Stranger, Write::default()).await));
+        let until = Instant::now() + deadlines::ADMISSION;
+        let last = Ticket::new(Kind::Stranger, Write::default(), Duration::ZERO, until);
+        drop((all, self.cluster.gate.queue(last).await));
+    }
+
+    fn is_draining(&self) -> bool {
+        self.admissions.available_permits() == 0 || self.admissions.is_closed()
+    }
+
+    /// For a write that only has to land.
+    fn ticket(&self, kind: Kind, write: Write, waits_until: Instant) -> Ticket {
+        let takes = self.cluster.claim.trip() * pace::create(write.ports.max(1));
+        Ticket::new(kind, write, takes, waits_until)
     }
 
     pub fn stand_down(&self) {
@@ -104,7 +143,9 @@ impl Controller {
         let (until, attended) =
             (later(began, self.policy.transit_window), self.cluster.claim.last_attended());
         let after_absence = later(attended, self.policy.repair_window) < began;
-        self.cluster.gate.expect(Kind::Stranger, Write::default());
+        let expect =
+            |kind, write| self.cluster.gate.admit(self.ticket(kind, write, Instant::now()));
+        expect(Kind::Stranger, Write::default());
         self.cluster.edit(|world| {
             let names: Vec<_> = world.leases().map(|(name, _)| name).collect();
             for name in names {
@@ -112,8 +153,8 @@ impl Controller {
                     lease.memory = Memory::default();
                     lease.memory.transits = admit::inherited_transits(lease, until);
                 });
-                for Transit { service, replaces, .. } in &world.lease(name).memory.transits {
-                    self.cluster.gate.expect(Kind::HandOver, Write::to(name, service, *replaces));
+                for Transit { service, replaces, slots, .. } in &world.lease(name).memory.transits {
+                    expect(Kind::HandOver, Write::to(name, service, *replaces, slots.len()));
                 }
             }
             world.term = Term { began, after_absence };

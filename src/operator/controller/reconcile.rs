@@ -3,7 +3,10 @@
 //! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
 //! write is under way, so whoever comes next reads it afresh.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use jiff::Timestamp;
+use tokio::sync::SemaphorePermit;
 
 use super::{Controller, locks::Turn};
 use crate::{
@@ -11,7 +14,8 @@ use crate::{
     cluster::{Error, write::refused_port},
     contract::resource::{Phase, Spec},
     rules::{
-        facts::{Memory, Reservation},
+        facts::{Memory, Reservation, Service},
+        holds,
         plan::{Options, Step, next_step},
         status::{self, Report},
     },
@@ -20,18 +24,42 @@ use crate::{
 /// When to look again, if nothing changes before.
 pub type Outcome = Result<Option<Timestamp>, Error>;
 
+pub(super) enum Stop {
+    Rest(Option<Timestamp>),
+    Unwanted,
+}
+
 /// After this many steps, a lease backs off: its writes may be having no effect.
-const MAX_STEPS: usize = 32;
+const MAX_STEPS: usize = 100;
 /// After this many conflicts in one reconcile, something else keeps writing: back off.
 const MAX_CONFLICTS: usize = 4;
 
 impl Controller {
     pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
-        let turn = self.locks.lock(name).await;
         let began = std::time::Instant::now();
-        let outcome = self.converge(&turn, Options::default(), |_| true).await;
+        let is_no_repair = |step: &Step| !matches!(step, Step::Repair { .. });
+        let first =
+            self.converge(&self.locks.lock(name).await, Options::default(), is_no_repair).await;
+        let outcome = match first {
+            Ok(Stop::Rest(wake)) => Ok(wake),
+            Ok(Stop::Unwanted) => self.repair_next(name).await,
+            Err(error) => Err(error),
+        };
         self.metrics.reconciles.observe(began.elapsed().as_secs_f64());
         outcome
+    }
+
+    /// Repairs take turns, a hold at a time. The lease is not locked while it waits for its turn.
+    async fn repair_next(&self, name: LeaseName) -> Outcome {
+        let _only_one = self.repairing.lock().await;
+        self.cluster.gate.until_calm().await;
+        let (turn, repaired) = (self.locks.lock(name).await, AtomicBool::new(false));
+        let once =
+            |step: &Step| !matches!(step, Step::Repair { .. }) || !repaired.swap(true, Relaxed);
+        Ok(match self.converge(&turn, Options::default(), once).await? {
+            Stop::Rest(wake) => wake,
+            Stop::Unwanted => Some(Timestamp::now()),
+        })
     }
 
     /// Takes steps until it may rest, or comes to one that is not `wanted`.
@@ -40,30 +68,36 @@ impl Controller {
         turn: &Turn<'_>,
         mut options: Options,
         wanted: impl Fn(&Step) -> bool,
-    ) -> Outcome {
-        let mut conflicts = 0;
+    ) -> Result<Stop, Error> {
+        let (mut conflicts, mut reports) = (0, 0);
         for _ in 0..MAX_STEPS {
             self.announce_late(turn);
             let result = match self.decide(turn.name, options) {
-                Step::Rest(wake) => return Ok(wake),
-                // An admission cannot come back later.
-                Step::Retry(at) if options.pick_more => {
-                    tokio::time::sleep(super::time_until(at)).await;
-                    Ok(())
-                }
-                Step::Retry(at) => return Ok(Some(at)),
+                Step::Rest(wake) => return Ok(Stop::Rest(wake)),
                 Step::Refresh => {
                     options.fresh = true;
                     self.cluster.refresh(turn.name).await
                 }
-                step if !wanted(&step) => return Ok(None),
+                step if !wanted(&step) => return Ok(Stop::Unwanted),
                 Step::Adopt { bid, count } => {
                     let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
                     self.write(turn, self.cluster.create_reservation(&spec, false)).await
                 }
-                Step::Hold { record, ports } => self.hold(turn, &record, &ports).await,
-                Step::Report(reservation, report) => self.report(turn, &reservation, *report).await,
-                Step::Repair(repair) => self.repair(turn, &repair).await,
+                Step::Hold { new, record, claim } => self.hold(turn, &new, &record, &claim).await,
+                Step::Unhold { hold, staying, .. } if staying.is_empty() => {
+                    self.unhold(turn, &hold).await
+                }
+                Step::Unhold { hold, record, staying } => {
+                    self.release_part(turn, &hold, &record, staying).await
+                }
+                Step::Mark { hold, record } => {
+                    self.write(turn, self.cluster.mark_hold(&hold, &record)).await
+                }
+                Step::Report(reservation, report) => {
+                    reports += 1;
+                    self.report(turn, &reservation, *report).await
+                }
+                Step::Repair { part, slots, last } => self.repair(turn, part, slots, last).await,
                 Step::RepairFailed => {
                     Err(Error::Stuck("a repair of its Service was refused; the log says why"))
                 }
@@ -74,7 +108,11 @@ impl Controller {
                 result => result?,
             }
         }
-        Err(Error::Stuck("it does not come to rest; see that the CRD is of this version"))
+        Err(Error::Stuck(if reports > MAX_STEPS / 2 {
+            "its status does not stay as it is written; see that the CRD is of this version"
+        } else {
+            "it does not come to rest"
+        }))
     }
 
     /// Picking and claiming happen under one lock, so no two leases pick one port.
@@ -82,23 +120,27 @@ impl Controller {
         self.cluster.edit(|world| {
             let now = Timestamp::now();
             world.forget_old(name, now);
+            // A deploy is waiting for the lock. The end of its admission brings the lease back here.
+            if world.lease(name).memory.admissions > 0 && !options.pick_more {
+                return Step::Rest(None);
+            }
             let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
             let step = next_step(
                 &world.situation(name, &self.policy, now),
                 Options { surplus, ..options },
             );
-            if let Step::Hold { ports, .. } = &step {
-                world.remember(name, |lease| lease.memory.claim.clone_from(ports));
+            if let Step::Hold { claim, .. } = &step {
+                world.remember(name, |lease| lease.memory.claim.clone_from(claim));
             }
             step
         })
     }
 
-    pub(super) async fn write(
+    pub(super) async fn write<T>(
         &self,
         turn: &Turn<'_>,
-        write: impl Future<Output = Result<(), Error>>,
-    ) -> Result<(), Error> {
+        write: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
         let mark =
             |unsure| self.memory(turn, |memory| std::mem::replace(&mut memory.unsure, unsure));
         if !self.is_acting() {
@@ -106,33 +148,71 @@ impl Controller {
         }
         // Only a read ends the doubt that an earlier write has left.
         let was_unsure = mark(true);
-        write.await?;
+        let reply = write.await?;
         mark(was_unsure);
-        Ok(())
+        Ok(reply)
     }
 
-    pub(super) async fn write_hold(
+    /// Lets a write of `ports` ports give way to deploys, unless it is all that a deployed lease
+    /// still needs, of `needed` ports in all.
+    async fn give_way(
         &self,
         turn: &Turn<'_>,
-        record: &[u16],
-        ports: &[u16],
-    ) -> Result<(), Error> {
-        let old = self.cluster.world().lease(turn.name).hold.clone();
-        self.write(turn, self.cluster.write_hold(turn.name, old.as_deref(), record, ports)).await
+        ports: usize,
+        needed: usize,
+    ) -> Option<SemaphorePermit<'_>> {
+        if needed <= holds::MOST_PORTS && self.cluster.world().lease(turn.name).is_deployed() {
+            return None;
+        }
+        let permits = u32::try_from(ports.min(holds::MOST_PORTS)).ok()?;
+        let permit = self.port_writes.acquire_many(permits).await.ok();
+        self.cluster.gate.until_calm().await;
+        permit
     }
 
-    async fn hold(&self, turn: &Turn<'_>, record: &[u16], ports: &[u16]) -> Result<(), Error> {
-        let Err(error) = self.write_hold(turn, record, ports).await else { return Ok(()) };
+    async fn unhold(&self, turn: &Turn<'_>, hold: &Service) -> Result<(), Error> {
+        let _permit = self.give_way(turn, hold.ports.len(), hold.ports.len()).await;
+        self.write(turn, self.cluster.delete_hold(hold)).await
+    }
+
+    /// Returns the port that the apiserver refused, if one was.
+    pub(super) async fn create_hold(
+        &self,
+        turn: &Turn<'_>,
+        new: &holds::New,
+        record: &[u16],
+    ) -> Result<Option<u16>, Error> {
+        let create = async {
+            let Err(error) = self.cluster.create_hold(turn.name, new, record).await else {
+                return Ok(None);
+            };
+            let port = refused_port(&error, &new.ports).ok_or(error)?;
+            self.cluster.edit(|world| world.refused(turn.name, port, Timestamp::now()));
+            Ok(Some(port))
+        };
+        self.write(turn, create).await
+    }
+
+    async fn hold(
+        &self,
+        turn: &Turn<'_>,
+        new: &holds::New,
+        record: &[u16],
+        claim: &[u16],
+    ) -> Result<(), Error> {
+        let held = self.cluster.world().lease(turn.name).held().len();
+        let _permit = self.give_way(turn, new.ports.len(), claim.len().saturating_sub(held)).await;
+        let error = match self.create_hold(turn, new, record).await {
+            Ok(None) => return Ok(()),
+            // A hold of our own that no watch has shown yet may have the port.
+            Ok(Some(_)) => return self.cluster.refresh(turn.name).await,
+            Err(error) => error,
+        };
         let now = Timestamp::now();
-        if let Some(port) = refused_port(&error, ports) {
-            self.cluster.edit(|world| world.refused(turn.name, port, now));
-            return Ok(());
-        }
         let unheld = self.cluster.edit(|world| {
             // A lease that backs off must not sit on ports that it does not have.
             world.forget_old(turn.name, now);
-            let lease = world.lease(turn.name);
-            lease.reservation().filter(|_| !ports.iter().all(|port| lease.has(*port))).cloned()
+            world.lease(turn.name).reservation().cloned()
         });
         if let Some(reservation) = unheld.filter(|_| error.code().is_some_and(|code| code != 409))
             && let Some(report) = status::hold_failed(&reservation, &error.to_string(), now)

@@ -87,5 +87,8 @@ async fn decide(
     request: Request,
 ) -> Result<Json<Answer>, StatusCode> {
     let question = read(&operator, &token, request).await?;
-    route::decide(&operator, &question).await.map(Json).ok_or(StatusCode::SERVICE_UNAVAILABLE)
+    route::decide(&operator, &question, route::answer_by(&operator, &question))
+        .await
+        .map(Json)
+        .ok_or(StatusCode::SERVICE_UNAVAILABLE)
 }

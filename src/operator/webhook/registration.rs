@@ -8,7 +8,10 @@ use k8s_openapi::{
 use reqwest::Url;
 use serde_json::json;
 
-use crate::cluster::{MANAGER, views::SERVICE_LABEL};
+use crate::{
+    cluster::{MANAGER, views::SERVICE_LABEL},
+    rules::hand_over::deadlines,
+};
 
 /// Where the apiserver finds the webhook.
 #[derive(Clone, Debug)]
@@ -85,7 +88,7 @@ fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingW
             "matchPolicy": "Equivalent",
             "reinvocationPolicy": "Never",
             "sideEffects": "NoneOnDryRun",
-            "timeoutSeconds": 10,
+            "timeoutSeconds": deadlines::WEBHOOK.as_secs(),
             "objectSelector": {},
         })
     };

@@ -22,9 +22,15 @@ use crate::{
     },
     rules::{
         admit::{Grant, ServiceWrite, Subject, Variables},
-        fence::Write,
+        hand_over::{
+            fence::Write,
+            pace::{self, Trips},
+        },
     },
 };
+
+/// A Service with a longer name is sure to be refused.
+const LONGEST_NAME: usize = 63;
 
 /// What the leader is asked. It holds nothing secret of a tenant's.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -43,6 +49,15 @@ impl Question {
             Self::Pod(_) => "pod",
             Self::Stranger(_) => "stranger",
             Self::Probe => "probe",
+        }
+    }
+
+    /// What the write itself will take, after our answer.
+    pub fn trips(&self) -> Trips {
+        match self {
+            Self::Service(write) => pace::create(write.at_the_fence().ports),
+            Self::Stranger(write) => pace::create(write.ports),
+            Self::Pod(_) | Self::Probe => pace::PLAIN,
         }
     }
 }
@@ -114,10 +129,11 @@ impl Review {
         if *dry_run && object.label(PROBE).is_some() {
             return Some(Question::Probe);
         }
-        let replaces = old_object.as_ref().map_or(0, Object::version);
-        if old_object.is_some() && ![0, replaces].contains(&object.version()) {
+        if object.name().len() > LONGEST_NAME {
             return None;
         }
+        let current = old_object.as_ref().map_or(0, Object::version);
+        let replaces = Some(object.version()).filter(|sent| *sent != 0).unwrap_or(current);
         if let Some((lease, service)) = lease_service(object, &spec) {
             let subject = self.subject(lease, service);
             return Some(Question::Service(ServiceWrite {
@@ -129,8 +145,10 @@ impl Review {
         let old = old_object.as_ref().and_then(Object::spec::<ServiceSpec>);
         let generated = object.name().is_empty();
         let name = if generated { object.name_prefix() } else { object.name() }.to_owned();
-        let write = Write { namespace: object.namespace().to_owned(), name, generated, replaces };
-        (!dry_run && spec.may_take_a_port(old.as_ref())).then_some(Question::Stranger(write))
+        let (namespace, ports) = (object.namespace().to_owned(), spec.ports.len());
+        let write = Write { namespace, name, generated, replaces, ports };
+        let may_land = !dry_run && replaces == current;
+        (may_land && spec.may_take_a_port(old.as_ref())).then_some(Question::Stranger(write))
     }
 
     pub fn reply(&self, answer: &Answer) -> Value {
@@ -141,7 +159,7 @@ impl Review {
             Answer::Probe { by_leader } => {
                 Some(vec![annotate(object, PROBE, if *by_leader { "leader" } else { "follower" })])
             }
-            Answer::Unchanged => None,
+            Answer::Unchanged => without_ports(object),
         };
         let mut response = json!({"uid": self.request.uid, "allowed": true});
         if let Some(patch) = patch.filter(|patch| !patch.is_empty()) {
@@ -163,6 +181,17 @@ fn annotate(object: &Object, name: &str, value: &str) -> Value {
     } else {
         add("/metadata/annotations".into(), json!({name: value}))
     }
+}
+
+/// The apiserver chooses a Service's ports before it looks at its name. So a lease's Service that it
+/// is sure to refuse is made to need none, and cannot touch another lease's on its way.
+fn without_ports(service: &Object) -> Option<Vec<Value>> {
+    if service.name().len() <= LONGEST_NAME {
+        return None;
+    }
+    lease_service(service, &service.spec()?)?;
+    let fields = [("type", "ClusterIP"), ("externalTrafficPolicy", "")];
+    Some(fields.map(|(field, value)| add(format!("/spec/{field}"), json!(value))).into())
 }
 
 #[derive(Deserialize)]
@@ -195,13 +224,11 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
         ports.sort_by_key(|entry| entry.get("nodePort").is_none_or(|port| port == 0));
     }
     let ports = (ports != old).then(|| add("/spec/ports".into(), json!(ports)));
+    let version =
+        |version: u64| add("/metadata/resourceVersion".into(), json!(version.to_string()));
     let shown = dry_run && !grant.promised.is_empty();
-    Some(
-        ports
-            .into_iter()
-            .chain(shown.then(|| annotate(service, RECORD, &list(&grant.promised))))
-            .collect(),
-    )
+    let shown = shown.then(|| annotate(service, RECORD, &list(&grant.promised)));
+    Some([ports, grant.version.map(version), shown].into_iter().flatten().collect())
 }
 
 #[derive(Deserialize)]

@@ -3,19 +3,20 @@
 //! A follower asks over TLS, trusting only the operator's own CA and showing the webhook's token.
 //! Both are in the operator's Secret, so a tenant's pod can be neither end of that channel.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
+use tokio::time::{timeout, timeout_at};
 
 use super::{
     review::{Answer, Question},
     tls::PEER_NAME,
 };
-use crate::operator::Operator;
+use crate::{operator::Operator, rules::hand_over::deadlines};
 
-/// Two seconds short of the webhook configuration's timeout, and longer than a hand-over may
-/// keep a stranger waiting.
-const DEADLINE: Duration = Duration::from_secs(8);
 /// For a question that memory can answer too.
 const GLANCE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(25);
@@ -25,53 +26,60 @@ const STRANGERS_TRIES: u32 = 3;
 #[derive(Default)]
 pub struct Link(Mutex<Option<((SocketAddr, String), reqwest::Client)>>);
 
+/// When the leader must have answered a question that is asked now.
+pub fn answer_by(operator: &Operator, question: &Question) -> Instant {
+    Instant::now() + deadlines::admission(operator.cluster.claim.trip() * question.trips())
+}
+
 pub async fn answer(operator: &Operator, question: &Question) -> Answer {
-    let decided = async {
-        for tries in 1.. {
-            if let Some(answer) = decide(operator, question).await {
-                return Some(answer);
-            }
-            // Between two leaders, only what needs one waits. A stranger needs one that is alive,
-            // so one broken connection does not let it through.
-            let can_do_without = !needs_a_leader(&from_cache(operator, question));
-            let is_stranger = matches!(question, Question::Stranger(_));
-            let patience = if can_do_without && !is_stranger { GLANCE } else { DEADLINE };
-            if let Ok(Some(answer)) =
-                tokio::time::timeout(patience, forward(operator, question)).await
-            {
-                return Some(answer);
-            }
-            if can_do_without && (!is_stranger || tries >= STRANGERS_TRIES) {
-                break;
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-        None
-    };
-    tokio::time::timeout(DEADLINE, decided).await.ok().flatten().unwrap_or_else(|| {
+    let by = answer_by(operator, question);
+    let decided =
+        timeout_at((by + deadlines::FORWARDING).into(), ask_leader(operator, question, by));
+    decided.await.ok().flatten().unwrap_or_else(|| {
         tracing::warn!(kind = question.kind(), "no leader decided an admission; it goes ahead");
         operator.metrics.admission_fallbacks.inc();
         from_cache(operator, question)
     })
 }
 
+/// Between two leaders, only what needs one waits for the next. A stranger needs one only if it is
+/// alive, so it has a few tries: one broken connection does not let it through.
+async fn ask_leader(operator: &Operator, question: &Question, by: Instant) -> Option<Answer> {
+    for tries in 1.. {
+        if let Some(answer) = decide(operator, question, by).await {
+            return Some(answer);
+        }
+        let (patience, most_tries) = match from_cache(operator, question) {
+            Answer::Unchanged => (deadlines::WEBHOOK, STRANGERS_TRIES),
+            answer if needs_a_leader(&answer) => (deadlines::WEBHOOK, u32::MAX),
+            _ => (GLANCE, 1),
+        };
+        let answer = timeout(patience, forward(operator, question)).await.ok().flatten();
+        if answer.is_some() || tries >= most_tries {
+            return answer;
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+    None
+}
+
 /// `None` unless this process leads.
-pub async fn decide(operator: &Operator, question: &Question) -> Option<Answer> {
+pub async fn decide(operator: &Operator, question: &Question, by: Instant) -> Option<Answer> {
     let controller = &operator.controller;
     match question {
         // The fence stands for as long as the Lease is ours: before we act, and while we step down.
         Question::Stranger(write) => {
             operator.cluster.claim.term()?;
-            controller.admit_stranger(write.clone()).await;
+            controller.admit_stranger(write.clone(), by).await;
             Some(Answer::Unchanged)
         }
         Question::Service(write) => {
             let _admitting = controller.begin_admission()?;
-            Some(Answer::Service(controller.admit_service(write).await))
+            Some(Answer::Service(controller.admit_service(write, by).await))
         }
         Question::Pod(subject) => {
             let _admitting = controller.begin_admission()?;
-            Some(Answer::Pod(controller.admit_pod(subject).await))
+            Some(Answer::Pod(controller.admit_pod(subject, by).await))
         }
         Question::Probe => controller.begin_admission().map(|_| Answer::Probe { by_leader: true }),
     }

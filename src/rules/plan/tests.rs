@@ -2,10 +2,10 @@
 
 use super::*;
 use crate::{
-    contract::resource::{PROMISE_BROKEN, Status, list},
+    contract::resource::{PORTS_PENDING, PROMISE_BROKEN, Status, list},
     rules::{
-        facts::{Refusal, Role, Term, Transit},
-        fixtures::{Route, Scene, at, policy, service},
+        facts::{Refusal, Term, Transit},
+        fixtures::{Route, Scene, add_hold, at, policy},
         ledger::{Ledger, Use},
     },
 };
@@ -24,7 +24,7 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
         let mut ledger = Ledger::new("1-6".parse().unwrap());
         ledger.take(foreign, Use::Service);
         ledger.take(&lease.claims(), Use::Claim);
-        for service in lease.services.iter().chain(&lease.hold) {
+        for service in lease.services.iter().chain(&lease.holds) {
             ledger.take(&service.node_ports(), Use::Service);
         }
         let situation = Situation {
@@ -36,35 +36,53 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
             now,
         };
         match next_step(&situation, options) {
-            Step::Rest(_) | Step::Retry(_) | Step::RepairFailed => {
+            Step::Rest(_) | Step::RepairFailed => {
                 return (steps, lease.reservations[0].status.clone());
             }
             Step::Refresh => {
                 options.fresh = true;
                 steps.push("read".into());
             }
-            Step::Hold { ports, .. } if ports.iter().any(|port| foreign.contains(port)) => {
-                let port = *ports.iter().find(|port| foreign.contains(port)).unwrap();
-                lease.memory.refusals.push(Refusal { port, first: now, last: now });
-                steps.push(format!("refused {port}"));
+            Step::Hold { new, record, .. } => {
+                match new.ports.iter().find(|port| foreign.contains(port)) {
+                    Some(&port) => {
+                        lease.memory.refusals.push(Refusal { port, first: now, last: now });
+                        steps.push(format!("refused {port}"));
+                    }
+                    None => {
+                        steps.push(format!("hold [{}]", list(&new.ports)));
+                        add_hold(&mut lease, &record, &new);
+                    }
+                }
             }
-            Step::Hold { record, ports } => {
-                steps.push(format!("hold [{}]", list(&ports)));
-                let role = Role::Hold { lease: lease.reservations[0].lease, record };
-                let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
-                lease.hold = (!ports.is_empty()).then(|| Arc::new(hold));
+            Step::Unhold { hold, record, staying } => {
+                let mut freed = hold.node_ports();
+                freed.retain(|port| !assign::ports(&staying).contains(port));
+                steps.push(format!("free [{}]", list(&freed)));
+                lease.holds.retain(|other| *other != hold);
+                if let Some(new) = holds::next(&lease, &staying) {
+                    add_hold(&mut lease, &record, &new);
+                }
+            }
+            Step::Mark { hold, record } => {
+                steps.push("mark".into());
+                lease.holds.retain(|other| *other != hold);
+                let new = holds::New { number: hold.number().unwrap(), ports: hold.node_ports() };
+                add_hold(&mut lease, &record, &new);
             }
             Step::Report(_, report) => {
                 steps.push(format!("{:?} [{}]", report.status.phase, report.status.summary));
                 Arc::make_mut(&mut lease.reservations[0]).status = report.status;
             }
-            Step::Repair(repair) => {
-                steps.push(format!("repair {:?}", repair.changes));
-                let live = lease.services.iter_mut().find(|live| **live == repair.service).unwrap();
-                for port in &mut Arc::make_mut(live).ports {
-                    let change =
-                        repair.changes.iter().find(|(from, _)| port.node_port == Some(*from));
-                    port.node_port = change.map(|(_, to)| *to).or(port.node_port);
+            Step::Repair { part, .. } => {
+                let taken: Vec<_> = part.moves.iter().filter_map(|step| step.takes()).collect();
+                lease.holds.retain(|hold| !taken.iter().any(|port| hold.has(*port)));
+                let live = lease.services.iter_mut().find(|live| **live == part.service).unwrap();
+                for step in part.moves {
+                    steps.push(format!("move {:?}", step.0));
+                    for port in &mut Arc::make_mut(live).ports {
+                        port.node_port = port.node_port.map(|port| step.applied_to(port));
+                    }
                 }
             }
             Step::Adopt { .. } => unreachable!("every scene has a reservation"),
@@ -86,16 +104,22 @@ fn broken(status: &Status) -> Option<(&str, &str)> {
 fn each_starting_point_is_brought_to_rest_by_these_steps() {
     let held = || reserved().hold(&[1, 2], &[1, 2]);
     let expired = || Scene::new(2).phase(Phase::Released, &[3, 4]);
-    let cases: [(&str, Scene, &[u16], i64, &str); 14] = [
+    let cases: [(&str, Scene, &[u16], i64, &str); 18] = [
         ("new", Scene::new(2), &[2], 0, "hold [3,4]; Reserved [3,4]"),
         ("all or none", Scene::new(2), &[1, 2, 3, 4, 5], 0, "Pending []"),
         ("crash before the status", Scene::new(2).hold(&[5, 6], &[5, 6]), &[], 0, "Reserved [5,6]"),
         ("hold deleted", reserved(), &[], 0, "hold [1,2]; Reserved [1,2]"),
-        ("expiry", held(), &[], 900, "read; Released []; hold []"),
-        ("crash before the hold went", expired().hold(&[3, 4], &[3, 4]), &[], 0, "hold []"),
+        ("expiry", held(), &[], 900, "read; Released []; free [1,2]"),
+        ("crash before the hold went", expired().hold(&[3, 4], &[3, 4]), &[], 0, "free [3,4]"),
         ("an hour later", expired(), &[], 3600, "remove"),
-        ("old ports free", expired().deployed(TWO), &[], 0, "hold [3,4]; Allocated [3,4]"),
-        ("an old port taken", expired().deployed(TWO), &[3], 0, "hold [1,4]; Allocated [1,4]"),
+        ("old ports free", expired().deployed(TWO), &[], 0, "hold [3]; hold [4]; Allocated [3,4]"),
+        (
+            "an old port taken",
+            expired().deployed(TWO),
+            &[3],
+            0,
+            "hold [1]; hold [4]; Allocated [1,4]",
+        ),
         (
             "adoption, outside the range too",
             Scene::new(2).deployed(PAIR).service(PAIR, &[99, 3]),
@@ -108,7 +132,39 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
             held().deployed(PAIR).service(PAIR, &[5, 6]),
             &[],
             599,
-            "Allocated [1,2]; read; repair [(5, 1), (6, 2)]; hold []",
+            "Allocated [1,2]; read; move [(5, 1)]; move [(6, 2)]; Allocated [1,2]",
+        ),
+        (
+            "its own ports, crossed",
+            reserved().deployed(PAIR).service(PAIR, &[2, 1]),
+            &[],
+            0,
+            "Allocated [1,2]; read; move [(2, 1), (1, 2)]; Allocated [1,2]",
+        ),
+        (
+            "one of its own ports, on another entry",
+            reserved().hold(&[1, 2], &[2]).deployed(PAIR).service(PAIR, &[5, 1]),
+            &[],
+            0,
+            "Allocated [1,2]; read; move [(5, 1), (1, 2)]; Allocated [1,2]",
+        ),
+        (
+            "one of its own ports, in another Service",
+            reserved()
+                .hold(&[1, 2], &[2])
+                .deployed(TWO)
+                .service(&TWO[..1], &[5])
+                .service(&TWO[1..], &[1]),
+            &[],
+            0,
+            "Allocated [1,2]; read; move [(1, 2)]; hold [1]; move [(5, 1)]; Allocated [1,2]",
+        ),
+        (
+            "held, and nobody was told",
+            Scene::new(2).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]),
+            &[],
+            0,
+            "free [1,2]; Allocated [5,6]",
         ),
         (
             "restored without status, ports crossed by updates",
@@ -129,7 +185,7 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
             reserved().hold(&[5, 6], &[5, 6]).deployed(PAIR).service(PAIR, &[1, 2]),
             &[],
             0,
-            "hold []; Allocated [1,2]",
+            "free [5,6]; Allocated [1,2]",
         ),
     ];
     for (name, scene, foreign, seconds, expected) in cases {
@@ -158,15 +214,52 @@ fn a_lost_port_with_no_replacement_keeps_the_others_held_but_unreported() {
 fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
     let scene = reserved().hold(&[1, 2], &[1, 2]).deployed(TWO).service(&TWO[..1], &[6]);
     let (steps, status) = run(scene.lease(), &[], 600);
-    assert_eq!(steps.join("; "), "read; hold [2]; Allocated [6,2]");
+    assert_eq!(steps.join("; "), "read; free [1]; Allocated [6,2]");
     assert_eq!(broken(&status), Some(("RepairTooLate", "Port 1 was replaced by 6.")));
     assert_eq!(status.ports[0].service.as_deref(), Some("bew"));
 }
 
 #[test]
+fn ports_that_two_services_have_of_each_other_stay_and_are_reported() {
+    let scene = reserved().deployed(TWO).service(&TWO[..1], &[2]).service(&TWO[1..], &[1]);
+    let (steps, status) = run(scene.lease(), &[], 0);
+    assert_eq!(steps, ["read", "Allocated [1,2]"]);
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 2.")));
+}
+
+#[test]
+fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired() {
+    let outcome = |seconds| {
+        let mut lease =
+            reserved().deployed(&PAIR[..1]).hold(&[1, 2], &[2]).service(&PAIR[..1], &[5]).lease();
+        lease.memory.refusals.push(Refusal { port: 1, first: at(0), last: at(seconds) });
+        let status = run(lease, &[], seconds).1;
+        (
+            status.summary.clone(),
+            status.condition(PORTS_PENDING).is_some(),
+            broken(&status).is_some(),
+        )
+    };
+    assert_eq!([599, 600].map(outcome), [("1,2".into(), true, false), ("5,2".into(), false, true)]);
+}
+
+#[test]
+fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_land() {
+    let mut lease = reserved().hold(&[1, 2], &[2]).deployed(TWO).lease();
+    let transit = Transit { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
+    lease.memory.transits.push(transit);
+    assert_eq!(run(lease, &[1], 0).0, ["refused 1", "Allocated [1,2]"]);
+}
+
+#[test]
 fn a_port_in_transit_is_not_held_again() {
     let mut lease = reserved().hold(&[1, 2], &[2]).deployed(TWO).lease();
-    let transit = Transit { service: "bew".into(), ports: vec![1], replaces: 0, until: at(35) };
+    let transit = Transit {
+        service: "bew".into(),
+        slots: vec![Slot { port: 1, target: None }],
+        replaces: 0,
+        until: at(35),
+    };
     lease.memory.transits.push(transit);
     assert_eq!(run(lease, &[], 0).0, ["Allocated [1,2]"]);
 }
@@ -183,7 +276,7 @@ fn a_service_in_the_middle_of_an_update_is_left_alone() {
 fn a_repair_waits_for_an_update_that_is_under_way_and_after_a_failure() {
     let wrong = || reserved().hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]).lease();
     let repairs =
-        |lease, seconds| run(lease, &[], seconds).0.iter().any(|step| step.starts_with("repair"));
+        |lease, seconds| run(lease, &[], seconds).0.iter().any(|step| step.starts_with("move"));
     let (mut updating, mut failed) = (wrong(), wrong());
     Arc::make_mut(updating.manifest.as_mut().unwrap()).version = 2;
     failed.memory.repair_after = Some(at(5));
@@ -208,7 +301,10 @@ fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
 #[test]
 fn a_port_that_was_lost_across_a_restore_is_reported() {
     let (steps, status) = run(Scene::new(2).hold(&[1, 2], &[2]).deployed(TWO).lease(), &[1], 0);
-    assert_eq!(steps.join("; "), "Allocated [1,2]; refused 1; read; hold [3,2]; Allocated [3,2]");
+    assert_eq!(
+        steps.join("; "),
+        "Allocated [1,2]; refused 1; read; hold [3]; mark; Allocated [3,2]"
+    );
     assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
 }
 

@@ -34,7 +34,12 @@ fn admitted(request: &Value) -> Option<Value> {
         Some(Question::Service(_)) => {
             let twin = Some(Twin { index: 2, container_port: 9, protocol: Protocol::Udp });
             let entries = vec![Granted::default(), Granted { node_port: Some(30100), twin }];
-            Answer::Service(Grant { entries, from_hold: vec![30100], promised: vec![30100] })
+            Answer::Service(Grant {
+                entries,
+                from_hold: vec![30100],
+                promised: vec![30100],
+                version: Some(7),
+            })
         }
         _ => Answer::Unchanged,
     };

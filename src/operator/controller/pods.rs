@@ -1,0 +1,87 @@
+//! The leader's part in the admission of a pod, which may come before anything else of its lease.
+
+use std::time::Instant;
+
+use super::{Controller, locks::Turn};
+use crate::{
+    cluster::Error,
+    rules::{
+        admit::{self, Subject, Variables},
+        facts::Lease,
+        hand_over::{deadlines, pace},
+        plan::{Options, Step},
+    },
+};
+
+impl Controller {
+    pub async fn admit_pod(&self, subject: &Subject, by: Instant) -> Variables {
+        let known = self.variables_from_cache(subject);
+        if known.complete {
+            return known;
+        }
+        let turn = self.locks.lock(subject.lease).await;
+        let prepared = persist(by, || async {
+            let fresh = self.catch_up(&turn, by, |lease| subject.is_known(lease)).await?;
+            if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
+        });
+        if let Err(error) = prepared.await {
+            tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports");
+        }
+        self.variables_from_cache(subject)
+    }
+
+    pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
+        admit::variables(subject, self.cluster.world().lease(subject.lease), self.policy.pairing)
+    }
+
+    /// Reads the lease afresh if the watches are behind the request, and says whether it did.
+    pub(super) async fn catch_up(
+        &self,
+        turn: &Turn<'_>,
+        by: Instant,
+        is_known: impl Fn(&Lease) -> bool,
+    ) -> Result<bool, Error> {
+        let is_behind = |lease: &Lease| lease.memory.unsure || !is_known(lease);
+        let behind = is_behind(self.cluster.world().lease(turn.name));
+        if behind {
+            persist(by, || self.cluster.refresh(turn.name)).await?;
+        }
+        Ok(behind)
+    }
+
+    /// Gives every entry a held port, unless that would keep the lease's Services waiting. A status
+    /// that only says where known ports go can wait.
+    async fn prepare(&self, turn: &Turn<'_>, fresh: bool) -> Result<(), Error> {
+        let held = self.cluster.world().lease(turn.name).held().len();
+        let is_urgent = |step: &Step| match step {
+            Step::Hold { claim, .. } => {
+                let trips = pace::create(claim.len().saturating_sub(held));
+                self.cluster.claim.trip() * trips < deadlines::LONG_WRITE
+            }
+            Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
+            Step::Repair { .. } | Step::RepairFailed | Step::Remove(_) => false,
+            _ => true,
+        };
+        // Whatever is left undone here, or cut short, is the controller's to finish.
+        self.cluster.edit(|world| world.change(turn.name, |_| ()));
+        let options = Options { fresh, pick_more: true, ..Options::default() };
+        self.converge(turn, options, is_urgent).await.map(drop)
+    }
+}
+
+/// Repeats `attempt` for as long as it fails in a way that may pass, and half the time is left.
+async fn persist<F>(by: Instant, attempt: impl Fn() -> F) -> Result<(), Error>
+where
+    F: Future<Output = Result<(), Error>>,
+{
+    let until = Instant::now() + (by - Instant::now()) / 2;
+    loop {
+        match attempt().await {
+            Err(error) if error.may_pass() && Instant::now() < until => {
+                tracing::debug!(%error, "trying again");
+            }
+            result => return result,
+        }
+        tokio::time::sleep(deadlines::RETRY).await;
+    }
+}

@@ -1,0 +1,76 @@
+//! The hand-overs that the controller makes of its own accord.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Controller, hand_over::Ending, locks::Turn};
+use crate::{
+    cluster::Error,
+    contract::reason::Reason,
+    rules::{
+        assign::{self, Slot},
+        facts::{Move, Service},
+        hand_over::{
+            fence::Write,
+            machine::{End, Plan, Purpose},
+        },
+        lifecycle::later,
+        repair::Repair,
+        status::Notice,
+    },
+};
+
+/// After a repair that was refused. Each try frees promised ports for a moment.
+const PAUSE: SignedDuration = SignedDuration::from_secs(10);
+
+impl Controller {
+    pub(super) async fn repair(
+        &self,
+        turn: &Turn<'_>,
+        Repair { service, moves }: Repair,
+        keep: Vec<Slot>,
+        last: bool,
+    ) -> Result<(), Error> {
+        // A clean stop waits for the permit, so that it cuts no update short.
+        let _permit = self.begin_admission().ok_or(Error::Deposed)?;
+        let (ports, record) =
+            (Vec::from_iter(moves.iter().filter_map(Move::takes)), assign::ports(&keep));
+        let write = Write::to(turn.name, service.service(), service.version, ports.len());
+        let plan = Plan { purpose: Purpose::Repair(moves), write, ports, keep };
+        let Ending { end, moved, error } = self.hand_over(turn, plan, &record, || false).await;
+
+        let changes = moved.iter().flat_map(|changes| &changes.0);
+        let changes: Vec<_> = changes.map(|(from, to)| format!("{from} to {to}")).collect();
+        let reservation = self.cluster.world().lease(turn.name).reservation().cloned();
+        if let Some(reservation) = reservation.filter(|_| !changes.is_empty()) {
+            let message = format!("Moved {} from port {}.", service.name, changes.join(", "));
+            self.events.publish(&reservation, Notice::new(Reason::PortRepaired, message, false));
+        }
+        self.metrics.repairs.inc_by((last && end == End::Done).into());
+
+        let Some(error) = error.filter(|_| end == End::Failed) else { return Ok(()) };
+        let pause = (!error.may_pass()).then(|| later(Timestamp::now(), PAUSE));
+        self.memory(turn, |memory| memory.repair_after = pause);
+        Err(error)
+    }
+
+    /// Frees the ports of `hold` that are not `staying`.
+    pub(super) async fn release_part(
+        &self,
+        turn: &Turn<'_>,
+        hold: &Service,
+        record: &[u16],
+        staying: Vec<Slot>,
+    ) -> Result<(), Error> {
+        let _permit = self.begin_admission().ok_or(Error::Deposed)?;
+        let mut ports = hold.node_ports();
+        ports.retain(|port| staying.iter().all(|slot| slot.port != *port));
+        let write = Write { namespace: turn.name.to_string(), ..Write::default() };
+        let plan = Plan { purpose: Purpose::Release, write, ports, keep: staying };
+        match self.hand_over(turn, plan, record, || false).await {
+            Ending { end: End::Done, .. } => Ok(()),
+            Ending { error, .. } => {
+                Err(error.unwrap_or(Error::Stuck("other writes keep it waiting")))
+            }
+        }
+    }
+}

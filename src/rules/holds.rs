@@ -1,0 +1,66 @@
+//! How a bid's ports are spread over holds, and what those are called.
+//!
+//! A port leaves a hold only when the hold is deleted, and what stays behind must be held again.
+//! So holds are small, and once the manifest is known no two services share a new one.
+
+use super::{assign::Slot, facts::Lease};
+
+/// A hold of this many takes 2 s to create or delete with etcd 50 ms away. Each costs a cluster IP.
+pub const MOST_PORTS: usize = 16;
+
+/// A hold to create.
+#[derive(Clone, Debug, PartialEq)]
+pub struct New {
+    /// See [`crate::akash::id::LeaseName::hold_name`].
+    pub number: u16,
+    pub ports: Vec<u16>,
+}
+
+/// The first of the holds that `unheld` needs. The last gets number 0 if it can: its ports are the
+/// last to be handed over, so the hold of that name is there for as long as any is.
+pub fn next(lease: &Lease, unheld: &[Slot]) -> Option<New> {
+    fn service(slot: &Slot) -> Option<&str> {
+        slot.target.as_ref().map(|target| &*target.service)
+    }
+    let first = service(unheld.first()?);
+    let alike = unheld.iter().filter(|slot| service(slot) == first);
+    let ports: Vec<_> = alike.take(MOST_PORTS).map(|slot| slot.port).collect();
+    Some(New { number: unused_number(lease, u16::from(ports.len() < unheld.len())), ports })
+}
+
+pub fn unused_number(lease: &Lease, least: u16) -> u16 {
+    let is_unused = |number: &u16| lease.holds.iter().all(|hold| hold.number() != Some(*number));
+    (least..u16::MAX).find(is_unused).unwrap_or(u16::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{akash::layout::tests::target, rules::fixtures::add_hold};
+
+    #[test]
+    fn holds_are_small_and_by_service_and_the_last_has_the_plain_name() {
+        // The sizes of the services, the spares, and each hold's number and size.
+        type Case = (&'static [usize], usize, &'static [(u16, usize)]);
+        let cases: [Case; 4] = [
+            (&[], 16, &[(0, 16)]),
+            (&[], 33, &[(1, 16), (2, 16), (0, 1)]),
+            (&[2, 17], 1, &[(1, 2), (2, 16), (3, 1), (0, 1)]),
+            (&[], 0, &[]),
+        ];
+        for (services, spares, expected) in cases {
+            let targets = services.iter().enumerate();
+            let targets =
+                targets.flat_map(|(n, size)| vec![Some(target(&n.to_string(), 1, 1)); *size]);
+            let targets = targets.chain(vec![None; spares]).zip(1..);
+            let mut unheld: Vec<_> = targets.map(|(target, port)| Slot { port, target }).collect();
+            let (mut lease, mut made) = (Lease::default(), Vec::new());
+            while let Some(new) = next(&lease, &unheld) {
+                unheld.retain(|slot| !new.ports.contains(&slot.port));
+                made.push((new.number, new.ports.len()));
+                add_hold(&mut lease, &[], &new);
+            }
+            assert_eq!(made, expected);
+        }
+    }
+}
