@@ -16,20 +16,29 @@ mod plane;
 mod process;
 mod provider;
 mod proxy;
+mod relay;
 mod site;
 
 use std::time::{Duration, Instant};
 
 pub use self::{
     bid::*, chart::*, hook::*, kube::*, node::*, operator::*, plane::*, process::*, provider::*,
-    proxy::*, site::*,
+    proxy::*, relay::*, site::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits until `probe` gives a value. Its last error is the message if it never does.
-pub async fn until<T, F>(what: &str, mut probe: impl FnMut() -> F) -> T
+pub async fn until<T, F>(what: &str, probe: impl FnMut() -> F) -> T
+where
+    F: Future<Output = Result<T, String>>,
+{
+    until_within(PATIENCE, what, probe).await
+}
+
+/// As [`until`], for what may take longer.
+pub async fn until_within<T, F>(patience: Duration, what: &str, mut probe: impl FnMut() -> F) -> T
 where
     F: Future<Output = Result<T, String>>,
 {
@@ -38,7 +47,7 @@ where
         match probe().await {
             Ok(value) => return value,
             Err(last) => {
-                assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}: {last}")
+                assert!(start.elapsed() < patience, "gave up waiting until {what}: {last}")
             }
         }
         let pause =

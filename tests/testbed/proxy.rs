@@ -15,9 +15,13 @@ use axum::{
 };
 use futures::StreamExt;
 use serde_json::json;
-use tokio::{net::TcpListener, sync::watch, task::JoinSet};
+use tokio::{
+    net::TcpListener,
+    sync::{RwLock, RwLockWriteGuard, watch},
+    task::JoinSet,
+};
 
-use super::{Kube, Site, kubeconfig};
+use super::{HOLDS, Kube, Site, kubeconfig};
 
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -38,6 +42,11 @@ impl Call {
 
     pub fn is_write(&self) -> bool {
         self.method != "GET" && !self.is_election()
+    }
+
+    /// A write to a lease's own Service.
+    pub fn is_repair(&self) -> bool {
+        self.method == "PATCH" && self.path.contains("/services/") && !self.path.starts_with(HOLDS)
     }
 }
 
@@ -68,6 +77,8 @@ struct Shared {
     hung: watch::Sender<usize>,
     /// Watches whose path has this text deliver nothing.
     stalled: watch::Sender<Option<&'static str>>,
+    /// Each repair reads it while the apiserver has the call.
+    repairs: RwLock<()>,
 }
 
 pub struct Proxy {
@@ -89,6 +100,7 @@ impl Proxy {
             cuts: watch::Sender::default(),
             hung: watch::Sender::default(),
             stalled: watch::Sender::default(),
+            repairs: RwLock::default(),
         });
         let (port, server) = serve(Router::new().fallback(relay).with_state(shared.clone())).await;
         let config = kubeconfig(&json!({"server": format!("http://127.0.0.1:{port}")}), &json!({}));
@@ -119,6 +131,12 @@ impl Proxy {
 
     pub async fn until_a_call_hangs(&self) {
         self.shared.hung.subscribe().wait_for(|hung| *hung > 0).await.unwrap();
+    }
+
+    /// Waits for the repairs that the apiserver has, and keeps new ones from it until the guard is
+    /// dropped. One whose caller has hung up by then is never sent.
+    pub async fn keep_repairs_back(&self) -> RwLockWriteGuard<'_, ()> {
+        self.shared.repairs.write().await
     }
 
     /// The calls since this was last asked.
@@ -166,7 +184,9 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     }
     head.headers.remove("host");
     let Ok(body) = to_bytes(body, usize::MAX).await else { return broken_connection() };
+    let under_way = if call.is_repair() { Some(shared.repairs.read().await) } else { None };
     let reply = shared.upstream.0.send(Request::from_parts(head, body.to_vec().into())).await;
+    drop(under_way);
     let (head, body) = match (fault, reply) {
         (Fault::HangReply, _) => return hang().await,
         (Fault::None, Ok(reply)) => reply.into_parts(),

@@ -1,6 +1,6 @@
 //! A provider's cluster, and what a test does in it.
 
-use std::{path::PathBuf, process::Command};
+use std::{path::PathBuf, process::Command, time::Duration};
 
 use serde_json::{Value, json};
 
@@ -18,8 +18,17 @@ pub struct Site {
 impl Site {
     /// A new cluster with nothing of Akash's or ours in it.
     pub async fn bare(range: &str) -> Self {
+        Self::on_new_plane(range, false).await
+    }
+
+    /// As [`Self::bare`], with the relay that [`Self::slow_etcd`] needs.
+    pub async fn bare_relayed(range: &str) -> Self {
+        Self::on_new_plane(range, true).await
+    }
+
+    async fn on_new_plane(range: &str, relayed: bool) -> Self {
         let sandbox = Sandbox::new();
-        let plane = Plane::start(&sandbox, range).await;
+        let plane = Plane::start(&sandbox, range, relayed).await;
         Self::at(plane.kubeconfig.clone(), Some(plane), sandbox).await
     }
 
@@ -30,9 +39,41 @@ impl Site {
 
     /// A new cluster whose NodePorts are `range`, with both CRDs.
     pub async fn start(range: &str) -> Self {
-        let site = Self::bare(range).await;
-        tokio::join!(site.install_our_crd(), site.install_provider());
-        site
+        Self::bare(range).await.with_crds().await
+    }
+
+    /// As [`Self::start`], with the relay that [`Self::slow_etcd`] needs.
+    pub async fn start_relayed(range: &str) -> Self {
+        Self::bare_relayed(range).await.with_crds().await
+    }
+
+    async fn with_crds(self) -> Self {
+        tokio::join!(self.install_our_crd(), self.install_provider());
+        self
+    }
+
+    /// From now on, each of the apiserver's round trips to etcd takes this much longer.
+    pub fn slow_etcd(&self, delay: Duration) {
+        let relay = self.plane.as_ref().and_then(|plane| plane.relay.as_ref());
+        relay.expect("the site was started without a relay").set_delay(delay);
+    }
+
+    pub async fn port_table(&self) -> PortTable {
+        self.plane.as_ref().unwrap().port_table().await
+    }
+
+    /// The live ports that the apiserver would give to a second Service, once it has finished with
+    /// the writes that were cut short.
+    pub async fn exposed(&self) -> Vec<u16> {
+        let at_rest = || async {
+            let before = self.port_table().await;
+            // A write changes the table every two round trips to etcd, and each read takes one.
+            for _ in 0..8 {
+                self.kube.get(&format!("{NAMESPACES}/default")).await.unwrap();
+            }
+            when(self.port_table().await, |after| after.taken == before.taken)
+        };
+        until("the table of ports is at rest", at_rest).await.exposed()
     }
 
     pub async fn install_our_crd(&self) {
@@ -95,6 +136,23 @@ impl Site {
 
     pub async fn until_ports(&self, path: &str, expected: &[u16]) -> Value {
         self.until(path, |service| node_ports(service) == expected).await
+    }
+
+    /// The ports in all of the bid's holds, sorted.
+    pub async fn held(&self, bid: &Bid) -> Vec<u16> {
+        let (first, holds) = (format!("h-{}", bid.namespace()), self.kube.list(HOLDS).await);
+        let is_its = |hold: &&Value| hold["metadata"]["name"].as_str().unwrap().starts_with(&first);
+        let mut held: Vec<_> = holds.iter().filter(is_its).flat_map(node_ports).collect();
+        held.sort_unstable();
+        held
+    }
+
+    /// Waits until the bid's holds have exactly these ports, in whatever order.
+    pub async fn until_held(&self, bid: &Bid, expected: &[u16]) {
+        let mut expected = expected.to_vec();
+        expected.sort_unstable();
+        let probe = || async { when(self.held(bid).await, |held| *held == expected) };
+        until(&format!("{expected:?} are held"), probe).await;
     }
 
     /// Waits for an Event about the bid's reservation, and returns its note.
@@ -195,6 +253,15 @@ impl Site {
     pub async fn check(&self) {
         self.akash_ports(&["check", "--patience", "60"]).await.ok();
     }
+}
+
+/// A manifest that needs `ports` NodePorts, spread evenly over `services` services.
+pub fn spread(ports: usize, services: usize) -> Vec<App> {
+    let service = |n: usize| {
+        let own = (1000..).take((ports + n) / services);
+        own.fold(app(&format!("s{n:03}")), |app, port| app.tcp(port, 0))
+    };
+    (0..services).map(service).collect()
 }
 
 /// The ports in a reservation's status.
