@@ -18,6 +18,7 @@ mod replicas;
 mod reservations;
 mod resource;
 mod scenarios;
+mod slow_etcd;
 mod soak;
 mod startup;
 mod stored;
