@@ -17,7 +17,7 @@ const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 /// Two deployed leases, and a webhook that does nothing. That one sees only the hold namespace,
 /// which the operator's own do not.
 pub struct Scene {
-    /// The second has a spare, so its hand-over changes its hold, where the first's deletes it.
+    /// The second has a spare, which must be held again after its hand-over.
     leases: [(Bid, Value); 2],
     pod: Value,
     _idle: Hook,
@@ -89,18 +89,17 @@ async fn hand_over(
     service: &Value,
     count: usize,
 ) -> [Figure; 2] {
-    let held = async || {
-        node_ports(&site.until(&bid.hold_path(), |hold| node_ports(hold).len() == count).await)
-    };
+    let all = || async { when(site.held(bid).await, |held| held.len() == count) };
+    let promised = until("all its ports are held", all).await;
     let (mut ours, mut baseline) = (Samples::default(), Samples::default());
     let (services, first) = (bid.services_path(), format!("{HOLDS}/first"));
     until_quiet().await;
     for _ in 0..ROUNDS {
-        let promised = held().await;
         let born = ours.time(site.kube.post(&services, service)).await.unwrap();
         assert_eq!(node_ports(&born), promised[..1]);
+        site.until_held(bid, &promised[1..]).await;
         site.kube.delete(&bid.service_path("web")).await.unwrap();
-        held().await;
+        site.until_held(bid, &promised).await;
 
         site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
         let mut second = service.clone();

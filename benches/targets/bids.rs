@@ -89,19 +89,22 @@ async fn remove(site: &Site, n: usize) {
     site.kube.delete(&Bid::new(n as u64).reservation_path()).await.unwrap();
 }
 
-pub async fn reserve(site: &Site, count: u16) -> Figure {
+pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
     let (mut ours, mut baseline, mut seen) =
         (Samples::default(), Samples::default(), reaching(site, "Reserved").await);
     let ports: Vec<_> = (BASELINE_PORTS..BASELINE_PORTS + count).collect();
     until_quiet().await;
-    for n in 100_000..100_100 {
+    for n in 100_000..100_000 + rounds {
         let bid = Bid::new(n as u64);
         let name = ours
             .time(async { tokio::join!(site.request(&bid, count.into(), None), seen.next()).1 })
             .await;
         assert_eq!(name, Some(bid.namespace()));
         remove(site, n).await;
-        site.until_gone(&bid.hold_path()).await;
+        site.until_held(&bid, &[]).await;
+        // A hold is gone before its ports are free, and the baseline would queue behind those.
+        let is_done = || async { when(site.port_table().await.ownerless(), Vec::is_empty) };
+        until("its ports are free", is_done).await;
 
         baseline.time(three_writes(site, n, &ports)).await;
         remove_baseline(site, n).await;

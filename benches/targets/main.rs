@@ -1,7 +1,7 @@
 //! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
 //! so it needs Linux. `docs/performance.md` has the method.
 //!
-//! `cargo bench -- WORD…` runs only the parts named: churn, speed, memory.
+//! `cargo bench -- WORD…` runs only the parts named: churn, speed, slow, memory.
 
 #[path = "../../tests/testbed/mod.rs"]
 mod testbed;
@@ -11,6 +11,7 @@ mod bids;
 mod footprint;
 mod measure;
 mod serving;
+mod slow;
 
 use measure::{Figure, Report, Target::AtMost};
 use testbed::*;
@@ -27,6 +28,9 @@ async fn main() -> std::process::ExitCode {
     let mut report = Report::start();
     if wanted("speed") {
         speed(&mut report).await;
+    }
+    if wanted("slow") {
+        slow::measure(&mut report).await;
     }
     if wanted("memory") {
         footprint::full_range(&mut report).await;
@@ -47,8 +51,8 @@ async fn speed(report: &mut Report) {
     for (from, to) in [(0, 260), (260, 2600)] {
         bids::reserve_all(&site, from..to).await;
         let mut figures = vec![
-            bids::reserve(&site, 1).await,
-            bids::reserve(&site, 11).await,
+            bids::reserve(&site, 1, 100).await,
+            bids::reserve(&site, 11, 100).await,
             bids::burst(&site).await,
         ];
         figures.extend(admissions.measure(&site).await);
