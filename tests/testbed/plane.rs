@@ -192,8 +192,8 @@ pub struct PortTable {
 }
 
 impl PortTable {
-    /// The live ports that the apiserver would give to a second Service. A write that runs to its
-    /// end leaves none at any moment, as ports are taken before it is stored and freed after.
+    /// The live ports that the apiserver would give to a second Service. An update frees its old
+    /// ports just before it is stored, so only those that stay here show a fault.
     pub fn exposed(&self) -> Vec<u16> {
         self.live.iter().map(|(port, _)| *port).filter(|port| !self.taken.contains(port)).collect()
     }
