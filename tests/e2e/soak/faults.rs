@@ -3,6 +3,7 @@
 use std::{cell::Cell, time::Duration};
 
 use fastrand::Rng;
+use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::{LEASES_PER_KILL, Mode, Soak};
@@ -99,7 +100,10 @@ impl Soak {
 
     /// A container that restarts in place takes its Lease back. A new pod waits for it to expire.
     async fn kill_leader(&self, in_place: bool) {
-        let (index, _fault) = (self.leader().await, during(&self.leader_faults));
+        let index = self.leader().await;
+        // A kill in a repair's write can expose a port. That limit has a test of its own.
+        let _no_repairs = join_all(self.proxies.iter().map(Proxy::keep_repairs_back)).await;
+        let _faults = (during(&self.leader_faults), during(&self.kills));
         let fresh = if in_place {
             self.launch_of(index)
         } else {

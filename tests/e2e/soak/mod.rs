@@ -4,6 +4,8 @@
 //! `just soak` runs these at length. `docs/performance.md` says what is counted.
 
 mod faults;
+mod shape;
+mod table;
 mod tenant;
 
 use std::{
@@ -17,11 +19,11 @@ use futures::{StreamExt, stream};
 
 use crate::testbed::*;
 
-const AT_ONCE: usize = 6;
 const LEASES_PER_KILL: u64 = 40;
 /// No more bids are made after this many failures, as each may be waited for at length.
 const ENOUGH_FAILURES: u64 = 3;
 const FEWEST_FREE: &str = "fewest ports free";
+const LARGEST_DEPLOYED: &str = "leases of 256 ports";
 
 /// These must be 0.
 const TWICE: &str = "ports promised twice";
@@ -29,13 +31,17 @@ const LEAKED: &str = "ports leaked";
 const CHANGED: &str = "live ports changed";
 const SILENT: &str = "promises broken without a report";
 const FAILED: &str = "deploys that we made fail";
-const FORBIDDEN: [&str; 5] = [TWICE, LEAKED, CHANGED, SILENT, FAILED];
+const EXPOSED: &str = "live ports that a second Service could get";
+const BROKEN: &str = "promises broken with room to spare";
+const FORBIDDEN: [&str; 7] = [TWICE, LEAKED, CHANGED, SILENT, FAILED, EXPOSED, BROKEN];
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Mode {
     Roomy,
     TwoApiservers,
     NearlyFull,
+    /// Leases of 1 to 256 ports, with etcd 10 ms away.
+    SlowEtcd,
     /// The operator is told that its holds are deleted, and they are not.
     Sabotaged,
 }
@@ -45,7 +51,20 @@ impl Mode {
     fn ranges(self) -> [RangeInclusive<u16>; 2] {
         match self {
             Self::NearlyFull => [30000..=30039, 30000..=30039],
+            // The apiserver chooses hundreds of ports at once here, and should miss those in transit.
+            Self::SlowEtcd => [30000..=64999, 30100..=64999],
             _ => [30000..=31199, 30100..=31199],
+        }
+    }
+
+    /// How many tenants there are at once, and how long the neighbour rests. An apiserver takes
+    /// ports one at a time for all of them, so on a slow etcd more would time a large create out
+    /// with no operator at all.
+    fn load(self) -> (usize, Duration) {
+        match self {
+            Self::SlowEtcd => (3, Duration::from_millis(250)),
+            // Busy, but not to the exclusion of all else on two cores.
+            _ => (6, Duration::from_millis(20)),
         }
     }
 }
@@ -67,6 +86,10 @@ struct Soak {
     /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
     outages: Cell<u64>,
     leader_faults: Cell<u64>,
+    kills: Cell<u64>,
+    findings: RefCell<table::Findings>,
+    /// One large lease at a time, for the reason in [`Mode::load`].
+    large: tokio::sync::Mutex<()>,
     /// The cluster's version, as of the last count of free ports.
     version: RefCell<String>,
 }
@@ -80,7 +103,7 @@ impl Soak {
         self.counts.borrow().get(what).copied().unwrap_or(0)
     }
 
-    fn failures(&self) -> [u64; 5] {
+    fn failures(&self) -> [u64; 7] {
         FORBIDDEN.map(|what| self.counted(what))
     }
 
@@ -115,8 +138,7 @@ impl Soak {
                 .await
                 .ok();
             self.site.kube.delete(&format!("{STRANGERS}/neighbour-{}", (n + 1) % 4)).await.ok();
-            // Busy, but not to the exclusion of all else on two cores.
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(self.mode.load().1).await;
         }
     }
 
@@ -159,7 +181,12 @@ impl Soak {
         &self,
         mut probe: impl FnMut() -> F,
     ) -> Option<T> {
-        let (began, seconds) = (Instant::now(), if self.mode == Mode::Sabotaged { 3 } else { 120 });
+        let began = Instant::now();
+        let seconds = match self.mode {
+            Mode::Sabotaged => 3,
+            Mode::SlowEtcd => 300,
+            _ => 120,
+        };
         loop {
             let found = probe().await;
             if found.is_some() || began.elapsed().as_secs() >= seconds {
@@ -180,7 +207,8 @@ fn setting(name: &str, default: u64) -> u64 {
 
 async fn soak(mode: Mode, leases: u64) -> Soak {
     let [range, ours] = mode.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
-    let site = Site::bare(&range).await;
+    let is_slow = mode == Mode::SlowEtcd;
+    let site = if is_slow { Site::bare_relayed(&range).await } else { Site::bare(&range).await };
     site.install_provider().await;
     site.helm("install", &["--set", &format!("portRange={ours}")]).await.ok();
     site.until_served(RESERVATIONS).await;
@@ -205,34 +233,51 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
         outages: Cell::default(),
         leader_faults: Cell::default(),
+        kills: Cell::default(),
+        findings: RefCell::default(),
+        large: tokio::sync::Mutex::default(),
         version: RefCell::default(),
     };
+    if is_slow {
+        soak.site.slow_etcd(Duration::from_millis(10));
+    }
     soak.start_replicas().await;
 
     let done = Cell::new(false);
     let tenants = async {
         let wanted = |_: &u64| {
-            let is_short =
-                soak.counted("leases") < leases || soak.counted("kills") < leases / LEASES_PER_KILL;
+            let is_short = soak.counted("leases") < leases
+                || soak.counted("kills") < leases / LEASES_PER_KILL
+                || (is_slow && soak.counted(LARGEST_DEPLOYED) == 0);
             std::future::ready(is_short && soak.failures().iter().sum::<u64>() < ENOUGH_FAILURES)
         };
-        stream::iter(0..).take_while(wanted).for_each_concurrent(AT_ONCE, |n| soak.tenant(n)).await;
+        stream::iter(0..)
+            .take_while(wanted)
+            .for_each_concurrent(mode.load().0, |n| soak.tenant(n))
+            .await;
         done.set(true);
     };
     let run = async {
         tokio::join!(tenants, soak.abuse_processes(&done), soak.abuse_calls(&done));
         soak.count_leaks().await;
     };
-    let meanwhile =
-        async { tokio::join!(soak.neighbour(), soak.supervise(), soak.count_free_ports()) };
+    let meanwhile = async {
+        tokio::join!(
+            soak.neighbour(),
+            soak.supervise(),
+            soak.count_free_ports(),
+            soak.watch_table()
+        )
+    };
     tokio::select! { () = run => {}, _ = meanwhile => {} }
     println!("{mode:?}, seed {}: {:#?}", soak.seed, soak.counts.borrow());
     soak
 }
 
 async fn passes(mode: Mode) {
-    let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", 80)).await;
-    assert_eq!(soak.failures(), [0; 5], "{FORBIDDEN:?}");
+    let short = if mode == Mode::SlowEtcd { LEASES_PER_KILL } else { 2 * LEASES_PER_KILL };
+    let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
+    assert_eq!(soak.failures(), [0; 7], "{FORBIDDEN:?}");
     let free = soak.counted(FEWEST_FREE);
     assert!(if mode == Mode::NearlyFull { free <= 3 } else { free >= 500 }, "{free} were free");
     tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
@@ -251,6 +296,11 @@ async fn with_two_apiservers() {
 #[tokio::test]
 async fn in_a_nearly_full_range() {
     passes(Mode::NearlyFull).await;
+}
+
+#[tokio::test]
+async fn on_a_slow_etcd() {
+    passes(Mode::SlowEtcd).await;
 }
 
 #[tokio::test]

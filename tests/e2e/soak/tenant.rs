@@ -1,20 +1,24 @@
 //! One bid's life, and the record of what its tenant was told. It asks only the public API.
 
 use fastrand::Rng;
+use futures::future::join_all;
 use serde_json::{Value, json};
 
-use super::*;
+use super::{
+    shape::{LARGEST, Shape},
+    *,
+};
 
 impl Soak {
     pub(super) async fn tenant(&self, n: u64) {
         let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
-        let apps = |version: u16| {
-            [
-                app("bew").tcp(80, 8080 + version),
-                if version < 2 { app("web").udp(53, 0) } else { app("web").tcp(22, 0).udp(53, 0) },
-            ]
+        let shape = match self.mode {
+            Mode::SlowEtcd => Shape::of_any_size(n, &mut rng),
+            _ => Shape::Usual,
         };
-        self.insist("POST", RESERVATIONS, Some(&bid.reservation(3))).await;
+        let _alone = if shape.is_large() { Some(self.large.lock().await) } else { None };
+        let since = self.version.borrow().clone();
+        self.insist("POST", RESERVATIONS, Some(&bid.reservation(shape.count()))).await;
         let ask = || async {
             let url = format!(
                 "{}/bid-proposed-ports/{}",
@@ -24,15 +28,15 @@ impl Soak {
             Some(http_get(&url).await).filter(|answer| answer.status == 200)
         };
         let Some(answer) = self.within(ask).await else {
-            return self.end(&bid, &[], "bids that got no ports").await;
+            return self.end(&bid, &[], &since, "bids that got no ports").await;
         };
         let told = answer.ports();
         for port in &told {
             let earlier = self.told.borrow_mut().insert(*port, n);
             self.retold.borrow_mut().extend(earlier.map(|earlier| (earlier, *port)));
         }
-        if rng.u8(0..5) == 0 {
-            return self.end(&bid, &told, "bids lost").await;
+        if rng.u8(0..5) == 0 && shape.count() < LARGEST {
+            return self.end(&bid, &told, &since, "bids lost").await;
         }
         if rng.bool() {
             self.insist(
@@ -43,14 +47,13 @@ impl Soak {
             .await;
         }
 
-        // Each update changes `as`. The second also adds a port, which shifts an index.
-        let mut expected = told[..2].to_vec();
         for version in 0..=rng.u16(0..3) {
-            if version == 2 {
-                expected.insert(1, told[2]);
-            }
-            if !self.deploy(&bid, &apps(version)).await {
+            let (apps, expected) = shape.version(version, &told);
+            if !self.deploy(&bid, &apps).await {
                 break;
+            }
+            if version == 0 && shape.count() == LARGEST {
+                self.count(LARGEST_DEPLOYED);
             }
             let Some(live) = self.settled(&bid, &expected, version > 0).await else { break };
             // Nothing but the provider's own writes may move a port that is right.
@@ -60,7 +63,7 @@ impl Soak {
                 self.blame(CHANGED, format!("lease {n} had {live:?}, and then {later:?}"));
             }
         }
-        self.end(&bid, &told, "leases").await;
+        self.end(&bid, &told, &since, "leases").await;
     }
 
     /// Repeats a call until the apiserver has taken it. `None` if there is no such object.
@@ -121,7 +124,13 @@ impl Soak {
             let is_fine = |(live, told): (&u16, &u16)| {
                 live == told || report.contains(&format!("Port {told} "))
             };
-            (live.len() == expected.len() && live.iter().zip(expected).all(is_fine)).then_some(live)
+            // The repair waits for a leaked port, which takes minutes.
+            let is_stuck = expected.iter().any(|port| self.is_leaked(*port));
+            let all_fine = live.len() == expected.len() && live.iter().zip(expected).all(is_fine);
+            if is_stuck && !all_fine {
+                self.count("known limit: leases left waiting for a leaked port");
+            }
+            (all_fine || is_stuck).then_some(live)
         };
         let live = self.within(accounted_for).await;
         if live.is_none() {
@@ -135,7 +144,31 @@ impl Soak {
         live.filter(|live| live == expected)
     }
 
-    async fn end(&self, bid: &Bid, told: &[u16], what: &'static str) {
+    /// A promise may be broken only for want of room, or for a port that a kill leaked.
+    async fn judge_report(&self, bid: &Bid, told: &[u16], since: &str) {
+        let report = self.report(bid).await;
+        if report.is_empty() {
+            return;
+        }
+        if self.mode == Mode::NearlyFull {
+            return self.count("promises broken with a report");
+        }
+        let lost: Vec<_> =
+            told.iter().filter(|port| report.contains(&format!("Port {port} "))).collect();
+        let table = self.site.port_table().await;
+        let state = |port: &&u16| (**port, table.taken.contains(port), table.owner(**port));
+        let states: Vec<_> = lost.iter().map(state).collect();
+        let detail = format!("lease {}: {report} (port, taken, Service): {states:?}", bid.dseq);
+        let leaked = join_all(lost.iter().map(|port| self.proves_leaked(**port))).await;
+        if !leaked.is_empty() && !leaked.contains(&false) {
+            self.blame("known limit: promises broken by a leaked port", detail);
+        } else {
+            self.blame(BROKEN, detail);
+            self.print_evidence(since).await;
+        }
+    }
+
+    async fn end(&self, bid: &Bid, told: &[u16], since: &str, what: &'static str) {
         // From here on its ports may go to others.
         self.told.borrow_mut().retain(|port, holder| *holder != bid.dseq || !told.contains(port));
         let retold: Vec<_> =
@@ -148,9 +181,7 @@ impl Soak {
                 self.blame(TWICE, format!("port {port} of bid {}", bid.dseq));
             }
         }
-        if !self.report(bid).await.is_empty() {
-            self.count("promises broken with a report");
-        }
+        self.judge_report(bid, told, since).await;
         // A lease that was deployed ends as a stock provider ends it, with no word to the operator.
         let reservation =
             self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default();
