@@ -96,25 +96,26 @@ impl Cluster {
         Ok(object)
     }
 
+    /// Any write that takes or frees ports. The apiserver changes its table of ports apart from
+    /// the Service, and if we hang up the two may differ. So the call outlives this future.
+    async fn send_whole(&self, namespace: &str, build: impl Build) -> Result<Object, Error> {
+        let (client, request) = (self.client.clone(), request::<Service>(Some(namespace), build)?);
+        let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
+        tokio::spawn(sent).await.map_err(|_| Error::Timeout)?
+    }
+
     /// A create or a delete of a hold, which takes the longer the more ports it has.
     async fn send_timed(&self, trips: Trips, build: impl Build) -> Result<Object, Error> {
-        let request = request::<Service>(Some(&self.scope.hold_namespace), build)?;
-        let limit = CALL_TIMEOUT + self.claim.trip() * trips * 4;
-        let began = Instant::now();
-        let reply = call_within(limit, self.client.request(request)).await?;
+        let (limit, began) = (CALL_TIMEOUT + self.claim.trip() * trips * 4, Instant::now());
+        let sent = self.send_whole(&self.scope.hold_namespace, build);
+        let reply = tokio::time::timeout(limit, sent).await.map_err(|_| Error::Timeout)??;
         self.claim.pace.lock().note(trips, began.elapsed());
         Ok(reply)
     }
 
-    /// A patch that changes a Service's ports. The apiserver changes its table of ports first, and
-    /// does not undo that if we hang up. So the call goes on even if this future is dropped.
     async fn patch_ports(&self, service: &Service, patch: &Patch<Value>) -> Result<u64, Error> {
         let patch = |request: Request| request.patch(&service.name, &patch_params(), patch);
-        let (client, request) =
-            (self.client.clone(), request::<Service>(Some(&service.namespace), patch)?);
-        let sent =
-            async move { call_within(deadlines::UPDATE, client.request::<Object>(request)).await };
-        let object = tokio::spawn(sent).await.map_err(|_| Error::Timeout)??;
+        let object = self.send_whole(&service.namespace, patch).await?;
         self.learn::<Service>(&object);
         Ok(object.version())
     }

@@ -168,13 +168,13 @@ async fn a_create_that_fails_after_our_answer_leaves_the_ports_held_again() {
             .message
             .contains("denied")
     );
-    site.until_ports(&rolled_back.hold_path(), &promised).await;
+    site.until_held(&rolled_back, &promised).await;
 
     // Nobody does anything, and then the create is sent again at once.
     let promised = site.reserve(&abandoned, 2).await;
     let service = site.provider.first_service(&abandoned, &bew_and_web()).await;
     site.kube.post(&abandoned.services_path(), &service).await.unwrap_err();
-    site.until_ports(&abandoned.hold_path(), &promised).await;
+    site.until_held(&abandoned, &promised).await;
     site.kube.post(&abandoned.services_path(), &service).await.unwrap_err();
     other.judge(|_| async { true });
     assert_eq!(

@@ -81,7 +81,7 @@ async fn a_lease_without_a_reservation_gets_one_and_keeps_its_ports() {
 
     // A failed deploy deletes the Namespace too, so that is no close. Ports outside our range are held.
     site.kube.delete(&old.namespace_path()).await.unwrap();
-    site.until_ports(&old.hold_path(), &before.ports()).await;
+    site.until_held(&old, &before.ports()).await;
     site.until_gone(&old.namespace_path()).await;
     site.provider.deploy(&old, &bew_and_web()).await.unwrap();
     site.until_ports(&old.service_path("web"), &before.ports()[1..]).await;

@@ -18,12 +18,13 @@ mod provider;
 mod proxy;
 mod relay;
 mod site;
+mod table;
 
 use std::time::{Duration, Instant};
 
 pub use self::{
     bid::*, chart::*, hook::*, kube::*, node::*, operator::*, plane::*, process::*, provider::*,
-    proxy::*, relay::*, site::*,
+    proxy::*, relay::*, site::*, table::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

@@ -10,8 +10,8 @@ const fn millis(count: u64) -> Duration {
 const APISERVER: Duration = millis(34_000);
 /// How long a write that was granted ports may still land.
 pub const TRANSIT: Duration = millis(35_000);
-/// How long our own update of a Service's ports is waited for. To hang up would cut it short.
-pub const UPDATE: Duration = millis(40_000);
+/// How long our own write of a Service's ports is left open. To hang up could cut it short.
+pub const PORT_WRITE: Duration = millis(40_000);
 
 /// The webhook configuration's timeout. Past it, the write goes on unchanged.
 pub const WEBHOOK: Duration = millis(10_000);
@@ -40,7 +40,7 @@ const _: () = {
         time.as_millis()
     }
     // A write is over before we stop counting on it.
-    assert!(ms(APISERVER) < ms(TRANSIT) && ms(APISERVER) < ms(UPDATE));
+    assert!(ms(APISERVER) < ms(TRANSIT) && ms(APISERVER) < ms(PORT_WRITE));
     // The apiserver hears our answer, through another replica too.
     assert!(ms(ADMISSION) + ms(FORWARDING) < ms(WEBHOOK));
     // Strangers are still waiting when a hand-over ends, or when one that hung has been put back.
@@ -54,7 +54,7 @@ pub fn admission(takes: Duration) -> Duration {
     APISERVER.saturating_sub(takes + takes / 8 + millis(1_000)).min(ADMISSION)
 }
 
-/// When a call that should take `takes` is given up, with `left` until strangers go on. If it hangs,
+/// When a call that should take `takes` is no longer waited for, with `left` until strangers go on. If it hangs,
 /// time must remain to hold its ports again.
 pub fn call(takes: Duration, left: Duration) -> Duration {
     (SLACK + 2 * takes).min(left / 2).max(STRANGER + takes + takes / 2)

@@ -1,8 +1,8 @@
 //! One hand-over, as a state machine. `docs/how-it-works.md` draws it.
 //!
-//! Holds are only created and deleted, which the apiserver does whole or not at all, so the
-//! machine may stop after any action. A port is taken only when a delete that succeeded has just
-//! freed it. After a write that failed, it is first held again, which proves that it is ours.
+//! Holds are only created and deleted, and each such write is left to finish, so the machine may
+//! stop after any action. A port is taken only when a delete that succeeded has just freed it.
+//! After a write that failed, it is first held again, which proves that it is ours.
 
 use std::{
     sync::Arc,
@@ -51,7 +51,7 @@ pub struct Plan {
 pub enum Action {
     /// Wait at the fence. The ticket lasts until the end.
     Queue(Ticket),
-    /// Each is given up after the time given.
+    /// Each is waited for as long as the time given.
     Delete(Arc<Service>, Duration),
     Hold(holds::New, Duration),
     /// Pause, and read the lease's objects from the apiserver.

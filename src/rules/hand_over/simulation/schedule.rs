@@ -309,7 +309,7 @@ impl Schedule {
         let limit = match action {
             Action::Delete(_, limit) | Action::Hold(_, limit) | Action::Read(limit) => limit,
             _ if self.flaw == Some(Flaw::MoveAbandoned) => 3 * self.api.trip,
-            _ => deadlines::UPDATE,
+            _ => deadlines::PORT_WRITE,
         };
         let fault = match self.fault() {
             Fault::Unsent => return Happened::Failed,
