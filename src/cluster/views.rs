@@ -18,7 +18,7 @@ use crate::{
         layout::{self, Entry, Expose, Protocol},
     },
     contract::{
-        marks::{LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
+        marks::{LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
         resource::{Outcome, PortReservation, Spec},
     },
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
@@ -170,7 +170,8 @@ impl View for Service {
             let record = object
                 .annotation(RECORD)
                 .and_then(|list| list.split_terminator(',').map(port).collect());
-            Role::Hold { lease, number, record: record.unwrap_or_else(|| node_ports().collect()) }
+            let record = record.unwrap_or_else(|| node_ports().collect());
+            Role::Hold { lease, number, record, proxied: object.label(OTHER_PROXY).is_none() }
         } else if let Some((lease, service)) = lease_service(object, &spec) {
             Role::Lease { lease, service: service.to_owned() }
         } else if node_ports().next().or(spec.health_check_node_port).is_some() {

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     akash::id::LeaseName,
     contract::{
-        marks::{LEASE_LIVE, RECORD, SOURCE_LABEL},
+        marks::{LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
         resource::{Outcome, Spec, Status, list},
     },
     rules::{
@@ -46,7 +46,7 @@ fn at_version(version: u64) -> DeleteParams {
     DeleteParams::default().preconditions(Preconditions { resource_version, uid: None })
 }
 
-/// A NodePort Service with no selector, which refuses every connection.
+/// A NodePort Service with no selector, that leads nowhere.
 pub(super) fn hold_json(name: &str, record: &[u16], ports: &[u16]) -> Value {
     let ports: Vec<_> = ports
         .iter()
@@ -57,7 +57,7 @@ pub(super) fn hold_json(name: &str, record: &[u16], ports: &[u16]) -> Value {
         "kind": "Service",
         "metadata": {
             "name": name,
-            "labels": {"app.kubernetes.io/managed-by": MANAGER},
+            "labels": {"app.kubernetes.io/managed-by": MANAGER, OTHER_PROXY: MANAGER},
             "annotations": {RECORD: list(record)},
         },
         "spec": {"type": "NodePort", "ports": ports},

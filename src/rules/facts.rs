@@ -82,6 +82,8 @@ pub enum Role {
         lease: LeaseName,
         number: u16,
         record: Vec<u16>,
+        /// kube-proxy writes rules for it, as for the holds of 0.1.0.
+        proxied: bool,
     },
     /// The provider's `<service>-np`.
     Lease {

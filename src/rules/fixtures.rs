@@ -64,7 +64,7 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
 
 pub fn hold(record: &[u16], new: &holds::New) -> Service {
     let (lease, number) = (bid(1).lease_name(), new.number);
-    let role = Role::Hold { lease, number, record: record.to_vec() };
+    let role = Role::Hold { lease, number, record: record.to_vec(), proxied: false };
     service(&lease.hold_name(number), role, new.ports.iter().map(|&port| (port, port, port)))
 }
 

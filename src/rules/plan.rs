@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign::{self, Slot},
-    facts::{Lease, Memory, Reservation, Service},
+    facts::{Lease, Memory, Reservation, Role, Service},
     goal::{self, Goal, Situation},
     holds,
     lifecycle::{self, Stage, later},
@@ -269,7 +269,8 @@ fn hold_step(lease: &Lease, goal: &Goal) -> Option<Step> {
         let staying = slots(&|port| hold.has(port));
         return Some(Step::Unhold { hold, record, staying });
     }
-    let hold = holds().find(|hold| hold.record() != record)?.clone();
+    let is_proxied = |hold: &Service| matches!(hold.role, Role::Hold { proxied: true, .. });
+    let hold = holds().find(|hold| hold.record() != record || is_proxied(hold))?.clone();
     Some(Step::Mark { hold, record })
 }
 

@@ -35,7 +35,15 @@ async fn reservations_and_holds_of_0_1_0_keep_their_meaning() {
     // It is queued behind the stored ones, and must be given none of their ports.
     assert_eq!(site.reserve(&Bid::new(4), 5).await, [30005, 30006, 30007, 30008, 30009]);
     site.check().await;
-    let now = site.kube.list(HOLDS).await;
-    assert!(holds.iter().all(|hold| now.contains(hold)), "{holds:?} became {now:?}");
+    for old in holds {
+        let path = format!("{HOLDS}/{}", old["metadata"]["name"].as_str().unwrap());
+        let is_hidden = |hold: &Value| {
+            hold["metadata"]["labels"]["service.kubernetes.io/service-proxy-name"].is_string()
+        };
+        let new = site.until(&path, is_hidden).await;
+        for part in ["/spec", "/metadata/uid", "/metadata/annotations"] {
+            assert_eq!(new.pointer(part), old.pointer(part));
+        }
+    }
     assert_eq!(site.kube.get(&leased.reservation_path()).await.unwrap(), lease);
 }
