@@ -25,6 +25,11 @@ publicHost: ""
 
 # One leads, and all serve the API and admissions.
 replicas: 2
+# A PodDisruptionBudget that keeps all replicas but one up. Set it only with several nodes: on a
+# single one, `kubectl drain` would never end.
+disruptionBudget: false
+# The pod that `helm test` runs, and its ServiceAccount.
+helmTest: true
 
 # The NodePorts to pick from, inclusive. It must lie within the cluster's own range. Leave some
 # ports out, so that deploys find one while no replica is up.

@@ -25,17 +25,10 @@ spec:
       {{- end }}
     spec:
       serviceAccountName: akash-port-operator
-      # A Service named akash-ports would otherwise set variables that look like flags.
-      enableServiceLinks: false
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      {{- include "ports.pod" . | nindent 6 }}
       containers:
         - name: operator
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          {{- include "ports.container" . | nindent 10 }}
           args:
             - run
             - --namespace={{ .Release.Namespace }}
@@ -89,13 +82,6 @@ spec:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
             failureThreshold: 6
-          resources:
-            {{- toYaml .Values.resources | nindent 12 }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          terminationMessagePolicy: FallbackToLogsOnError
           {{- with .Values.tls.existingSecret }}
           volumeMounts:
             - {name: tls, mountPath: /tls, readOnly: true}
@@ -113,17 +99,7 @@ spec:
                 labelSelector:
                   matchLabels:
                     {{- include "ports.selector" . | nindent 20 }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
-        {{- end }}
-      {{- end }}
-      {{- range $field, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" }}
-      {{- if $value }}
-      {{- dict $field $value | toYaml | nindent 6 }}
-      {{- end }}
-      {{- end }}
+{{- if .Values.disruptionBudget }}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -134,6 +110,7 @@ spec:
   selector:
     matchLabels:
       {{- include "ports.selector" . | nindent 6 }}
+{{- end }}
 ---
 apiVersion: v1
 kind: Service
