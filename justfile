@@ -22,13 +22,25 @@ simulate schedules="100000":
 sabotage *args:
     scripts/sabotage {{args}}
 
-# Measure each figure beside its baseline: all, or speed, memory, churn
+# Measure each figure beside its baseline: all, or speed, slow, memory, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
 
 # Run the demo with binaries installed from the package and from git
 test-install:
     scripts/test-install
+
+# Run the tests on a real node: all, or those whose name begins with a word (needs root)
+e2e-node *args:
+    scripts/e2e-node {{args}}
+
+# Build the Dockerfile with buildah, and run the scenarios on it (needs root)
+e2e-image:
+    scripts/e2e-image
+
+# Run the chart's tests and the scenarios on Kubernetes 1.30 and 1.37 (needs root)
+test-versions:
+    scripts/test-versions
 
 # Run the shared scenarios in kind, with the real image (needs docker and kind)
 e2e-kind:

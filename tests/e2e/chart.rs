@@ -1,6 +1,9 @@
 //! Installing, upgrading and removing, with real helm and the chart's own ServiceAccount.
 
+use std::collections::BTreeSet;
+
 use futures::{StreamExt, stream};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{scenarios, testbed::*};
@@ -31,7 +34,7 @@ async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_unins
     .await;
     let before = (leased("services").await, leased("pods").await);
 
-    assert!(site.helm("install", &[]).await.ok().contains("akash-ports check"));
+    assert!(site.helm("install", &[]).await.ok().contains("helm test"));
     site.until_served(RESERVATIONS).await;
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
@@ -159,6 +162,23 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
     site.check().await;
 }
 
+/// What a stream of YAML says, whichever helm laid it out.
+fn objects(yaml: &str) -> BTreeSet<String> {
+    let read = |document| Value::deserialize(document).unwrap();
+    let objects = serde_yaml::Deserializer::from_str(yaml).map(read);
+    objects.filter(Value::is_object).map(|object| object.to_string()).collect()
+}
+
+/// Argo CD would call the application out of sync for ever otherwise.
+#[tokio::test]
+async fn the_cluster_stores_the_crd_just_as_it_is_rendered() {
+    let site = Site::with_chart(&[]).await;
+    let version = format!("--kube-version=1.{}.0", site.minor_version().await);
+    let rendered = site.helm("template", &[&version, "--show-only=templates/crd.yaml"]).await.ok();
+    let rendered: Value = serde_json::from_str(objects(&rendered).first().unwrap()).unwrap();
+    assert_eq!(site.kube.get(OUR_CRD).await.unwrap()["spec"], rendered["spec"]);
+}
+
 #[tokio::test]
 async fn the_generated_install_is_current_and_works_with_kubectl() {
     let site = Site::bare("30000-32767").await;
@@ -169,8 +189,9 @@ async fn the_generated_install_is_current_and_works_with_kubectl() {
             == read("crds/portreservations.yaml"),
         "the chart's CRD {stale}"
     );
-    let rendered = site.helm("template", &[]).await.ok();
-    assert!(read("deploy/install.yaml").split_once('\n').unwrap().1 == rendered, "deploy/ {stale}");
+    let rendered =
+        site.helm("template", &["--set=helmTest=false", "--kube-version=1.34.0"]).await.ok();
+    assert!(objects(&read("deploy/install.yaml")) == objects(&rendered), "deploy/ {stale}");
     assert!(
         read("charts/akash-port-operator/Chart.yaml")
             .contains(&format!("appVersion: {}\n", env!("CARGO_PKG_VERSION")))
@@ -232,22 +253,9 @@ async fn bad_values_are_refused_and_every_option_installs() {
         assert!(rendered.contains(text), "{text}");
     }
 
-    // Only the names of other projects' CRDs are checked here, not their schemas.
-    let foreign = [
-        ("gateway.networking.k8s.io", "HTTPRoute"),
-        ("monitoring.coreos.com", "ServiceMonitor"),
-        ("monitoring.coreos.com", "PrometheusRule"),
-    ];
-    for (group, kind) in foreign {
-        let (mut crd, plural) = (manifest_crd(), format!("{}s", kind.to_lowercase()));
-        crd["metadata"] = json!({"name": format!("{plural}.{group}"), "annotations": {"api-approved.kubernetes.io": "unapproved"}});
-        crd["spec"]["group"] = json!(group);
-        crd["spec"]["names"] = json!({"kind": kind, "plural": plural});
-        crd["spec"]["versions"][0]["name"] = json!("v1");
-        site.kube.post(CRDS, &crd).await.unwrap();
-        site.until_served(&format!("/apis/{group}/v1/{plural}")).await;
-    }
+    site.install_crds(&script("tools/crds", &[])).await;
     let values = json!({
+        "disruptionBudget": true,
         "image": {"pullSecrets": ["registry"]},
         "portRange": "31000-31009",
         "holdNamespace": "elsewhere",
@@ -264,6 +272,18 @@ async fn bad_values_are_refused_and_every_option_installs() {
         "podAnnotations": {"example.com/pod": "marked"},
     });
     let values = site.sandbox.write("values.json", values.to_string());
+    // A field that a CRD does not know would be dropped in silence.
+    let foreign = ["--show-only=templates/routes.yaml", "--show-only=templates/monitoring.yaml"];
+    let rendered = site
+        .helm("template", &[&["-f", values.to_str().unwrap()], &foreign[..]].concat())
+        .await
+        .ok();
+    let strictly = ["create", "--dry-run=server", "--validate=strict", "-f", "-"];
+    site.kubectl(&strictly, &rendered).await.ok();
+    for field in ["backendRefs", "endpoints", "annotations"] {
+        let misspelt = rendered.replace(&format!(" {field}:"), &format!(" {field}z:"));
+        site.kubectl(&strictly, &misspelt).await.refused(&format!("{field}z"));
+    }
     assert!(
         site.helm("install", &["-f", values.to_str().unwrap()])
             .await
@@ -271,7 +291,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
             .contains("value: https://ports.example.com")
     );
     site.until_served(RESERVATIONS).await;
-    let optional = "httproute,ingress,networkpolicy,servicemonitor,prometheusrule,configmap";
+    let optional = "httproute,ingress,networkpolicy,servicemonitor,prometheusrule,configmap,pdb";
     let optional = site
         .kubectl(
             &["get", optional, "akash-port-operator", "-n", "akash-services", "-o", "json"],
@@ -304,13 +324,6 @@ async fn bad_values_are_refused_and_every_option_installs() {
     assert_eq!(site.kube.list("/api/v1/namespaces/elsewhere/services").await.len(), 1);
     for line in operator.process.log().lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string(), "{line}");
-    }
-
-    // Each metric that an alert or the dashboard names is one that the operator has.
-    let metrics = operator.admin("/metrics").await.body.to_string();
-    let words = optional.split(|c: char| !c.is_ascii_lowercase() && c != '_');
-    for name in words.filter(|word| word.starts_with("akash_ports_")) {
-        assert!(metrics.contains(name), "{name}");
     }
     site.check().await;
 }

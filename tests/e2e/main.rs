@@ -13,6 +13,7 @@ mod fence;
 mod leases;
 mod on_call;
 mod pods;
+mod real_node;
 mod recovery;
 mod repairs;
 mod replicas;

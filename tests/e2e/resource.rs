@@ -70,7 +70,13 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
         let names = site
             .kubectl(&["get", "portres", "-o", "name", "--field-selector", &selector], "")
             .await;
-        assert_eq!(names.ok(), format!("portreservation.akash.network/{}\n", other.namespace()));
+        match site.minor_version().await {
+            ..=30 => names.refused("field label not supported"),
+            _ => assert_eq!(
+                names.ok(),
+                format!("portreservation.akash.network/{}\n", other.namespace())
+            ),
+        }
     }
 
     site.decide(&bid, "Closed").await;

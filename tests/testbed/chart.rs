@@ -1,7 +1,11 @@
-//! The chart, installed by real helm. This file plays kubelet and kube-proxy for it: it runs the
-//! operator with the Deployment's arguments and ServiceAccount, behind the webhook's Service.
+//! The chart, installed by real helm. For tests that must pause the operator or spoil its calls,
+//! [`Pods`] runs it as a process, with the Deployment's arguments and ServiceAccount, behind the
+//! webhook's Service.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    path::Path,
+    sync::{Arc, Mutex},
+};
 
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -15,11 +19,18 @@ pub const DEPLOYMENT: &str =
     "/apis/apps/v1/namespaces/akash-services/deployments/akash-port-operator";
 
 impl Site {
-    /// `verb` is install, upgrade, template or uninstall.
+    /// `verb` is install, upgrade, template, test, rollback or uninstall.
     pub async fn helm(&self, verb: &str, args: &[&str]) -> Output {
+        self.helm_from(Path::new(ROOT), verb, args).await
+    }
+
+    /// With the chart of another checkout.
+    pub async fn helm_from(&self, root: &Path, verb: &str, args: &[&str]) -> Output {
         let mut helm = self.tool("helm");
-        helm.args([verb, "akash-port-operator"])
-            .args((verb != "uninstall").then_some("charts/akash-port-operator"));
+        helm.args([verb, "akash-port-operator"]);
+        if !["test", "rollback", "uninstall"].contains(&verb) {
+            helm.arg(root.join("charts/akash-port-operator"));
+        }
         helm.args(["-n", "akash-services"]).args(args);
         run(helm, b"").await
     }

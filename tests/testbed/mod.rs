@@ -8,7 +8,10 @@
 
 mod bid;
 mod chart;
+mod client;
 mod hook;
+mod host;
+mod image;
 mod kube;
 mod node;
 mod operator;
@@ -23,8 +26,8 @@ mod table;
 use std::time::{Duration, Instant};
 
 pub use self::{
-    bid::*, chart::*, hook::*, kube::*, node::*, operator::*, plane::*, process::*, provider::*,
-    proxy::*, relay::*, site::*, table::*,
+    bid::*, chart::*, client::*, hook::*, host::*, image::*, kube::*, node::*, operator::*,
+    plane::*, process::*, provider::*, proxy::*, relay::*, site::*, table::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

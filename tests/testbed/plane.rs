@@ -1,5 +1,5 @@
-//! etcd, kube-apiserver and kube-controller-manager, with RBAC on. There is no scheduler and no
-//! kubelet, so pods are admitted and stay Pending.
+//! etcd, kube-apiserver and kube-controller-manager, with RBAC on. Without a [`Host`](super::Host),
+//! pods are admitted and stay Pending.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -10,17 +10,42 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{Kube, Process, Relay, Sandbox, free_port, tool, until};
+use super::{Kube, NODE_IP, Process, Relay, Sandbox, free_port, tool, until};
 
 const CONTROLLERS: &str =
     "namespace,garbagecollector,serviceaccount,deployment,replicaset,statefulset";
+
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// The cluster's range of NodePorts.
+    pub range: String,
+    /// Whether etcd is behind a [`Relay`].
+    pub relayed: bool,
+    /// Whether pods will run, and must reach the apiserver.
+    pub on_a_node: bool,
+}
+
+impl Settings {
+    pub fn new(range: &str) -> Self {
+        Self { range: range.to_owned(), ..Self::default() }
+    }
+
+    /// The apiserver's address, and the range of cluster IPs.
+    fn addresses(&self) -> (&'static str, &'static str) {
+        match self.on_a_node {
+            true => (NODE_IP, "198.18.0.0/18"),
+            // On Linux these are loopback addresses, so a process here can answer for a Service.
+            false => ("127.0.0.1", "127.96.0.0/16"),
+        }
+    }
+}
 
 pub struct Plane {
     pub kubeconfig: PathBuf,
     pub port: u16,
     /// Between the apiservers and etcd, in a plane that was started with one.
     pub relay: Option<Relay>,
-    pub(super) range: String,
+    pub(super) settings: Settings,
     pub(super) etcd_url: String,
     token: String,
     apiserver: Mutex<Option<Process>>,
@@ -28,9 +53,10 @@ pub struct Plane {
 }
 
 impl Plane {
-    /// `range` is the cluster's range of NodePorts.
-    pub async fn start(sandbox: &Sandbox, range: &str, relayed: bool) -> Self {
-        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    pub async fn start(sandbox: &Sandbox, settings: Settings) -> Self {
+        // The last is its address as pods see it.
+        let names = ["127.0.0.1", NODE_IP, "198.18.0.1"].map(String::from);
+        let identity = rcgen::generate_simple_self_signed(names).unwrap();
         sandbox.write("apiserver.crt", identity.cert.pem());
         sandbox.write("apiserver.key", identity.signing_key.serialize_pem());
         let token =
@@ -39,19 +65,19 @@ impl Plane {
 
         let etcd_port = free_port();
         let etcd_url = format!("http://127.0.0.1:{etcd_port}");
-        let relay = relayed.then(|| Relay::to(etcd_port));
+        let relay = settings.relayed.then(|| Relay::to(etcd_port));
         let mut etcd = Command::new(tool("etcd"));
         etcd.args(["--data-dir=etcd", "--unsafe-no-fsync", "--log-level=warn"]);
         etcd.args(["--listen-client-urls", &etcd_url, "--advertise-client-urls", &etcd_url]);
         etcd.arg(format!("--listen-peer-urls=http://127.0.0.1:{}", free_port()));
         let others = vec![sandbox.spawn("etcd", &mut etcd)];
 
-        let (kubeconfig, port, range) = (PathBuf::new(), free_port(), range.to_owned());
+        let (kubeconfig, port) = (PathBuf::new(), free_port());
         let mut plane = Self {
             kubeconfig,
             port,
             relay,
-            range,
+            settings,
             etcd_url,
             token,
             apiserver: Mutex::default(),
@@ -61,8 +87,11 @@ impl Plane {
         plane.restart_apiserver(sandbox).await;
 
         let mut manager = Command::new(tool("kube-controller-manager"));
-        manager.arg("--kubeconfig").arg(&plane.kubeconfig).args(["--controllers", CONTROLLERS]);
+        let controllers = if plane.settings.on_a_node { "*" } else { CONTROLLERS };
+        manager.arg("--kubeconfig").arg(&plane.kubeconfig).args(["--controllers", controllers]);
         manager.args([
+            "--root-ca-file=apiserver.crt",
+            "--flex-volume-plugin-dir=volume-plugins",
             "--secure-port=0",
             "--leader-elect=false",
             "--kube-api-qps=500",
@@ -96,11 +125,14 @@ impl Plane {
         let mut command = Command::new(tool("kube-apiserver"));
         let relay = self.relay.as_ref().map(|relay| format!("http://127.0.0.1:{}", relay.port));
         let etcd = relay.as_ref().unwrap_or(&self.etcd_url);
-        command.args(["--etcd-servers", etcd, "--service-node-port-range", &self.range]);
+        command.args(["--etcd-servers", etcd, "--service-node-port-range", &self.settings.range]);
+        let (address, services) = self.settings.addresses();
+        command.args(["--advertise-address", address, "--service-cluster-ip-range", services]);
+        command.args(match self.settings.on_a_node {
+            true => ["--bind-address=0.0.0.0", "--kubelet-preferred-address-types=InternalIP"],
+            false => ["--bind-address=127.0.0.1", "--endpoint-reconciler-type=none"],
+        });
         command.arg(format!("--secure-port={port}")).args([
-            "--bind-address=127.0.0.1",
-            "--advertise-address=127.0.0.1",
-            "--endpoint-reconciler-type=none",
             "--authorization-mode=RBAC",
             "--token-auth-file=tokens.csv",
             "--tls-cert-file=apiserver.crt",
@@ -108,8 +140,6 @@ impl Plane {
             "--service-account-issuer=https://kubernetes.default.svc",
             "--service-account-key-file=apiserver.crt",
             "--service-account-signing-key-file=apiserver.key",
-            // On Linux these are loopback addresses, so a process here can answer for a Service.
-            "--service-cluster-ip-range=127.96.0.0/16",
         ]);
         let kubeconfig = self.kubeconfig_for(sandbox, &format!("admin-{port}"), port, &self.token);
         let kube = Kube::new(&kubeconfig).await;

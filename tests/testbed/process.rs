@@ -120,23 +120,29 @@ pub fn free_port() -> u16 {
     }
 }
 
-/// One of the programs of `tools/build`, built first if need be.
+/// What one of the project's scripts prints.
+pub fn script(path: &str, args: &[&str]) -> String {
+    let mut command = Command::new(Path::new(ROOT).join(path));
+    let output = command.args(args).stderr(Stdio::inherit()).output().unwrap();
+    assert!(output.status.success(), "{path} {args:?} failed");
+    String::from_utf8(output.stdout).unwrap().trim_end().into()
+}
+
+/// One of the programs of `tools/build`, fetched first if need be.
 pub fn tool(name: &'static str) -> PathBuf {
     static FOUND: LazyLock<Mutex<HashMap<&str, PathBuf>>> = LazyLock::new(Mutex::default);
-    let find = || {
-        let mut build = Command::new(Path::new(ROOT).join("tools/build"));
-        let output = build.arg(name).stderr(Stdio::inherit()).output().unwrap();
-        assert!(output.status.success(), "cannot build {name}");
-        String::from_utf8(output.stdout).unwrap().trim_end().into()
-    };
+    let find = || script("tools/build", &[name]).into();
     FOUND.lock().unwrap().entry(name).or_insert_with(find).clone()
 }
 
-/// One of the product's binaries: from `AKASH_PORTS_E2E_BIN`, or else from this build.
-pub fn binary(name: &str) -> Command {
+/// The folder of the product's binaries: `AKASH_PORTS_E2E_BIN`, or else this build's.
+pub fn programs() -> PathBuf {
     let built = || std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
-    let folder = std::env::var_os("AKASH_PORTS_E2E_BIN").map_or_else(built, PathBuf::from);
-    let mut command = Command::new(folder.join(name));
+    std::env::var_os("AKASH_PORTS_E2E_BIN").map_or_else(built, PathBuf::from)
+}
+
+pub fn binary(name: &str) -> Command {
+    let mut command = Command::new(programs().join(name));
     // The user's own settings, and above all the user's cluster, stay out of it.
     command.env_clear().env("KUBECONFIG", "/nonexistent");
     command

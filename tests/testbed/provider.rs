@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde_json::{Value, json};
 
-use super::{Bid, Failure, Kube, MANIFESTS, NAMESPACES, Reply, items, node_ports};
+use super::{Bid, Failure, Kube, MANIFESTS, NAMESPACES, Reply, TENANT_IMAGE, items, node_ports};
 
 pub const PUBLIC_HOST: &str = "provider.example.com";
 /// In every Manifest, and never to be seen anywhere else.
@@ -35,6 +35,8 @@ pub struct App {
     pub name: String,
     pub exposes: Vec<Expose>,
     pub env: Vec<(String, String)>,
+    /// Those of `sh -c`. Without any, the container only waits.
+    pub args: Vec<String>,
     pub stateful: bool,
 }
 
@@ -117,8 +119,7 @@ impl App {
             fields
         };
         let env: Vec<_> = self.env.iter().map(|(name, value)| format!("{name}={value}")).collect();
-        let mut service =
-            json!({"name": self.name, "env": env, "credentials": {"password": SECRET}});
+        let mut service = json!({"name": self.name, "args": self.args, "env": env, "credentials": {"password": SECRET}});
         if !self.exposes.is_empty() {
             service["expose"] = self.exposes.iter().map(expose).collect();
         }
@@ -182,10 +183,12 @@ impl Parts<'_> {
             akash.into_iter().filter(|(name, _)| self.app.env.iter().all(|(own, _)| own != name));
         let env: Vec<_> =
             own.chain(unset).map(|(name, value)| json!({"name": name, "value": value})).collect();
-        let container = json!({"name": self.app.name, "image": "nginx:alpine", "env": env});
+        let waits = ["exec busybox sleep 1d".to_owned()];
+        let args = if self.app.args.is_empty() { &waits[..] } else { &self.app.args };
+        let container = json!({"name": self.app.name, "image": TENANT_IMAGE, "command": ["sh", "-c"], "args": args, "env": env});
         json!({
             "metadata": {"labels": self.labels()},
-            "spec": {"automountServiceAccountToken": false, "containers": [container]},
+            "spec": {"automountServiceAccountToken": false, "terminationGracePeriodSeconds": 1, "containers": [container]},
         })
     }
 

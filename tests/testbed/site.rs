@@ -18,17 +18,17 @@ pub struct Site {
 impl Site {
     /// A new cluster with nothing of Akash's or ours in it.
     pub async fn bare(range: &str) -> Self {
-        Self::on_new_plane(range, false).await
+        Self::on(Settings::new(range)).await
     }
 
     /// As [`Self::bare`], with the relay that [`Self::slow_etcd`] needs.
     pub async fn bare_relayed(range: &str) -> Self {
-        Self::on_new_plane(range, true).await
+        Self::on(Settings { relayed: true, ..Settings::new(range) }).await
     }
 
-    async fn on_new_plane(range: &str, relayed: bool) -> Self {
+    pub async fn on(settings: Settings) -> Self {
         let sandbox = Sandbox::new();
-        let plane = Plane::start(&sandbox, range, relayed).await;
+        let plane = Plane::start(&sandbox, settings).await;
         Self::at(plane.kubeconfig.clone(), Some(plane), sandbox).await
     }
 
@@ -47,7 +47,7 @@ impl Site {
         Self::bare_relayed(range).await.with_crds().await
     }
 
-    async fn with_crds(self) -> Self {
+    pub async fn with_crds(self) -> Self {
         tokio::join!(self.install_our_crd(), self.install_provider());
         self
     }
@@ -82,6 +82,14 @@ impl Site {
         self.until_served(RESERVATIONS).await;
     }
 
+    /// `paths` has one file on each line.
+    pub async fn install_crds(&self, paths: &str) {
+        for path in paths.lines() {
+            self.kubectl(&["create", "-f", path], "").await.ok();
+        }
+        self.kubectl(&["wait", "--for=condition=Established", "crd", "--all"], "").await.ok();
+    }
+
     /// What the provider's chart leaves in a cluster.
     pub async fn install_provider(&self) {
         let namespace =
@@ -96,6 +104,12 @@ impl Site {
             assert!(made.as_ref().err().is_none_or(|error| error.code == 409), "{made:?}");
         }
         self.until_served(MANIFESTS).await;
+    }
+
+    /// The 34 of Kubernetes 1.34.
+    pub async fn minor_version(&self) -> u32 {
+        let version = self.kube.get("/version").await.unwrap();
+        version["gitVersion"].as_str().unwrap().split('.').nth(1).unwrap().parse().unwrap()
     }
 
     pub async fn until_served(&self, path: &str) -> Value {

@@ -31,7 +31,7 @@ impl Plane {
     pub async fn port_table(&self) -> PortTable {
         let read = self.etcd("range", json!({"key": base64(PORT_TABLE)})).await;
         let bitmap = stored::<Allocation>(&read["kvs"][0]).bitmap;
-        let first: u16 = self.range.split('-').next().unwrap().parse().unwrap();
+        let first: u16 = self.settings.range.split('-').next().unwrap().parse().unwrap();
         // The bitmap is one big-endian number, whose lowest bit is the range's first port.
         let bits = bitmap.iter().rev().flat_map(|byte| (0..8).map(move |bit| byte >> bit & 1 == 1));
         let taken = (first..=u16::MAX).zip(bits).filter_map(|(port, set)| set.then_some(port));

@@ -1,0 +1,160 @@
+//! Traffic and deploys go on, whatever becomes of the operator's pods.
+
+use std::{cell::Cell, path::PathBuf, time::Duration};
+
+use crate::{scenarios::promise, testbed::*};
+
+/// The commit of release 0.1.0.
+const RELEASE: &str = "fc8434d";
+
+/// A lease that runs throughout, and others that come and go.
+struct Business<'a> {
+    host: &'a Host,
+    port: u16,
+    bids: Cell<u64>,
+}
+
+impl<'a> Business<'a> {
+    async fn open(host: &'a Host) -> Self {
+        let (site, bid) = (&host.site, Bid::new(0));
+        let port = promise(site, &host.api().await, &bid, 2).await[0];
+        site.provider.deploy(&bid, &[announcer("web")]).await.unwrap();
+        host.outside().until_answer(By::Tcp, port).await;
+        Self { host, port, bids: Cell::new(0) }
+    }
+
+    fn bid(&self) -> Bid {
+        self.bids.set(self.bids.get() + 1);
+        Bid::new(self.bids.get())
+    }
+
+    /// Dials, and repeats `deploy`, until after `event`. Not one dial may fail.
+    async fn goes_on_through(&self, event: impl Future<Output = ()>, deploy: impl AsyncFn()) {
+        let is_over = Cell::new(false);
+        let dial = async || {
+            assert_eq!(
+                self.host.outside().dial(By::Tcp, self.port).await,
+                Ok(announcement(self.port))
+            );
+            // Two cores have more to do than this.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        };
+        let event = async {
+            event.await;
+            is_over.set(true);
+        };
+        tokio::join!(event, repeat(&is_over, dial), repeat(&is_over, deploy));
+    }
+
+    /// The lease ends on its promised port, and is reached there.
+    async fn deploy(&self, bid: &Bid, port: u16) {
+        let site = &self.host.site;
+        site.provider.deploy(bid, &[announcer("web")]).await.expect("no deploy fails");
+        self.host.outside().until_answer(By::Tcp, port).await;
+        assert_eq!(node_ports(&site.kube.get(&bid.service_path("web")).await.unwrap())[0], port);
+        site.provider.close(bid).await.unwrap();
+    }
+
+    async fn bid_and_deploy(&self) {
+        let bid = self.bid();
+        self.deploy(&bid, self.host.site.reserve(&bid, 2).await[0]).await;
+    }
+}
+
+/// The last round begins when all is over.
+async fn repeat(is_over: &Cell<bool>, action: impl AsyncFn()) {
+    while !is_over.get() {
+        action().await;
+    }
+    action().await;
+}
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn traffic_and_deploys_go_on_through_the_leaders_death_and_an_uninstall() {
+    on_a_node(async |host| {
+        host.helm("install", &[]).await;
+        let (site, business) = (&host.site, Business::open(host).await);
+        let bid = business.bid();
+        let port = site.reserve(&bid, 2).await[0];
+        let death = async {
+            let leader = host.until_leader().await;
+            let container =
+                leader["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
+            let container = container.trim_start_matches("containerd://");
+            host.run(&format!("ctr --namespace k8s.io tasks kill --signal KILL {container}")).await;
+            let name = leader["metadata"]["name"].as_str().unwrap();
+            site.kube.delete(&format!("{OWN_NAMESPACE}/pods/{name}")).await.unwrap();
+            // This one comes while nobody leads.
+            business.deploy(&bid, port).await;
+            assert_ne!(host.until_leader().await["metadata"]["name"], name);
+        };
+        business.goes_on_through(death, async || business.bid_and_deploy().await).await;
+        site.check().await;
+
+        let uninstall = async { drop(site.helm("uninstall", &["--wait"]).await.ok()) };
+        let unreserved = async || {
+            let bid = business.bid();
+            site.provider.deploy(&bid, &[announcer("web")]).await.expect("no deploy fails");
+            let service = site.kube.get(&bid.service_path("web")).await.unwrap();
+            host.outside().until_answer(By::Tcp, node_ports(&service)[0]).await;
+            site.provider.close(&bid).await.unwrap();
+        };
+        business.goes_on_through(uninstall, unreserved).await;
+    })
+    .await;
+}
+
+/// How many of kube-proxy's rules are for holds.
+async fn rules_for_holds(host: &Host) -> usize {
+    host.run("iptables-save").await.matches("akash-port-holds/").count()
+}
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn traffic_and_deploys_go_on_through_an_upgrade_from_0_1_0_and_a_rollback() {
+    let release = PathBuf::from(script("tools/release", &[RELEASE]));
+    on_a_node(async |host| {
+        let site = &host.site;
+        host.load_operator("0.1.0", &release.join("bin")).await;
+        site.helm_from(&release, "install", &["--wait"]).await.ok();
+        site.until_webhook_answers().await;
+        let business = Business::open(host).await;
+        let [small, large, later] = [(); 3].map(|()| business.bid());
+        let promised = (site.reserve(&small, 2).await, site.reserve(&large, 40).await);
+        let rules = || rules_for_holds(host);
+        until("holds cost rules", || async { when(rules().await, |rules| *rules >= 42) }).await;
+
+        let upgrade = host.helm("upgrade", &["--reuse-values"]);
+        business.goes_on_through(upgrade, async || business.bid_and_deploy().await).await;
+        until("holds cost none", || async { when(rules().await, |rules| *rules == 0) }).await;
+        let several_holds = site.reserve(&later, 40).await;
+        // kube-proxy has seen those holds by the time that this lease is reached.
+        business.deploy(&small, promised.0[0]).await;
+        assert_eq!(rules().await, 0);
+        assert_eq!(ask(&host.api().await, &large).await.ports(), promised.1);
+        site.helm("test", &[]).await.ok();
+
+        // As docs/install.md says to.
+        let scale =
+            ["-n", "akash-services", "scale", "deployment/akash-port-operator", "--replicas=0"];
+        site.kubectl(&scale, "").await.ok();
+        let is_running = |pod: &serde_json::Value| pod["status"]["phase"] == "Running";
+        site.until(&format!("{OWN_NAMESPACE}/pods"), |pods| {
+            !items(&pods["items"]).iter().any(is_running)
+        })
+        .await;
+        for hold in site.kube.list(HOLDS).await {
+            let name = hold["metadata"]["name"].as_str().unwrap();
+            if name.matches('-').count() > 1 {
+                site.kube.delete(&format!("{HOLDS}/{name}")).await.unwrap();
+            }
+        }
+        site.helm("rollback", &["--wait"]).await.ok();
+        site.until_ports(&later.hold_path(), &several_holds).await;
+        site.until_webhook_answers().await;
+        business.goes_on_through(async {}, async || business.bid_and_deploy().await).await;
+        site.check().await;
+    })
+    .await;
+}

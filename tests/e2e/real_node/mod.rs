@@ -1,0 +1,46 @@
+//! The chart's own pods, on a real node, with a client on a second host.
+
+mod continuity;
+mod monitoring;
+
+use serde_json::json;
+
+use crate::{scenarios, testbed::*};
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn the_scenarios_pass_and_helm_test_tells_a_sound_install_from_a_broken_one() {
+    on_a_node(async |host| {
+        host.helm("install", &[]).await;
+        let (site, logs) = (&host.site, ["--logs"]);
+        assert!(site.helm("test", &logs).await.ok().contains("the webhook answers"));
+        scenarios::all(site, &host.api().await, &host.outside()).await;
+
+        site.kube.delete(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap();
+        site.helm("test", &logs).await.refused("WebhookDown");
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn a_drain_ends_unless_a_budget_is_asked_for() {
+    on_a_node(async |host| {
+        let site = &host.site;
+        let drain =
+            async |timeout| site.kubectl(&["drain", "node", "--timeout", timeout], "").await;
+        host.helm("install", &["--set", "disruptionBudget=true"]).await;
+        drain("8s").await.refused("would violate the pod's disruption budget");
+        site.kubectl(&["uncordon", "node"], "").await.ok();
+
+        host.helm("upgrade", &["--reset-values"]).await;
+        // Its pod stays behind, and has no controller.
+        site.helm("test", &[]).await.ok();
+        drain("60s").await.ok();
+        assert_eq!(host.replicas().await, [json!(0); 0]);
+        site.kubectl(&["uncordon", "node"], "").await.ok();
+        site.until_webhook_answers().await;
+        site.check().await;
+    })
+    .await;
+}

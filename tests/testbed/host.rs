@@ -1,0 +1,214 @@
+//! A real node: containerd, a kubelet, kube-proxy, the scheduler and CoreDNS, beside a control plane.
+//!
+//! The test runs itself again under `isolate`, so all of it is on the node. Limits on resources are
+//! not enforced there, as the machine's cgroups are left alone.
+
+use std::{path::Path, process::Command, time::Duration};
+
+use serde_json::{Value, json};
+
+use super::*;
+
+pub const NODE_IP: &str = "192.0.2.1";
+const POD_RANGE: &str = "198.19.0.0/24";
+/// Set in the process that runs on the node.
+const INSIDE: &str = "AKASH_PORTS_E2E_ISOLATED";
+/// An archive of the image `akash-port-operator:e2e`, to use in place of one made from this build.
+const IMAGE: &str = "AKASH_PORTS_E2E_IMAGE";
+const PAUSE: &str = "pause:e2e";
+
+pub struct Host {
+    daemons: Vec<(&'static str, Process)>,
+    pub site: Site,
+}
+
+/// Runs `test` on a new node that has the provider's CRD, and the images of tenants and of this build.
+pub async fn on_a_node(test: impl AsyncFnOnce(&Host)) {
+    if std::env::var_os(INSIDE).is_some() {
+        return test(&Host::start().await).await;
+    }
+    // Nothing can be fetched from inside.
+    script("tools/node", &[]);
+    let name = std::thread::current().name().unwrap().to_owned();
+    let mut again = Command::new(Path::new(ROOT).join("tests/testbed/isolate"));
+    again.arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
+    again.args(["--ignored", "--exact", "--nocapture", &name]);
+    let sandbox = Sandbox::new();
+    let inside = sandbox.spawn("inside", &mut again);
+    let ended = || async { inside.exit_status().ok_or_else(|| inside.log()) };
+    let status = until_within(Duration::from_secs(900), "the test ends", ended).await;
+    print!("{}", inside.log());
+    assert!(status.success() && inside.log().contains("ok. 1 passed"), "it failed on the node");
+}
+
+impl Host {
+    async fn start() -> Self {
+        let site = Site::on(Settings { on_a_node: true, ..Settings::new("30000-32767") }).await;
+        let mut host = Self { daemons: Vec::new(), site };
+        host.start_containerd().await;
+        host.start_kubernetes();
+        host.site.install_provider().await;
+        let is_ready = |node: &Value| {
+            condition(node, "Ready")["status"] == "True" && node["spec"]["taints"].is_null()
+        };
+        host.site.until("/api/v1/nodes/node", is_ready).await;
+        host
+    }
+
+    /// It ends with the test, and the end of its log is shown if that fails.
+    fn daemon(&mut self, name: &'static str, program: impl AsRef<Path>, args: &str) {
+        let mut command = Command::new(program.as_ref());
+        self.daemons.push((name, self.site.sandbox.spawn(name, command.args(args.split(' ')))));
+    }
+
+    async fn start_containerd(&mut self) {
+        let sandbox = &self.site.sandbox;
+        let folder = sandbox.folder.display();
+        let ipam = json!({"type": "host-local", "subnet": POD_RANGE});
+        let bridge =
+            json!({"type": "bridge", "isDefaultGateway": true, "hairpinMode": true, "ipam": ipam});
+        std::fs::create_dir(sandbox.folder.join("cni")).unwrap();
+        let network = json!({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]});
+        sandbox.write("cni/pods.conflist", network.to_string());
+        // Only a rootless runc goes on when it cannot write to the cgroups.
+        let runc = sandbox.write("rootless-runc", "#!/bin/sh\nexec runc --rootless=true \"$@\"\n");
+        std::fs::set_permissions(runc, std::os::unix::fs::PermissionsExt::from_mode(0o755))
+            .unwrap();
+        let config = format!(
+            r#"version = 2
+            disabled_plugins = ["io.containerd.internal.v1.opt"]
+            [plugins."io.containerd.grpc.v1.cri"]
+            disable_apparmor = true
+            disable_cgroup = true
+            restrict_oom_score_adj = true
+            sandbox_image = "{PAUSE}"
+            cni.bin_dir = "/usr/lib/cni"
+            cni.conf_dir = "{folder}/cni"
+            containerd.runtimes.runc.runtime_type = "io.containerd.runc.v2"
+            containerd.runtimes.runc.options.BinaryName = "{folder}/rootless-runc""#
+        );
+        sandbox.write("containerd.toml", config);
+        self.daemon("containerd", "containerd", "--config=containerd.toml");
+        let listens =
+            || async { when(Path::new("/run/containerd/containerd.sock"), |p| p.exists()) };
+        until("containerd listens", listens).await;
+
+        let [busybox, socat] = ["busybox", "socat"].map(on_path);
+        load_programs(PAUSE, std::slice::from_ref(&busybox), &["busybox", "sleep", "1d"]).await;
+        load_programs(TENANT_IMAGE, &[busybox, socat], &["socat"]).await;
+        match std::env::var_os(IMAGE) {
+            Some(archive) => load_archive(archive.as_ref()).await,
+            None => self.load_operator("e2e", &programs()).await,
+        }
+    }
+
+    /// An image of the two programs in `folder`.
+    pub async fn load_operator(&self, tag: &str, folder: &Path) {
+        let programs = ["akash-port-operator", "akash-ports"].map(|name| folder.join(name));
+        load_programs(&format!("akash-port-operator:{tag}"), &programs, &["akash-port-operator"])
+            .await;
+    }
+
+    fn start_kubernetes(&mut self) {
+        let (sandbox, kubeconfig) =
+            (&self.site.sandbox, self.site.kubeconfig.display().to_string());
+        let kubelet = json!({
+            "apiVersion": "kubelet.config.k8s.io/v1beta1",
+            "kind": "KubeletConfiguration",
+            "containerRuntimeEndpoint": "unix:///run/containerd/containerd.sock",
+            "clusterDNS": [NODE_IP],
+            "clusterDomain": "cluster.local",
+            "resolvConf": "",
+            "volumePluginDir": "/run/volume-plugins",
+            // Only this test can reach it.
+            "authentication": {"anonymous": {"enabled": true}, "webhook": {"enabled": false}},
+            "authorization": {"mode": "AlwaysAllow"},
+            // The machine's cgroups, swap and disks are none of its business.
+            "cgroupsPerQOS": false,
+            "enforceNodeAllocatable": [],
+            "oomScoreAdj": 0,
+            "failSwapOn": false,
+            "localStorageCapacityIsolation": false,
+            "evictionHard": {"memory.available": "1Mi"},
+            "imageGCHighThresholdPercent": 100,
+        });
+        sandbox.write("kubelet.json", kubelet.to_string());
+        let zone = format!("kubernetes cluster.local {{\nkubeconfig {kubeconfig} testbed\n}}");
+        sandbox.write("Corefile", format!(". {{\nbind {NODE_IP}\nerrors\n{zone}\n}}\n"));
+
+        self.daemon("coredns", tool("coredns"), "-conf=Corefile");
+        let proxy =
+            format!("--cluster-cidr={POD_RANGE} --oom-score-adj=0 --conntrack-max-per-core=0");
+        for (name, args) in [
+            ("kube-scheduler", "--secure-port=0 --leader-elect=false".to_owned()),
+            ("kubelet", format!("--config=kubelet.json --node-ip={NODE_IP}")),
+            // With 0, it leaves the size of the machine's conntrack table as it is.
+            ("kube-proxy", proxy),
+        ] {
+            self.daemon(name, tool(name), &format!("--kubeconfig={kubeconfig} {args}"));
+        }
+    }
+
+    /// Installs or upgrades to this chart and this build, and waits as the README does.
+    pub async fn helm(&self, verb: &str, args: &[&str]) {
+        let args = [&["--set", "image.tag=e2e", "--wait", "--timeout", "3m"], args].concat();
+        self.site.helm(verb, &args).await.ok();
+        self.site.until_webhook_answers().await;
+    }
+
+    /// The URL of the tenants' API, through its Service.
+    pub async fn api(&self) -> String {
+        let service =
+            self.site.kube.get(&format!("{OWN_NAMESPACE}/services/akash-port-operator")).await;
+        format!("http://{}:8080", service.unwrap()["spec"]["clusterIP"].as_str().unwrap())
+    }
+
+    /// A client on the second host.
+    pub fn outside(&self) -> Client {
+        Client { prefix: &["ip", "netns", "exec", "outside"], node: NODE_IP.into() }
+    }
+
+    /// The operator's pods that have an address and are not stopping.
+    pub async fn replicas(&self) -> Vec<Value> {
+        let selector = "labelSelector=app.kubernetes.io/name=akash-port-operator";
+        let mut pods = self.site.kube.list(&format!("{OWN_NAMESPACE}/pods?{selector}")).await;
+        pods.retain(|pod| {
+            pod["status"]["podIP"].is_string() && pod["metadata"]["deletionTimestamp"].is_null()
+        });
+        pods
+    }
+
+    pub async fn until_leader(&self) -> Value {
+        let leader = || async {
+            for pod in self.replicas().await {
+                let url = format!("http://{}:9090/state", pod["status"]["podIP"].as_str().unwrap());
+                if send(HTTP.get(url).timeout(Duration::from_secs(2))).await.body["leader"] == true
+                {
+                    return Ok(pod);
+                }
+            }
+            Err(String::new())
+        };
+        until("a pod leads", leader).await
+    }
+
+    /// Runs a program on the node, and returns what it prints.
+    pub async fn run(&self, line: &str) -> String {
+        let mut command = Command::new("sh");
+        command.args(["-c", line]);
+        run(command, b"").await.ok()
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for (name, daemon) in &self.daemons {
+                let log = daemon.log();
+                let last: Vec<_> = log.lines().rev().take(6).collect();
+                eprintln!("--- the log of {name}, from its end:\n{}", last.join("\n"));
+            }
+            Command::new("sh").args(["-c", "tail -n 30 /var/log/pods/*/*/*.log"]).status().ok();
+        }
+    }
+}
