@@ -15,27 +15,58 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - {name: test, command: .ci/run}
+          # The real node needs root.
+          - {name: test, command: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run}
           # GitHub's Ubuntu image has docker and kind.
-          - {name: kind, command: scripts/e2e-kind}
+          - {name: kind, command: sudo apt-get install -y socat && scripts/e2e-kind}
+          - {name: advisories, command: '"$(tools/build cargo-deny)" --locked check advisories'}
     name: ${{ matrix.name }}
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
+        # The test of an upgrade builds the last release.
+        with: {fetch-depth: 0}
+      - run: git config --global --add safe.directory "$PWD"
       - uses: actions/setup-go@v5
         with: {go-version-file: tools/go.mod, cache: false}
+      - uses: mamba-org/setup-micromamba@v2
       - run: rustup default 1.95.0
       - uses: actions/cache@v4
         with:
           path: ~/.cache/akash-port-operator
-          key: tools-${{ matrix.name }}-${{ hashFiles('tools/go.mod') }}
+          key: tools-${{ matrix.name }}-${{ hashFiles('tools/go.mod', 'tools/build') }}
       - run: ${{ matrix.command }}
 
-  publish:
+  cli:
     if: startsWith(github.ref, 'refs/tags/v')
-    needs: check
-    runs-on: ubuntu-24.04
+    strategy:
+      matrix:
+        # The older Ubuntu, so that the program runs with an older glibc too.
+        include:
+          - {platform: linux-amd64, runner: ubuntu-22.04}
+          - {platform: linux-arm64, runner: ubuntu-22.04-arm}
+          - {platform: darwin-amd64, runner: macos-15-intel}
+          - {platform: darwin-arm64, runner: macos-15}
+    runs-on: ${{ matrix.runner }}
+    steps:
+      - uses: actions/checkout@v4
+      - run: rustup default 1.95.0
+      - run: |
+          cargo build --locked --release --bin akash-ports
+          test "$(target/release/akash-ports --version)" = "akash-ports ${GITHUB_REF_NAME#v}"
+          tar -czf "akash-ports-${{ matrix.platform }}.tar.gz" LICENSE -C target/release akash-ports
+      - uses: actions/upload-artifact@v4
+        with: {name: "cli-${{ matrix.platform }}", path: "*.tar.gz"}
+
+  image:
+    needs: [check, cli]
+    strategy:
+      matrix:
+        include:
+          - {arch: amd64, runner: ubuntu-24.04}
+          - {arch: arm64, runner: ubuntu-24.04-arm}
+    runs-on: ${{ matrix.runner }}
     permissions:
       contents: read
       packages: write
@@ -43,19 +74,42 @@ jobs:
       TOKEN: ${{ secrets.GITHUB_TOKEN }}
     steps:
       - uses: actions/checkout@v4
-      - name: Push the image, and a chart that names it
+      - run: |
+          image=ghcr.io/${GITHUB_REPOSITORY,,}:${GITHUB_REF_NAME#v}-${{ matrix.arch }}
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+          docker build --tag "$image" \
+            --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" .
+          docker push "$image"
+
+  publish:
+    needs: image
+    runs-on: ubuntu-24.04
+    permissions:
+      contents: write
+      packages: write
+    env:
+      GH_TOKEN: ${{ secrets.GITHUB_TOKEN }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/download-artifact@v4
+        with: {pattern: cli-*, path: dist, merge-multiple: true}
+      - name: Join the images under one tag, and push a chart that names it
         run: |
           version=${GITHUB_REF_NAME#v}
           image=ghcr.io/${GITHUB_REPOSITORY,,}
           chart=charts/akash-port-operator
           grep -qx "appVersion: $version" $chart/Chart.yaml
 
-          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
-          docker build --tag "$image:$version" \
-            --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" .
-          docker push "$image:$version"
+          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
+          docker buildx imagetools create --tag "$image:$version" "$image:$version"-{amd64,arm64}
 
           sed -i "s|^  repository: .*|  repository: $image|" $chart/values.yaml
+          cp LICENSE $chart
           helm package $chart
-          helm registry login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+          helm registry login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
           helm push akash-port-operator-*.tgz "oci://$image/charts"
+      - name: Publish the CLI, with checksums
+        working-directory: dist
+        run: |
+          sha256sum -- *.tar.gz >SHA256SUMS
+          gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes -- *.tar.gz SHA256SUMS
