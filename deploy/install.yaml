@@ -9,23 +9,6 @@ metadata:
     app.kubernetes.io/name: akash-port-operator
     app.kubernetes.io/version: "0.1.0"
     pod-security.kubernetes.io/enforce: restricted
-
----
-# Source: akash-port-operator/templates/deployment.yaml
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata:
-  name: akash-port-operator
-  namespace: akash-services
-  labels:
-    app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
-spec:
-  maxUnavailable: 1
-  selector:
-    matchLabels:
-      app.kubernetes.io/name: akash-port-operator
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: v1
@@ -36,7 +19,6 @@ metadata:
   labels:
     app.kubernetes.io/name: akash-port-operator
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: akash-port-operator/templates/state.yaml
 # The operator fills in these two. They are made here so that they go with the release, and so
@@ -49,7 +31,6 @@ metadata:
   labels:
     app.kubernetes.io/name: akash-port-operator
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: akash-port-operator/templates/crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -59,9 +40,12 @@ metadata:
     helm.sh/resource-policy: keep
   name: portreservations.akash.network
 spec:
+  conversion:
+    strategy: None
   group: akash.network
   names:
     kind: PortReservation
+    listKind: PortReservationList
     plural: portreservations
     shortNames:
     - portres
@@ -324,7 +308,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -360,7 +343,6 @@ rules:
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
     verbs: [get, list, watch, update]
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -373,7 +355,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -389,7 +370,6 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -404,7 +384,6 @@ rules:
   - apiGroups: [""]
     resources: [services]
     verbs: [get, create, delete]
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -428,7 +407,6 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -442,7 +420,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-events}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -456,7 +433,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-holds}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
-
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -470,7 +446,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-state}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
-
 ---
 # Source: akash-port-operator/templates/deployment.yaml
 apiVersion: v1
@@ -487,7 +462,6 @@ spec:
   ports:
     - {name: api, port: 8080, targetPort: api}
     - {name: admin, port: 9090, targetPort: admin}
-
 ---
 # Source: akash-port-operator/templates/webhook.yaml
 apiVersion: v1
@@ -503,7 +477,6 @@ spec:
     app.kubernetes.io/name: akash-port-operator
   ports:
     - {name: webhook, port: 8443, targetPort: webhook}
-
 ---
 # Source: akash-port-operator/templates/deployment.yaml
 apiVersion: apps/v1
@@ -539,6 +512,17 @@ spec:
         - name: operator
           image: "akash-port-operator:0.1.0"
           imagePullPolicy: IfNotPresent
+          resources:
+            limits:
+              memory: 256Mi
+            requests:
+              cpu: 50m
+              memory: 64Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          terminationMessagePolicy: FallbackToLogsOnError
           args:
             - run
             - --namespace=akash-services
@@ -568,17 +552,6 @@ spec:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
             failureThreshold: 6
-          resources:
-            limits:
-              memory: 256Mi
-            requests:
-              cpu: 50m
-              memory: 64Mi
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          terminationMessagePolicy: FallbackToLogsOnError
       # Preferred, so that a provider with one node can run both replicas.
       affinity:
         podAntiAffinity:
@@ -589,7 +562,16 @@ spec:
                 labelSelector:
                   matchLabels:
                     app.kubernetes.io/name: akash-port-operator
-
+---
+# Source: akash-port-operator/templates/state.yaml
+apiVersion: coordination.k8s.io/v1
+kind: Lease
+metadata:
+  name: akash-port-operator
+  namespace: akash-services
+  labels:
+    app.kubernetes.io/name: akash-port-operator
+    app.kubernetes.io/version: "0.1.0"
 ---
 # Source: akash-port-operator/templates/webhook.yaml
 # The operator writes each clientConfig's path and caBundle. They are left out here, so that an
@@ -644,14 +626,3 @@ webhooks:
     objectSelector:
       matchExpressions:
         - {key: akash.network/manifest-service, operator: Exists}
-
----
-# Source: akash-port-operator/templates/state.yaml
-apiVersion: coordination.k8s.io/v1
-kind: Lease
-metadata:
-  name: akash-port-operator
-  namespace: akash-services
-  labels:
-    app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
