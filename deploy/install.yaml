@@ -328,17 +328,23 @@ rules:
   - apiGroups: [akash.network]
     resources: [manifests]
     verbs: [get, list, watch]
-  # Patch is for repairs. Leases' namespaces come and go, so RBAC cannot narrow it to them.
+  # Leases' namespaces come and go, so RBAC cannot narrow writes to them. The admission policy does.
   - apiGroups: [""]
     resources: [services]
-    verbs: [list, watch, patch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get, list, watch]
-  # Only their metadata is asked for, to report those that lack their variables.
+  # To find those that lack their variables.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
+  - apiGroups: [networking.k8s.io]
+    resources: [servicecidrs]
+    verbs: [list]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
@@ -383,7 +389,7 @@ metadata:
 rules:
   - apiGroups: [""]
     resources: [services]
-    verbs: [get, create, delete]
+    verbs: [create, delete]
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -605,8 +611,10 @@ webhooks:
     matchConditions:
       - name: has-node-ports
         expression: object.spec.type in ['NodePort', 'LoadBalancer']
-      - name: changes-spec
-        expression: oldObject == null || object.spec != oldObject.spec
+      - name: changes-spec-or-is-stale
+        expression: >-
+          oldObject == null || object.spec != oldObject.spec ||
+          object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion
   - name: pods.ports.akash.network
     clientConfig:
       service: {name: akash-port-operator-webhook, namespace: "akash-services", port: 8443}
@@ -626,3 +634,48 @@ webhooks:
     objectSelector:
       matchExpressions:
         - {key: akash.network/manifest-service, operator: Exists}
+---
+# Source: akash-port-operator/templates/policy.yaml
+# Narrows what RBAC cannot. It looks at no request but those of this chart's two ServiceAccounts.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: akash-port-operator
+  labels:
+    app.kubernetes.io/name: akash-port-operator
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [""]
+        apiVersions: ["*"]
+        resources: [services, pods/eviction]
+        operations: [CREATE, UPDATE, DELETE]
+  matchConditions:
+    - name: by-the-operator
+      expression: request.userInfo.?username.orValue('') in ['system:serviceaccount:akash-services:akash-port-operator', 'system:serviceaccount:akash-services:akash-port-operator-check']
+  variables:
+    - name: isOwn
+      expression: >-
+        request.userInfo.username == 'system:serviceaccount:akash-services:akash-port-operator' && (
+        request.namespace == 'akash-port-holds' ||
+        'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
+    - name: isProbe
+      expression: request.userInfo.username.endsWith('-check') && request.dryRun
+  validations:
+    - expression: variables.isOwn || variables.isProbe
+      message: the port operator may write only to its holds and in leases' namespaces
+      reason: Forbidden
+---
+# Source: akash-port-operator/templates/policy.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: akash-port-operator
+  labels:
+    app.kubernetes.io/name: akash-port-operator
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  policyName: akash-port-operator
+  validationActions: [Deny]

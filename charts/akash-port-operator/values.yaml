@@ -43,6 +43,11 @@ holdNamespace: akash-port-holds
 manifestNamespace: lease
 # Give a new Service both protocols where a manifest exposes TCP and UDP on one port.
 protocolPairs: true
+# Evict a lease's pod that was made while no replica ran, if it refers to one of our variables.
+evictPods: true
+# The cluster's range of Service IPs, of which holds may take a quarter. When empty, the operator asks
+# the cluster.
+serviceCIDR: ""
 
 log:
   # text or json.

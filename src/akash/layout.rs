@@ -84,6 +84,13 @@ pub struct Twin {
     pub protocol: Protocol,
 }
 
+impl Twin {
+    /// What the provider would have called it.
+    pub fn name(&self, service_port: u16) -> String {
+        format!("{}-{service_port}", self.index)
+    }
+}
+
 /// One Service port that needs a NodePort.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {

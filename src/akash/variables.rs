@@ -22,10 +22,7 @@ pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String,
 
     let own = routes.iter().filter(|(owner, ..)| *owner == service).flat_map(
         |(_, port, protocol, value)| {
-            [
-                (format!("{PORT_PREFIX}{port}"), *value),
-                (format!("{PORT_PREFIX}{port}_{protocol}"), *value),
-            ]
+            [(format!("{PORT_PREFIX}{port}"), *value), (by_protocol(*port, *protocol), *value)]
         },
     );
     let all = routes.iter().map(|(owner, port, _, value)| {
@@ -35,10 +32,49 @@ pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String,
     own.chain(all).filter(|(name, _)| seen.insert(name.clone())).collect()
 }
 
+/// The name that gives the NodePort of one protocol of a container port.
+pub fn by_protocol(container_port: u16, protocol: Protocol) -> String {
+    format!("{PORT_PREFIX}{container_port}_{protocol}")
+}
+
+pub fn is_ours(name: &str) -> bool {
+    name == HOST || name.starts_with(PORT_PREFIX)
+}
+
+/// The names that the kubelet would look up in `text`. To it, `$$` is a plain dollar.
+pub fn references(mut text: &str) -> Vec<&str> {
+    let mut names = Vec::new();
+    while let Some((_, rest)) = text.split_once('$') {
+        text = match rest.strip_prefix('(').and_then(|rest| rest.split_once(')')) {
+            Some((name, rest)) => {
+                names.push(name);
+                rest
+            }
+            None if rest.starts_with('(') => break,
+            None => rest.strip_prefix('$').unwrap_or(rest),
+        };
+    }
+    names
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::akash::layout::{Protocol::*, layout, tests::global};
+
+    #[test]
+    fn references_are_read_as_the_kubelet_reads_them() {
+        let cases: [(&str, &[&str]); 5] = [
+            ("$(A):$(B)", &["A", "B"]),
+            ("$$(A) $$$(B)", &["B"]),
+            ("$A ${B} $ (C) $", &[]),
+            ("$(echo $(A))", &["echo $(A"]),
+            ("é$é$(A", &[]),
+        ];
+        for (text, expected) in cases {
+            assert_eq!(references(text), expected, "{text}");
+        }
+    }
 
     #[test]
     fn tcp_and_then_the_first_entry_has_a_name_that_two_would_give() {

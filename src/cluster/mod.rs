@@ -10,6 +10,7 @@ pub mod election;
 pub mod events;
 pub mod gate;
 pub mod object;
+pub mod pods;
 pub mod preflight;
 mod read;
 mod store;
@@ -59,6 +60,8 @@ pub enum Error {
     Transport(String),
     #[error("this replica no longer leads")]
     Deposed,
+    #[error("a fresh read has changed the facts")]
+    Outdated,
     #[error("{0}")]
     Stuck(&'static str),
 }
@@ -66,7 +69,7 @@ pub enum Error {
 impl Error {
     /// The write was decided on facts that had changed.
     pub fn is_stale(&self) -> bool {
-        matches!(self.code(), Some(404 | 409))
+        matches!(self, Self::Outdated) || matches!(self.code(), Some(404 | 409))
     }
 
     /// The same call could succeed in a moment, or after a fresh read.

@@ -6,6 +6,7 @@
 use std::{borrow::Cow, fmt};
 
 use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{
     api::{ApiResource, ObjectMeta},
     core::DynamicResourceScope,
@@ -46,6 +47,7 @@ struct WireMeta {
     deletion_timestamp: Option<Time>,
     labels: Option<Strings>,
     annotations: Option<Strings>,
+    owner_references: Option<Vec<OwnerReference>>,
     managed_fields: Vec<Manager>,
 }
 
@@ -67,6 +69,7 @@ impl From<Wire> for Object {
             deletion_timestamp: metadata.deletion_timestamp,
             labels: metadata.labels,
             annotations: metadata.annotations,
+            owner_references: metadata.owner_references,
             ..ObjectMeta::default()
         };
         Self { meta, touched, spec, status }
@@ -117,6 +120,10 @@ impl Object {
 
     pub fn is_deleting(&self) -> bool {
         self.meta.deletion_timestamp.is_some()
+    }
+
+    pub fn has_controller(&self) -> bool {
+        self.meta.owner_references.iter().flatten().any(|owner| owner.controller == Some(true))
     }
 
     pub fn label(&self, name: &str) -> Option<&str> {

@@ -3,16 +3,21 @@
 use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
-use kube::{Api, api::ListParams};
+use kube::{
+    Api,
+    api::{ListParams, Patch, PatchParams},
+};
 use kube_runtime::watcher::Event;
+use serde_json::json;
 
 use super::{
     Cluster, Error, call,
     object::{Object, key},
-    views::View,
+    views::{ServiceSpec, View},
 };
 use crate::{
     akash::id::LeaseName,
+    contract::marks::PROBE,
     rules::{
         facts::{Manifest, Namespace, Reservation, Service},
         holds,
@@ -103,6 +108,33 @@ impl Cluster {
             self.learn_gone::<Service>(&key(&gone.namespace, &gone.name), Some(gone.version));
         }
         Ok(())
+    }
+
+    /// The NodePorts of all Services, as they are now.
+    pub async fn taken_ports(&self) -> Result<BTreeSet<u16>, Error> {
+        let (api, mut taken) = (self.api::<Service>(None), BTreeSet::new());
+        let mut params = ListParams::default().limit(500);
+        loop {
+            let page = call(api.list(&params)).await?;
+            for spec in page.iter().filter_map(Object::spec::<ServiceSpec>) {
+                taken.extend(spec.ports().iter().filter_map(|port| port.node_port));
+                taken.extend(spec.health_check_node_port);
+            }
+            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+            if params.continue_token.is_none() {
+                return Ok(taken);
+            }
+        }
+    }
+
+    /// Whether the apiserver gets the leader's answer, by a dry run of a change to a lease's Service.
+    pub async fn webhook_answers(&self, service: &Service) -> Result<bool, Error> {
+        // The webhook is called only if the spec changes.
+        let patch = json!({"metadata": {"labels": {PROBE: "true"}}, "spec": {"publishNotReadyAddresses": true}});
+        let (api, params) =
+            (self.api::<Service>(Some(&service.namespace)), PatchParams::default().dry_run());
+        let reply = call(api.patch(&service.name, &params, &Patch::Merge(patch))).await?;
+        Ok(reply.annotation(PROBE) == Some("leader"))
     }
 
     /// Fills the world once, for a command that does not watch.

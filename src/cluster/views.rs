@@ -1,6 +1,6 @@
 //! How each kind of object becomes a fact, and where in a lease that fact belongs.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use k8s_openapi::api::core::v1 as core;
 use kube::api::{ApiResource, GroupVersionKind};
@@ -18,7 +18,8 @@ use crate::{
         layout::{self, Entry, Expose, Protocol},
     },
     contract::{
-        marks::{LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
+        intent::Intent,
+        marks::{INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
         resource::{Outcome, PortReservation, Spec},
     },
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
@@ -102,6 +103,8 @@ pub struct ServiceSpec {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct WirePort {
+    #[serde(default)]
+    name: String,
     port: u16,
     #[serde(default)]
     protocol: String,
@@ -111,16 +114,22 @@ pub struct WirePort {
 }
 
 impl ServiceSpec {
-    /// Whether writing this over `old` could take a port that `old` does not have.
-    pub fn may_take_a_port(&self, old: Option<&Self>) -> bool {
-        let had =
-            |port| old.is_some_and(|old| old.ports.iter().any(|old| old.node_port == Some(port)));
+    /// How many ports that `old` does not have would be taken by writing this over it.
+    pub fn ports_taken(&self, old: Option<&Self>) -> usize {
         let balancer = self.kind == "LoadBalancer";
         let chooses = self.kind == "NodePort"
             || (balancer && self.allocate_load_balancer_node_ports != Some(false));
+        let before = || old.iter().flat_map(|old| &old.ports).filter(|old| old.node_port.is_some());
+        let takes = |port: &&WirePort| match port.node_port.filter(|port| *port != 0) {
+            None => chooses && before().all(|old| old.name != port.name),
+            asked_for => before().all(|old| old.node_port != asked_for),
+        };
         let checks_health = balancer && self.external_traffic_policy.as_deref() == Some("Local");
-        self.ports().iter().any(|port| port.node_port.map_or(chooses, |port| !had(port)))
-            || (checks_health && old.is_none_or(|old| old.health_check_node_port.is_none()))
+        let for_health =
+            checks_health && old.is_none_or(|old| old.health_check_node_port.is_none());
+        // The two protocols of a port may share a number.
+        let taken: HashSet<_> = self.ports.iter().filter(takes).map(|port| port.port).collect();
+        taken.len() + usize::from(for_health)
     }
 
     pub fn ports(&self) -> Vec<ServicePort> {
@@ -141,6 +150,10 @@ pub fn manifest_version(object: &Object) -> u64 {
         .label("akash.network/manifest.resource.version")
         .and_then(|text| text.parse().ok())
         .unwrap_or(0)
+}
+
+pub fn intent(object: &Object) -> Intent {
+    object.annotation(INTENT).map(Intent::parse).unwrap_or_default()
 }
 
 /// The lease and the manifest's service, if this is one of the provider's NodePort Services.
@@ -186,9 +199,11 @@ impl View for Service {
             name: object.name().to_owned(),
             version: object.version(),
             created,
-            changed: same.map_or(object.touched.unwrap_or(created), |old| old.changed),
+            // A restore brings back the times of the writes before it.
+            changed: same.map_or(object.touched.unwrap_or(created).max(created), |old| old.changed),
             deleting: object.is_deleting(),
             manifest_version: manifest_version(object),
+            intent: intent(object),
             role,
             ports,
             health_check_port: spec.health_check_node_port.filter(|port| *port != 0),
@@ -319,18 +334,22 @@ impl View for BarePod {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let lease = LeaseName::parse(object.namespace()).filter(|_| !object.is_deleting());
-        lease.map_or(State::Absent, |lease| State::Present(Arc::new(Self { lease })))
+        let Some((lease, service)) = lease.zip(object.label(SERVICE_LABEL)) else {
+            return State::Absent;
+        };
+        let [service, name, uid] = [service, object.name(), object.uid()].map(String::from);
+        State::Present(Arc::new(Self { lease, service, name, uid, created: object.created() }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {
         &mut world.bare_pods
     }
 
-    fn index(world: &mut World, change: Change<Self>) {
-        match change {
-            (None, Some(new)) => world.change(new.lease, |lease| lease.bare_pods += 1),
-            (Some(old), None) => world.change(old.lease, |lease| lease.bare_pods -= 1),
-            _ => {}
-        }
+    fn index(world: &mut World, (old, new): Change<Self>) {
+        let Some(pod) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
+        world.change(pod.lease, |lease| {
+            lease.bare_pods.retain(|other| other.name != pod.name);
+            lease.bare_pods.extend(new);
+        });
     }
 }

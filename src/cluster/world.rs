@@ -11,7 +11,10 @@ use std::{
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::store::{Change, Store};
+use super::{
+    object::key,
+    store::{Change, Store},
+};
 use crate::{
     akash::id::{LeaseName, OrderId},
     contract::resource::Phase,
@@ -47,6 +50,8 @@ pub struct World {
     ledger: Ledger,
     line: Line,
     quarantine: HashMap<u16, Timestamp>,
+    /// By Service: how many ports the apiserver is about to choose for it, and until when.
+    set_aside: HashMap<String, (usize, Timestamp)>,
     /// Collected only while a controller takes it.
     work: Option<Work>,
     news: bool,
@@ -55,6 +60,8 @@ pub struct World {
     pub term: Term,
     /// The cluster's own range of NodePorts, if it is known.
     pub cluster_range: Option<PortRange>,
+    /// When the hold namespace was made.
+    pub installed: Timestamp,
     /// How many NodePorts all Services have.
     node_ports: usize,
 }
@@ -82,6 +89,8 @@ impl World {
             ledger: Ledger::new(range),
             line: Line::default(),
             quarantine: HashMap::new(),
+            set_aside: HashMap::new(),
+            installed: Timestamp::MAX,
             work: None,
             news: false,
             now: Timestamp::UNIX_EPOCH,
@@ -119,6 +128,23 @@ impl World {
     pub fn room(&self) -> usize {
         self.cluster_range
             .map_or(self.ledger.free(), |all| all.size().saturating_sub(self.node_ports))
+    }
+
+    /// Keeps `count` free ports from being picked, until the Service has been written.
+    pub fn set_aside(&mut self, service: String, count: usize, until: Timestamp) {
+        self.set_aside.insert(service, (count, until));
+        self.count_set_aside();
+    }
+
+    fn count_set_aside(&mut self) {
+        let count = self.set_aside.values().map(|(count, _)| count).sum();
+        if std::mem::replace(&mut self.ledger.set_aside, count) != count {
+            self.note(|work| work.line_moved = true);
+        }
+    }
+
+    pub fn limit_holds(&mut self, most: usize) {
+        self.line.most_holds = Some(most);
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -244,12 +270,18 @@ impl World {
         }
     }
 
-    /// Ends the quarantines that are over, and says when the next one is.
+    /// Ends the quarantines and the setting aside that are over, and says when the next one is.
     pub fn end_quarantines(&mut self, now: Timestamp) -> Option<Timestamp> {
         let over = self.quarantine.extract_if(|_, until| *until <= now).map(|(port, _)| port);
         let over: Vec<_> = over.collect();
         self.give_back(&over, Use::Claim);
-        self.quarantine.values().min().copied()
+        self.set_aside.retain(|_, (_, until)| now < *until);
+        self.count_set_aside();
+        self.quarantine
+            .values()
+            .chain(self.set_aside.values().map(|(_, until)| until))
+            .min()
+            .copied()
     }
 
     /// Drops what the leader remembers of a lease, once it has stopped mattering.
@@ -309,6 +341,11 @@ impl World {
         self.node_ports = (self.node_ports + new_ports.len()).saturating_sub(old_ports.len());
         let explained = new_ports.into_iter().filter(|port| self.quarantine.remove(port).is_some());
         self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, self.now);
+
+        if let Some(new) = new.as_ref().filter(|_| !self.set_aside.is_empty()) {
+            self.set_aside.remove(&key(&new.namespace, &new.name));
+            self.count_set_aside();
+        }
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };

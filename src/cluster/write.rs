@@ -20,10 +20,11 @@ use super::{
 use crate::{
     akash::id::LeaseName,
     contract::{
-        marks::{LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
+        marks::{INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
         resource::{Outcome, Spec, Status, list},
     },
     rules::{
+        amend::{Amendment, Dropped},
         facts::{Move, Reservation, Service},
         hand_over::{
             deadlines,
@@ -218,6 +219,37 @@ impl Cluster {
         let operations = Value::from_iter(std::iter::once(version).chain(ports));
         let operations = serde_json::from_value(operations).map_err(kube::Error::SerdeError)?;
         self.patch_ports(service, &Patch::Json(operations)).await
+    }
+
+    /// Takes and frees no port. Returns the Service's new version.
+    pub async fn amend(&self, service: &Service, amendment: &Amendment) -> Result<u64, Error> {
+        let annotations = json!({INTENT: amendment.intent.to_string()});
+        let metadata =
+            json!({"resourceVersion": service.version.to_string(), "annotations": annotations});
+        let mut body = json!({"metadata": metadata});
+        if !amendment.twins.is_empty() {
+            // A merge patch replaces the whole list, and facts lack the entries' names.
+            let live =
+                call(self.api::<Service>(Some(&service.namespace)).get(&service.name)).await?;
+            let mut spec = live.spec::<Value>().unwrap_or_default();
+            let ports = spec.get_mut("ports").and_then(Value::as_array_mut);
+            let ports = ports.ok_or(Error::Stuck("its Service has no ports"))?;
+            ports.extend(amendment.twins.iter().map(
+                |Dropped { service_port, node_port, twin }| {
+                    json!({
+                        "name": twin.name(*service_port),
+                        "port": service_port,
+                        "targetPort": twin.container_port,
+                        "protocol": twin.protocol,
+                        "nodePort": node_port,
+                    })
+                },
+            ));
+            body["spec"] = json!({"ports": ports});
+        }
+        let body = Patch::Merge(body);
+        let patch = |request: Request| request.patch(&service.name, &patch_params(), &body);
+        Ok(self.send::<Service>(Some(&service.namespace), patch).await?.version())
     }
 
     /// The reply to a delete is a Status, or the object, which a finalizer may keep.

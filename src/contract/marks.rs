@@ -4,6 +4,8 @@
 pub const RECORD: &str = "ports.akash.network/ports";
 /// On a hold. kube-proxy leaves a Service with this label to someone else, and writes no rules for it.
 pub const OTHER_PROXY: &str = "service.kubernetes.io/service-proxy-name";
+/// On a lease's Service: what it is meant to have. See [`super::intent`].
+pub const INTENT: &str = "ports.akash.network/intent";
 /// On a lease's pod that has all its variables.
 pub const VARIABLES_LABEL: &str = "ports.akash.network/variables";
 /// The label of a dry run that asks whether the webhook works, and the annotation that answers.

@@ -1,6 +1,7 @@
 //! What other programs rely on, and so must keep its form: the resource, its labels, the API's
 //! answers and the reason strings.
 
+pub mod intent;
 pub mod marks;
 pub mod proposal;
 pub mod reason;

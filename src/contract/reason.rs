@@ -23,15 +23,17 @@ reasons! {
     // Progress.
     Reserved, Allocated, Closing, PortRepaired,
     // Why a reservation is not ready.
-    InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit,
+    InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit, HoldLimit, Preempted,
+    // Why a lease may lose its ports.
+    ManifestOverdue, NamespaceGone,
     // Why it was released.
-    BidExpired, BidClosed, ManifestExpired, LeaseClosed,
+    BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned,
     // Why a Service is not on its ports yet.
     HandOverDeferred,
     // Why a promise was broken.
     PortLost, RepairTooLate,
-    // Why a container was not told its ports.
-    PodWithoutVariables,
+    // Why a container was not told its ports, and what was done about it.
+    PodWithoutVariables, PodEvicted,
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
     Unauthorized, Forbidden, BadRequest,

@@ -7,6 +7,7 @@ use kube::{CustomResource, CustomResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::reason::Reason;
 use crate::akash::{
     id::BidId,
     layout::{Protocol, Target},
@@ -144,6 +145,15 @@ impl Status {
         self.conditions.iter().find(|condition| condition.kind == kind)
     }
 
+    /// Since when the condition has been as it is.
+    pub fn since(&self, kind: &str) -> Option<Timestamp> {
+        self.condition(kind).map(|condition| condition.last_transition_time)
+    }
+
+    pub fn says(&self, kind: &str, reason: Reason) -> bool {
+        self.condition(kind).is_some_and(|condition| condition.reason == reason.as_str())
+    }
+
     pub fn promised(&self) -> impl Iterator<Item = u16> {
         self.ports.iter().filter(|_| self.phase.promises()).map(|port| port.port)
     }
@@ -191,6 +201,9 @@ impl Port {
 pub const READY: &str = "Ready";
 pub const PROMISE_BROKEN: &str = "PromiseBroken";
 pub const PORTS_PENDING: &str = "PortsPending";
+pub const PREEMPTED: &str = "Preempted";
+pub const MANIFEST_AWAITED: &str = "ManifestAwaited";
+pub const NAMESPACE_MISSING: &str = "NamespaceMissing";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -5,6 +5,7 @@ use std::{
     path::PathBuf,
 };
 
+use ipnet::IpNet;
 use jiff::SignedDuration;
 use reqwest::Url;
 
@@ -62,6 +63,12 @@ pub struct Flags {
     /// Leave out the second protocol of a TCP and UDP pair, as the provider does
     #[arg(long, env = "AKASH_PORTS_NO_PROTOCOL_PAIRS")]
     no_protocol_pairs: bool,
+    /// Never evict a pod that was made without the variables that it refers to
+    #[arg(long, env = "AKASH_PORTS_NO_EVICTIONS")]
+    no_evictions: bool,
+    /// The cluster's range of Service IPs, of which holds may take a quarter [default: ask the cluster]
+    #[arg(long, env = "AKASH_PORTS_SERVICE_CIDR", value_parser = cidr, value_name = "CIDR")]
+    pub service_cidr: Option<IpNet>,
     /// Serve this certificate (PEM) in place of the operator's own. It is reloaded when it changes
     #[arg(long, env = "AKASH_PORTS_TLS_CERT_FILE", requires = "tls_key_file", value_name = "FILE")]
     tls_cert_file: Option<PathBuf>,
@@ -118,6 +125,10 @@ pub struct Flags {
     transit_window: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
     retention: SignedDuration,
+    #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
+    abandon_after: SignedDuration,
+    #[arg(long, hide = true, default_value = "5s")]
+    eviction_pause: SignedDuration,
     #[arg(long, hide = true, default_value_t = 1000)]
     retained: usize,
     #[arg(long, hide = true, default_value = "8760h")]
@@ -157,10 +168,17 @@ impl Flags {
             transit_window,
             retention,
             retained,
+            abandon_after: self.abandon_after,
             pairing,
             limits,
             follows_chain,
         }
+    }
+
+    /// `None` if no pod is to be evicted. Without a webhook, its successor would be no better off.
+    pub fn eviction_pause(&self) -> Option<std::time::Duration> {
+        let has_webhook = self.webhook_url.is_some() || self.webhook_service.is_some();
+        (has_webhook && !self.no_evictions).then(|| self.eviction_pause.unsigned_abs())
     }
 
     /// A bare port is on every address in a pod, and on loopback anywhere else.
@@ -195,6 +213,10 @@ fn host(text: &str) -> Result<String, &'static str> {
     is_host(text)
         .then(|| text.to_owned())
         .ok_or("write a hostname or an IP address, with no scheme or port")
+}
+
+fn cidr(text: &str) -> Result<IpNet, &'static str> {
+    text.parse().map_err(|_| "write a range of addresses, as in 10.43.0.0/16")
 }
 
 fn webhook_url(text: &str) -> Result<Url, &'static str> {

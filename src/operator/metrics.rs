@@ -25,8 +25,8 @@ type Label = [(&'static str, &'static str); 1];
 
 const GRANTS: &[Reason] = &[Reserved, Allocated];
 const REFUSALS: &[Reason] =
-    &[InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit];
-const RELEASES: &[Reason] = &[BidExpired, BidClosed, ManifestExpired, LeaseClosed];
+    &[InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit, HoldLimit, Preempted];
+const RELEASES: &[Reason] = &[BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned];
 const BREAKS: &[Reason] = &[PortLost, RepairTooLate];
 
 /// A counter of some of the reasons.
@@ -60,6 +60,7 @@ pub struct Metrics {
     grants: ByReason,
     others: [ByReason; 3],
     pub repairs: Counter,
+    pub evictions: Counter,
     pub reconcile_errors: Counter,
     pub reconciles: Histogram,
     pub admission_fallbacks: Counter,
@@ -117,6 +118,12 @@ impl Default for Metrics {
                 r,
                 "repairs",
                 "Services whose ports were put right",
+                Counter::default(),
+            ),
+            evictions: register(
+                r,
+                "evictions",
+                "Pods evicted for want of their variables",
                 Counter::default(),
             ),
             reconcile_errors: register(

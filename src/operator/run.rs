@@ -51,7 +51,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         }
         None => None,
     };
-    patiently(async || cluster.preflight().await).await?;
+    patiently(async || cluster.preflight(flags.service_cidr).await).await?;
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
@@ -107,7 +107,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             "without --webhook-url, Services are repaired afterwards and pods get no variables"
         );
     }
-    background.spawn(lead(operator.clone(), follower));
+    background.spawn(lead(operator.clone(), follower, flags.eviction_pause()));
 
     let told_to_stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
@@ -147,7 +147,11 @@ impl Operator {
 }
 
 /// Runs the controller and the follower during each of our terms, on a world that was listed after the term began.
-async fn lead(operator: Arc<Operator>, follower: Option<Arc<Follower>>) {
+async fn lead(
+    operator: Arc<Operator>,
+    follower: Option<Arc<Follower>>,
+    eviction_pause: Option<Duration>,
+) {
     let Operator { cluster, controller, started, .. } = &*operator;
     loop {
         if cluster.claim.term().is_none() && !started.is_cancelled() {
@@ -162,7 +166,8 @@ async fn lead(operator: Arc<Operator>, follower: Option<Arc<Follower>>) {
             started.cancel();
             tokio::join!(
                 controller.run(),
-                OptionFuture::from(follower.as_deref().map(Follower::run))
+                OptionFuture::from(follower.as_deref().map(Follower::run)),
+                OptionFuture::from(eviction_pause.map(|pause| controller.evict_bare_pods(pause))),
             );
         };
         tokio::select! { biased; () = cluster.claim.until_lost(term) => {}, () = act => {} }

@@ -3,6 +3,8 @@
 //! A port is written into a Service only if a hand-over has just freed it, or it is in the very
 //! Service that the write replaces. Any other might make the write fail.
 
+use std::collections::HashSet;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +21,10 @@ use crate::{
         layout::{Entry, Target, Twin},
         variables,
     },
-    contract::resource::{Outcome, Phase},
+    contract::{
+        intent::{Intended, Intent},
+        resource::{Outcome, Phase},
+    },
 };
 
 /// An object of one of a lease's services, on its way into the cluster.
@@ -47,10 +52,13 @@ pub struct ServiceWrite {
     pub ports: Vec<ServicePort>,
     /// The version that it is meant to replace; 0 for a create.
     pub replaces: u64,
+    /// That in its annotation. A create has one only if it comes from a backup.
+    #[serde(default)]
+    pub intent: Intent,
 }
 
 impl ServiceWrite {
-    /// The write as it would be if the provider had read the Service after our repairs of it.
+    /// The write as it would be if the provider had read the Service after our writes to it.
     /// `None` if anything else has changed it: on fresh facts, the write is then sure to be refused.
     pub fn up_to_date(&self, lease: &Lease) -> Option<Self> {
         let mut write = self.clone();
@@ -91,11 +99,25 @@ pub struct Grant {
     /// The version to put in place of one that only our own repairs have outdated.
     #[serde(default)]
     pub version: Option<u64>,
+    /// Empty to leave the annotation as it is.
+    #[serde(default)]
+    pub intent: Intent,
 }
 
 impl Grant {
     pub fn leaves_a_choice(&self) -> bool {
         self.entries.is_empty() || self.entries.iter().any(|entry| entry.node_port.is_none())
+    }
+
+    /// How many ports the apiserver will have to find.
+    pub fn choices(&self, write: &ServiceWrite) -> usize {
+        let granted = |index: usize| self.entries.get(index).and_then(|entry| entry.node_port);
+        let unset = write
+            .ports
+            .iter()
+            .enumerate()
+            .filter(|(n, port)| port.node_port.or(granted(*n)).is_none());
+        unset.map(|(_, port)| port.service_port).collect::<HashSet<_>>().len()
     }
 }
 
@@ -144,9 +166,7 @@ fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
             }
             // It may yet be had, and if not, the apiserver's choice takes its place.
             Some(port) if is_claimed(port) || lease.has(port) => {}
-            _ if lease.entries().iter().any(|entry| entry.target == *target) => {
-                unserved.push(target)
-            }
+            _ if lease.entry(target).is_some() => unserved.push(target),
             _ => {}
         }
     }
@@ -156,10 +176,11 @@ fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
     offers
 }
 
-/// A running Service keeps a second protocol that it has, and never gains one.
+/// A running Service keeps a second protocol that it has or is meant to have, and never gains one.
 fn twin(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool) -> Option<Twin> {
-    let is_paired =
-        |live: &Service| live.ports.iter().filter(|old| old.node_port == port).count() > 1;
+    let is_paired = |live: &Service| {
+        port.is_some_and(|port| live.has_pair(port)) || live.intent.is_pair(&entry.target, port)
+    };
     entry.twin.filter(|_| live.map_or(pairing, is_paired))
 }
 
@@ -169,6 +190,15 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
         return Grant::default();
     };
     let (slots, service) = (slots(lease), &write.subject.service);
+    let differs = |port: &ServicePort| {
+        let target = port.target(service);
+        write.intent.port_of(&target).is_some_and(|meant| port_of(&slots, &target) != Some(meant))
+    };
+    if write.replaces == 0 && write.ports.iter().any(differs) {
+        // Its intent must land as it is, for the controller to follow.
+        return Grant::default();
+    }
+    let told: HashSet<_> = lease.reservation().iter().flat_map(|r| r.status.promised()).collect();
     let live = lease.service(service).map(|live| &**live);
     let first_on = |port| write.ports.iter().position(|entry| entry.service_port == port);
     let is_asked_for = |port| write.ports.iter().any(|entry| entry.node_port == Some(port));
@@ -179,7 +209,7 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
     let offers = offers(&unset, lease, source);
 
     let version = (write.replaces != sent.replaces).then_some(write.replaces);
-    let mut grant = Grant { version, ..Grant::default() };
+    let (mut grant, mut intended) = (Grant { version, ..Grant::default() }, Vec::new());
     for (index, incoming) in write.ports.iter().enumerate() {
         let first = first_on(incoming.service_port).filter(|first| *first < index);
         let target = incoming.target(service);
@@ -192,10 +222,12 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
         };
         let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
         let alone = write.ports.iter().filter(same_port).count() == 1;
-        let entry = lease.entries().iter().find(|entry| alone && entry.target == target);
+        let entry = lease.entry(&target).filter(|_| alone);
         let twin = entry.and_then(|entry| twin(entry, live, node_port, pairing));
         grant.entries.push(Granted { node_port, twin });
         grant.promised.extend(promised);
+        let meant = promised.filter(|port| told.contains(port)).or(node_port);
+        intended.push(Intended::new(&target, meant, twin.is_some() || !alone));
 
         let needs_hand_over = |port: &u16| {
             let is_held = !matches!(source, Source::Nothing) && lease.hold_of(*port).is_some();
@@ -203,7 +235,7 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
         };
         grant.from_hold.extend(node_port.filter(needs_hand_over));
     }
-    grant
+    Grant { intent: intended.into_iter().collect(), ..grant }
 }
 
 /// Where each port that is handed over leads.

@@ -117,7 +117,7 @@ fn audit_lease(
     if (closed || expired) && lease.services.is_empty() {
         found(Reason::Overdue, format!("{who} is closed or expired, and still has its ports"));
     }
-    if status.condition(READY).is_some_and(|ready| ready.reason == Reason::Closing.as_str()) {
+    if status.says(READY, Reason::Closing) {
         return;
     }
     for port in promised.iter().filter(|port| !lease.has(**port)) {

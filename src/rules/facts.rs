@@ -11,7 +11,10 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{Entry, Protocol, Target},
     },
-    contract::resource::{Phase, Spec, Status},
+    contract::{
+        intent::Intent,
+        resource::{Phase, Spec, Status},
+    },
 };
 
 /// The settings that the rules go by.
@@ -23,6 +26,8 @@ pub struct Policy {
     pub repair_window: SignedDuration,
     /// How long a write that we handed ports to may still land. The apiserver gives up at 34 s.
     pub transit_window: SignedDuration,
+    /// How long a Manifest keeps its ports without a Namespace.
+    pub abandon_after: SignedDuration,
     /// How long, and how many, Released reservations are kept.
     pub retention: SignedDuration,
     pub retained: usize,
@@ -73,6 +78,8 @@ pub struct Service {
     pub health_check_port: Option<u16>,
     /// Of the Manifest that the provider last wrote it from.
     pub manifest_version: u64,
+    /// Empty unless it is a lease's.
+    pub intent: Intent,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -120,6 +127,11 @@ impl Service {
 
     pub fn has(&self, port: u16) -> bool {
         self.ports.iter().any(|entry| entry.node_port == Some(port))
+    }
+
+    /// Whether it has two entries on this NodePort.
+    pub fn has_pair(&self, port: u16) -> bool {
+        self.ports.iter().filter(|entry| entry.node_port == Some(port)).count() > 1
     }
 
     pub fn lease(&self) -> Option<LeaseName> {
@@ -183,6 +195,21 @@ pub struct Namespace {
 #[derive(Clone, Debug, PartialEq)]
 pub struct BarePod {
     pub lease: LeaseName,
+    pub service: String,
+    pub name: String,
+    pub uid: String,
+    pub created: Timestamp,
+}
+
+/// What a pod's `env`, `args` and `command` have to do with our variables.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PodVariables {
+    /// Those that it has, where the value is a port.
+    pub ports: Vec<(String, u16)>,
+    /// Those that it refers to, and does not have.
+    pub missed: Vec<String>,
+    /// A controller would make it again.
+    pub is_managed: bool,
 }
 
 /// A write to a lease's Service that was admitted, and has not been seen to land.
@@ -212,7 +239,7 @@ impl Move {
     }
 }
 
-/// A move that was made a moment ago, and the Service's versions before and after it.
+/// A write of ours a moment ago: the ports that it moved, if any, and the Service's versions before and after it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Moved {
     pub changes: Move,
@@ -261,7 +288,7 @@ pub struct Lease {
     pub services: Vec<Arc<Service>>,
     pub manifest: Option<Arc<Manifest>>,
     pub namespace: Option<Arc<Namespace>>,
-    pub bare_pods: usize,
+    pub bare_pods: Vec<Arc<BarePod>>,
     pub memory: Memory,
 }
 
@@ -293,6 +320,16 @@ impl Lease {
 
     pub fn service(&self, service: &str) -> Option<&Arc<Service>> {
         self.services.iter().find(|live| live.service() == service)
+    }
+
+    /// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.
+    pub fn current_services(&self) -> impl Iterator<Item = &Arc<Service>> {
+        let is_wanted = |(_, target): &(u16, Target)| self.entry(target).is_some();
+        self.services.iter().filter(move |service| service.routes().iter().all(is_wanted))
+    }
+
+    pub fn entry(&self, target: &Target) -> Option<&Entry> {
+        self.entries().iter().find(|entry| entry.target == *target)
     }
 
     /// The lease's Service that has `port`.
@@ -350,8 +387,15 @@ impl Lease {
 
     /// The ports that no other bid may be given, beyond those in Services.
     pub fn claims(&self) -> Vec<u16> {
-        let promised = self.reservations.iter().flat_map(|r| r.status.promised());
+        let mut claims: Vec<_> =
+            self.reservations.iter().flat_map(|r| r.status.promised()).collect();
+        // After a restore, only its intent knows which ports a Service should get back.
+        let intended = self.services.iter().flat_map(|service| service.intent.node_ports());
+        let unlisted: Vec<_> = intended.filter(|port| !claims.contains(port)).collect();
         let in_transit = self.handed_over().map(|slot| slot.port);
-        promised.chain(in_transit).chain(self.memory.claim.iter().copied()).collect()
+        claims.extend(
+            unlisted.into_iter().chain(in_transit).chain(self.memory.claim.iter().copied()),
+        );
+        claims
     }
 }

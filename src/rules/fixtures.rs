@@ -10,7 +10,10 @@ use crate::{
         id::tests::bid,
         layout::{Entry, Protocol, tests::target},
     },
-    contract::resource::{Outcome, Phase, Port, Spec, Status},
+    contract::{
+        intent::{Intended, Intent},
+        resource::{Condition, Outcome, Phase, Port, Spec, Status, Truth},
+    },
 };
 
 /// A service, its service port and its container port.
@@ -27,6 +30,7 @@ pub fn policy() -> Policy {
         repair_window: SignedDuration::from_mins(10),
         transit_window: SignedDuration::from_secs(35),
         retention: SignedDuration::from_hours(1),
+        abandon_after: SignedDuration::from_hours(1),
         retained: 1000,
         pairing: true,
         limits: super::waiting::Limits { per_owner: 256, open_bids: 1334 },
@@ -59,6 +63,7 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
         ports: ports.map(port).collect(),
         health_check_port: None,
         manifest_version: 1,
+        intent: Intent::default(),
     }
 }
 
@@ -144,6 +149,15 @@ impl Scene {
         self
     }
 
+    /// With a condition that has been true `since` then.
+    pub fn noted(mut self, kind: &str, since: Timestamp) -> Self {
+        let (kind, reason, message) = (kind.into(), String::new(), String::new());
+        let condition =
+            Condition { kind, status: Truth::True, reason, message, last_transition_time: since };
+        self.reservation.status.conditions.push(condition);
+        self
+    }
+
     pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
         let new =
             holds::New { number: holds::unused_number(&self.lease, 0), ports: ports.to_vec() };
@@ -171,6 +185,15 @@ impl Scene {
         let role = Role::Lease { lease: self.reservation.lease, service: name.into() };
         let ports = routes.iter().zip(ports).map(|(&(_, from, to), &port)| (from, to, port));
         self.lease.services.push(Arc::new(service(&format!("{name}-np"), role, ports)));
+        self
+    }
+
+    /// The last Service is meant to have `ports`, in the order of its entries.
+    pub fn intending(mut self, ports: &[u16]) -> Self {
+        let service = Arc::make_mut(self.lease.services.last_mut().unwrap());
+        let intended =
+            |((_, target), port): ((u16, _), &u16)| Intended::new(&target, Some(*port), false);
+        service.intent = service.routes().into_iter().zip(ports).map(intended).collect();
         self
     }
 

@@ -1,7 +1,7 @@
 //! The ports that a reservation should have, and where each should be.
 //!
-//! Where the records disagree, a live Service wins, then the hold, then the status. The one
-//! exception is a Service that has only just missed a port promised to it, which is repaired.
+//! Where the records disagree, a live Service wins, then the hold, then the status. The exception is
+//! a Service that has only just missed a port promised to it, or lost it in a restore: it is repaired.
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -12,7 +12,7 @@ use super::{
     lifecycle::later,
     repair::{self, Live, Repair},
 };
-use crate::contract::reason::Reason;
+use crate::contract::{reason::Reason, resource::READY};
 
 /// A refused port is tried again, as a watch can show a delete before its ports are free.
 const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
@@ -125,9 +125,15 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
     let adopting = slots.is_empty();
     // A first deploy is promised its ports in their order, wherever the apiserver has put them.
     let in_order = reservation.status.phase.promises() && !reservation.status.manifest_seen;
-    for (port, target) in lease.services.iter().flat_map(|service| service.routes()) {
+    let routes =
+        lease.services.iter().flat_map(|service| std::iter::repeat(service).zip(service.routes()));
+    for (service, (port, target)) in routes {
         if adopting {
-            slots.push(Slot { port, target: Some(target) });
+            let meant = service
+                .intent
+                .port_of(&target)
+                .filter(|meant| slots.iter().all(|s| s.port != *meant));
+            slots.push(Slot { port: meant.unwrap_or(port), target: Some(target) });
         } else if !in_order
             && assign::position(&slots, &target).is_none()
             && let Some(spare) = slots.iter_mut().find(|s| s.port == port && s.target.is_none())
@@ -140,6 +146,7 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
             in_order || lease.user_of(port).is_none_or(|user| user.service() == service)
         });
     }
+    follow_intents(&mut slots, lease);
     // A port that was picked at admission is in no record yet.
     for picked in lease.handed_over() {
         if slots.iter().all(|slot| slot.port != picked.port) {
@@ -150,6 +157,50 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
         }
     }
     slots
+}
+
+/// Slots that know neither the port that an entry has nor the one that it is meant to have are not
+/// those that its Service was made with. A restore has come between, and the intent is the record.
+fn follow_intents(slots: &mut Vec<Slot>, lease: &Lease) {
+    for service in lease.current_services() {
+        for (live, target) in service.routes() {
+            let Some(meant) = service.intent.port_of(&target) else { continue };
+            let own = assign::position(slots, &target);
+            let is_known = own.is_some_and(|own| [live, meant].contains(&slots[own].port));
+            if is_known || (meant != live && lease.user_of(meant).is_some()) {
+                continue;
+            }
+            match (own, slots.iter().position(|slot| slot.port == meant)) {
+                (Some(own), None) => slots[own].port = meant,
+                (None, None) => slots.push(Slot { port: meant, target: Some(target) }),
+                (_, Some(other)) => {
+                    let displaced = slots[other].target.replace(target);
+                    own.inspect(|own| slots[*own].target = displaced);
+                }
+            }
+        }
+    }
+}
+
+/// Whether a restore has left ports that were promised out of the status. They go back in before
+/// anything else is done, so that one which then proves lost is reported.
+pub fn was_restored(reservation: &Reservation, lease: &Lease, slots: &[Slot]) -> bool {
+    let status = &reservation.status;
+    // Without hold 0, which is created last, the ports were still being reserved.
+    let by_hold = status.conditions.is_empty()
+        && !status.phase.promises()
+        && lease.holds.iter().any(|hold| hold.number() == Some(0))
+        && !lease.record().iter().all(|port| lease.has(*port));
+    let by_intent = |slot: &Slot| {
+        let target = slot.target.as_ref()?;
+        let service = lease.service(&target.service)?;
+        let is_off =
+            service.routes().iter().any(|(live, route)| route == target && *live != slot.port);
+        Some(service.intent.port_of(target)? == slot.port && is_off)
+    };
+    let unlisted =
+        slots.iter().filter(|slot| !status.promised().any(|promised| promised == slot.port));
+    by_hold || unlisted.filter_map(by_intent).any(|is_so| is_so)
 }
 
 /// The hold's record, with the status's targets. The hold is written first, so it is never the
@@ -235,15 +286,9 @@ fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situatio
     broken.map(describe).collect()
 }
 
-/// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.
 fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
-    let is_wanted = |target: &_| at.lease.entries().iter().any(|e| e.target == *target);
     let mut judged = Vec::new();
-    for service in &at.lease.services {
-        let routes = service.routes();
-        if !routes.iter().all(|(_, target)| is_wanted(target)) {
-            continue;
-        }
+    for service in at.lease.current_services() {
         // Its last change need not be the one that made it wrong, if nobody was watching before.
         let unwatched =
             at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
@@ -252,12 +297,12 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
         } else {
             service.created
         };
-        let recent = at.now < later(since, at.policy.repair_window);
-        judged.extend(routes.into_iter().map(|(port, target)| Live {
-            service,
-            port,
-            target,
-            recent,
+        judged.extend(service.routes().into_iter().map(|(port, target)| {
+            // After a restore the tenant still counts on the old port, however long the restore took.
+            let restored = service.intent.port_of(&target).and(reservation.status.since(READY));
+            let recent =
+                at.now < later(restored.map_or(since, |at| at.max(since)), at.policy.repair_window);
+            Live { service, port, target, recent }
         }));
     }
     judged

@@ -3,10 +3,23 @@
 //! A port leaves a hold only when the hold is deleted, and what stays behind must be held again.
 //! So holds are small, and once the manifest is known no two services share a new one.
 
+use ipnet::IpNet;
+
 use super::{assign::Slot, facts::Lease};
 
 /// A hold of this many takes 2 s to create or delete with etcd 50 ms away. Each costs a cluster IP.
 pub const MOST_PORTS: usize = 16;
+
+/// How many holds there may be: a quarter of the cluster's IPs, of the first range's family.
+pub fn most(cidrs: &[IpNet]) -> usize {
+    let bits = cidrs.first().map(IpNet::max_prefix_len);
+    let family = cidrs.iter().copied().filter(|cidr| Some(cidr.max_prefix_len()) == bits).collect();
+    // No Service gets a range's first or last address.
+    let size = |cidr: IpNet| {
+        (1_usize << (cidr.max_prefix_len() - cidr.prefix_len()).min(24)).saturating_sub(2)
+    };
+    IpNet::aggregate(&family).into_iter().map(size).sum::<usize>() / 4
+}
 
 /// A hold to create.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +50,22 @@ pub fn unused_number(lease: &Lease, least: u16) -> u16 {
 mod tests {
     use super::*;
     use crate::{akash::layout::tests::target, rules::fixtures::add_hold};
+
+    #[test]
+    fn holds_get_a_quarter_of_the_ips_of_their_family_counted_once() {
+        for (cidrs, expected) in [
+            ("10.0.0.0/26", 15),
+            ("10.0.0.0/26 fd00::/64", 15),
+            ("10.0.0.0/26 10.0.0.0/24 10.9.0.0/26", 79),
+            ("fd00::/64 10.0.0.0/26", 4_194_303),
+            ("10.0.0.1/32", 0),
+        ] {
+            assert_eq!(
+                most(&Vec::from_iter(cidrs.split(' ').map(|cidr| cidr.parse().unwrap()))),
+                expected
+            );
+        }
+    }
 
     #[test]
     fn holds_are_small_and_by_service_and_the_last_has_the_plain_name() {

@@ -93,19 +93,22 @@ pub struct Ledger {
     range: PortRange,
     cells: Vec<Cell>,
     free: usize,
+    /// How many of the free ports must stay so, for the apiserver to give to leases.
+    pub set_aside: usize,
 }
 
 impl Ledger {
     pub fn new(range: PortRange) -> Self {
-        Self { range, cells: vec![Cell::default(); range.size()], free: range.size() }
+        Self { range, cells: vec![Cell::default(); range.size()], free: range.size(), set_aside: 0 }
     }
 
     pub fn range(&self) -> PortRange {
         self.range
     }
 
+    /// How many can be picked.
     pub fn free(&self) -> usize {
-        self.free
+        self.free.saturating_sub(self.set_aside)
     }
 
     fn index(&self, port: u16) -> Option<usize> {
@@ -162,6 +165,7 @@ impl Ledger {
     /// (games want port + 1), then those free longest (an old tenant's peers still knock), then
     /// the lowest.
     pub fn pick(&self, count: usize, except: &[u16]) -> Vec<u16> {
+        let count = count.min(self.free());
         if count == 0 {
             return Vec::new();
         }

@@ -5,7 +5,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::facts::{Lease, Policy, Reservation};
 use crate::contract::{
     reason::Reason,
-    resource::{Outcome, Phase},
+    resource::{MANIFEST_AWAITED, NAMESPACE_MISSING, Outcome, Phase},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +52,8 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
     // Before any TTL: the lease may have come in time, while the operator was down.
     let has_ports = status.phase.promises() || (!released && !lease.holds.is_empty());
     if lease.is_deployed() || (has_manifest && has_ports) {
-        return Stage::Deployed;
+        let is_over = stranded(reservation, lease, policy).is_some_and(|[_, end]| end <= now);
+        return if is_over { Stage::Release(Reason::LeaseAbandoned) } else { Stage::Deployed };
     }
     if reservation.lease_is_live && policy.follows_chain {
         return Stage::Won { expires: None };
@@ -70,6 +71,26 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
         };
     }
     open_bid(reservation, policy, now)
+}
+
+/// For a Manifest with no Namespace, unless the chain says that its lease is live: when that is worth
+/// a condition, as every deploy begins so, and when the lease is given up.
+pub fn stranded(
+    reservation: &Reservation,
+    lease: &Lease,
+    policy: &Policy,
+) -> Option<[Timestamp; 2]> {
+    let is_live = reservation.lease_is_live && policy.follows_chain;
+    let is_alone = lease.namespace.is_none() && lease.services.is_empty();
+    let manifest = lease.manifest.as_ref().filter(|_| is_alone && !is_live)?;
+    let since = reservation.status.since(NAMESPACE_MISSING).unwrap_or(Timestamp::MAX);
+    let noted = later(manifest.changed, policy.abandon_after / 60);
+    Some([noted, later(since.max(noted), policy.abandon_after)])
+}
+
+/// When a lease that the chain says is live begins to count as an open bid, for want of a manifest.
+pub fn manifest_due(reservation: &Reservation, policy: &Policy) -> Option<Timestamp> {
+    Some(later(reservation.status.since(MANIFEST_AWAITED)?, policy.manifest_ttl))
 }
 
 /// The stage of a second reservation for one bid. The lease is not its own, so it can only expire.
@@ -111,7 +132,7 @@ mod tests {
     use super::{Stage::*, *};
     use crate::{
         contract::{
-            reason::Reason::{BidClosed, BidExpired, LeaseClosed, ManifestExpired},
+            reason::Reason::{BidClosed, BidExpired, LeaseAbandoned, LeaseClosed, ManifestExpired},
             resource::{Outcome, Phase},
         },
         rules::fixtures::{Scene, at, policy},
@@ -125,6 +146,8 @@ mod tests {
         let won = || reserved().outcome(Outcome::Won).allocated(Some(at(950)));
         let running = || reserved().allocated(None).deployed(web);
         let expired = || pending().phase(Phase::Released, &[1]);
+        let stranded =
+            || reserved().allocated(None).manifest(web).noted(NAMESPACE_MISSING, at(100));
         let cases = [
             ("new", pending(), 0, Bidding { expires: at(900) }),
             ("own TTL", pending().ttl(5), 0, Bidding { expires: at(5) }),
@@ -144,6 +167,10 @@ mod tests {
             ("no manifest in time", won(), 950, Release(ManifestExpired)),
             ("won, closed", won().outcome(Outcome::Closed), 0, Release(LeaseClosed)),
             ("Namespace missing", reserved().allocated(None).manifest(web), 5000, Deployed),
+            ("no Namespace for a while", stranded(), 3699, Deployed),
+            ("no Namespace for an hour", stranded(), 3700, Release(LeaseAbandoned)),
+            ("no Namespace, but live", stranded().live_on_chain(), 9000, Deployed),
+            ("Namespace back", stranded().deployed(web), 9000, Deployed),
             ("Manifest gone", reserved().allocated(None), 0, Release(LeaseClosed)),
             ("Service lingers", reserved().allocated(None).service(web, &[1]), 0, Closing),
             ("closed, running", running().service(web, &[1]).outcome(Outcome::Closed), 0, Closing),

@@ -6,8 +6,10 @@
 //! [`audit`] checks the outcome without using any of those.
 
 pub mod admit;
+pub mod amend;
 pub mod assign;
 pub mod audit;
+pub mod eviction;
 pub mod facts;
 #[cfg(test)]
 pub mod fixtures;
@@ -19,6 +21,7 @@ pub mod lifecycle;
 pub mod news;
 pub mod plan;
 pub mod pool;
+pub mod preempt;
 pub mod progress;
 #[cfg(test)]
 mod properties;

@@ -10,8 +10,9 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
+    amend,
     assign::{self, Slot},
-    facts::{Lease, Memory, Reservation, Role, Service},
+    facts::{Lease, Manifest, Memory, Reservation, Role, Service},
     goal::{self, Goal, Situation},
     holds,
     lifecycle::{self, Stage, later},
@@ -63,6 +64,11 @@ pub enum Step {
         part: Repair,
         slots: Vec<Slot>,
         last: bool,
+    },
+    /// See [`amend`].
+    Amend {
+        service: Arc<Service>,
+        slots: Vec<Slot>,
     },
     /// A repair is needed, and the last one failed a moment ago.
     RepairFailed,
@@ -140,7 +146,8 @@ impl Planner<'_> {
                 let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
                 // Until a refused port is settled, the status stays as it is.
                 let report = goal.retry.is_none().then_some(report);
-                let wake = goal.retry.or(stage.expires());
+                let overdue = lifecycle::manifest_due(reservation, policy).filter(|due| now < *due);
+                let wake = goal.retry.or(stage.expires()).or(overdue);
                 self.towards(reservation, &goal, report).unwrap_or(Step::Rest(wake))
             }
             Stage::Deployed => self.deployed(reservation),
@@ -169,15 +176,9 @@ impl Planner<'_> {
 
     fn deployed(&self, reservation: &Arc<Reservation>) -> Step {
         let lease = self.at.lease;
-        // A restore has dropped the status. What the hold remembers was promised, so it goes back
-        // in first, and a port that then proves lost is reported. Without hold 0, which is
-        // created last, the ports were still being reserved.
-        if reservation.status.conditions.is_empty()
-            && !reservation.status.phase.promises()
-            && lease.holds.iter().any(|hold| hold.number() == Some(0))
-            && !lease.record().iter().all(|port| lease.has(*port))
-        {
-            let as_recorded = Goal { slots: goal::assigned(reservation, lease), ..Goal::default() };
+        let slots = goal::assigned(reservation, lease);
+        if goal::was_restored(reservation, lease, &slots) {
+            let as_recorded = Goal { slots, ..Goal::default() };
             return Step::Report(
                 reservation.clone(),
                 Box::new(status::deployed(reservation, &as_recorded, self.at)),
@@ -188,25 +189,36 @@ impl Planner<'_> {
         if let Some(step) = self.towards(reservation, &goal, Some(report)) {
             return step;
         }
-        let mut repairs =
-            goal.repairs.iter().filter(|r| !lease.expects_a_write(r.service.service()));
-        let Some((repair, part)) =
-            repairs.find_map(|repair| Some((repair, repair.next_part(lease)?)))
-        else {
-            return Step::Rest(goal.retry);
-        };
-        // The provider does not retry a conflict, and is about to write a Service that is behind.
-        let newer = lease
-            .manifest
-            .as_ref()
-            .filter(|manifest| repair.service.manifest_version < manifest.version);
-        match newer.map(|manifest| later(manifest.changed, UPDATE)) {
-            Some(over) if self.at.now < over && repair.service.manifest_version > 0 => {
-                Step::Rest(Some(over))
-            }
-            _ if lease.memory.repair_after.is_some() => Step::RepairFailed,
-            _ => self.surely(Step::Repair { last: part == *repair, part, slots: goal.slots }),
+        let is_free = |service: &Service| !lease.expects_a_write(service.service());
+        let mut repairs = goal.repairs.iter().filter(|repair| is_free(&repair.service));
+        if let Some((repair, part)) = repairs.find_map(|r| Some((r, r.next_part(lease)?))) {
+            let step = match lease.memory.repair_after {
+                Some(_) => Step::RepairFailed,
+                None => {
+                    self.surely(Step::Repair { last: part == *repair, part, slots: goal.slots })
+                }
+            };
+            return self.between_updates(&repair.service, step);
         }
+        let mut services = lease.current_services().filter(|service| is_free(service));
+        if let Some(service) = services.find(|live| amend::is_needed(lease, &goal.slots, live)) {
+            return self.between_updates(
+                service,
+                Step::Amend { service: service.clone(), slots: goal.slots },
+            );
+        }
+        let stranded = lifecycle::stranded(reservation, lease, self.at.policy);
+        let next = stranded.into_iter().flatten().find(|time| self.at.now < *time);
+        Step::Rest(goal.retry.into_iter().chain(next).min())
+    }
+
+    /// The provider does not retry a conflict, and is about to write a Service that is behind.
+    fn between_updates(&self, service: &Service, step: Step) -> Step {
+        let is_newer =
+            |manifest: &&Arc<Manifest>| (1..manifest.version).contains(&service.manifest_version);
+        let over =
+            self.at.lease.manifest.as_ref().filter(is_newer).map(|m| later(m.changed, UPDATE));
+        over.filter(|over| self.at.now < *over).map_or(step, |over| Step::Rest(Some(over)))
     }
 
     fn duplicate(&self, reservation: &Arc<Reservation>, first: &Reservation) -> Step {

@@ -8,14 +8,14 @@ use super::{
     assign,
     facts::Reservation,
     goal::{Break, Goal, Situation},
-    lifecycle::{Stage, after},
+    lifecycle::{Stage, after, manifest_due, stranded},
     waiting::Limits,
 };
 use crate::contract::{
     reason::Reason,
     resource::{
-        Condition, PORTS_PENDING, PROMISE_BROKEN, Phase, Port, READY, Status, Truth,
-        VARIABLES_MISSING, summary,
+        Condition, MANIFEST_AWAITED, NAMESPACE_MISSING, PORTS_PENDING, PREEMPTED, PROMISE_BROKEN,
+        Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
     },
 };
 
@@ -73,8 +73,19 @@ impl Report {
         if holds {
             self.set(kind, true, reason, message.to_owned());
         } else {
-            self.status.conditions.retain(|condition| condition.kind != kind);
+            self.clear(&[kind]);
         }
+    }
+
+    /// A condition that needs no Event.
+    fn note(&mut self, kind: &str, reason: Reason, message: &str) {
+        let notices = self.notices.len();
+        self.set(kind, true, reason, message.to_owned());
+        self.notices.truncate(notices);
+    }
+
+    fn clear(&mut self, kinds: &[&str]) {
+        self.status.conditions.retain(|condition| !kinds.contains(&&*condition.kind));
     }
 
     fn set_ports(&mut self, phase: Phase, slots: &[assign::Slot]) {
@@ -112,13 +123,34 @@ pub fn waiting_for_manifest(
     report.status.expires_at = stage.expires();
     if let Some(short) = goal.short {
         report.set_ports(Phase::Pending, &[]);
-        report.set(READY, false, short, shortage(short, reservation, at));
+        if !reservation.status.says(READY, Reason::Preempted) {
+            report.set(READY, false, short, shortage(short, reservation, at));
+        }
     } else {
         report.set_ports(phase, &goal.slots);
         let message = format!("Holding {} until {until}.", report.status.summary);
         report.set(READY, true, reason, message);
     }
+    if stage != (Stage::Won { expires: None }) {
+        report.clear(&[MANIFEST_AWAITED]);
+    } else if manifest_due(reservation, at.policy).is_some_and(|due| due <= at.now) {
+        let message = "No manifest has come, so the lease's ports count as those of an open bid.";
+        report.set(MANIFEST_AWAITED, true, Reason::ManifestOverdue, message.to_owned());
+    } else {
+        report.note(MANIFEST_AWAITED, Reason::Allocated, "The chain says that the lease is live.");
+    }
     report.confess(&goal.breaks);
+    report
+}
+
+/// The second condition stays, for a tenant who was told the old ports.
+pub fn preempted(reservation: &Reservation, held: &[u16], now: Timestamp) -> Report {
+    let mut report = Report::on(reservation, now);
+    let message =
+        format!("Gave up {} to a lease that had no other ports to deploy on.", summary(held));
+    report.set_ports(Phase::Pending, &[]);
+    report.set(READY, false, Reason::Preempted, message.clone());
+    report.note(PREEMPTED, Reason::Preempted, &message);
     report
 }
 
@@ -132,6 +164,7 @@ fn shortage(reason: Reason, reservation: &Reservation, at: &Situation) -> String
         Reason::OpenBidLimit => {
             format!("all open bids together may hold at most {open_bids} ports (--open-bid-share)")
         }
+        Reason::HoldLimit => "holds may take at most a quarter of the cluster's IPs".to_owned(),
         _ => format!("too few of {} are free", at.ledger.range()),
     };
     format!("The bid needs {} of the ports, and {why}.", reservation.spec.count)
@@ -151,12 +184,17 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
             "The lease's Manifest cannot be read, so no port can be handed to its Services.";
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
-    let lacks_variables = at.lease.bare_pods > 0 && !at.lease.entries().is_empty();
+    let lacks_variables = !at.lease.bare_pods.is_empty() && !at.lease.entries().is_empty();
     let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
     report.warn_while(lacks_variables, VARIABLES_MISSING, Reason::PodWithoutVariables, message);
     let message = "A Service could not be given its promised ports within the webhook's time. \
                    It runs on others until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
+    let is_stranded =
+        stranded(reservation, at.lease, at.policy).is_some_and(|[from, _]| from <= at.now);
+    let message =
+        "The Manifest has no Namespace. Unless it is deployed again, the ports will be released.";
+    report.warn_while(is_stranded, NAMESPACE_MISSING, Reason::NamespaceGone, message);
     report.confess(&goal.breaks);
     report
 }
@@ -174,6 +212,7 @@ fn leased(reservation: &Reservation, now: Timestamp) -> Report {
     report.status.lease = Some(reservation.spec.bid.clone());
     report.status.expires_at = None;
     report.status.manifest_seen = true;
+    report.clear(&[MANIFEST_AWAITED]);
     report
 }
 
@@ -184,6 +223,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
         Reason::BidExpired => "the bid was not won in time",
         Reason::BidClosed => "the bid lost or was closed",
         Reason::ManifestExpired => "no manifest arrived in time",
+        Reason::LeaseAbandoned => "its Manifest has long had no Namespace",
         _ => "the lease was closed",
     };
     let message = match std::mem::take(&mut report.status.summary).as_str() {
@@ -193,7 +233,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
     report.status.phase = Phase::Released;
     report.status.expires_at = None;
     report.status.released_at = Some(report.now);
-    report.status.conditions.retain(|condition| condition.kind != PORTS_PENDING);
+    report.clear(&[PORTS_PENDING, MANIFEST_AWAITED, NAMESPACE_MISSING]);
     report.set(READY, false, reason, message);
     report
 }
@@ -209,8 +249,7 @@ pub fn duplicate(reservation: &Reservation, of: &str, stage: Stage, now: Timesta
 
 /// `None` if it already says so: the text of an error can differ each time.
 pub fn hold_failed(reservation: &Reservation, error: &str, now: Timestamp) -> Option<Report> {
-    let ready = reservation.status.condition(READY);
-    if ready.is_some_and(|ready| ready.reason == Reason::HoldFailed.as_str()) {
+    if reservation.status.says(READY, Reason::HoldFailed) {
         return None;
     }
     let mut report = Report::on(reservation, now);

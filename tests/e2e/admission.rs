@@ -135,7 +135,7 @@ async fn a_dry_run_and_writes_that_are_bound_to_fail_change_nothing() {
     assert_eq!(site.kube.get(&bid.hold_path()).await.unwrap(), hold);
 
     let mut stale = site.kube.post(&bid.services_path(), &service).await.unwrap();
-    assert_eq!(stale["metadata"].get("annotations"), None);
+    assert_eq!(stale["metadata"]["annotations"].get("ports.akash.network/ports"), None);
     let hold = site.kube.get(&bid.hold_path()).await.unwrap();
     assert_eq!(site.kube.post(&bid.services_path(), &service).await.unwrap_err().code, 409);
     site.kube

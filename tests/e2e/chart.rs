@@ -32,7 +32,14 @@ async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_unins
         when(leased("pods").await.len(), |pods| *pods == 200)
     })
     .await;
-    let before = (leased("services").await, leased("pods").await);
+    // Of a Service, the operator writes only its annotation.
+    let state = async || {
+        let essence = |service: Value| {
+            json!([service["metadata"]["uid"], service["metadata"]["labels"], service["spec"]])
+        };
+        (Vec::from_iter(leased("services").await.into_iter().map(essence)), leased("pods").await)
+    };
+    let before = state().await;
 
     assert!(site.helm("install", &[]).await.ok().contains("helm test"));
     site.until_served(RESERVATIONS).await;
@@ -63,7 +70,8 @@ async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_unins
     operator.kill();
     site.helm("uninstall", &["--wait", "--timeout", "60s"]).await.ok();
     let kinds = "namespaces,services,secrets,leases,serviceaccounts,deployments,poddisruptionbudgets,roles,\
-                 rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations";
+                 rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations,\
+                 validatingadmissionpolicies,validatingadmissionpolicybindings";
     let left = site.kubectl(&["get", kinds, "-A", "-o", "name"], "").await.ok();
     assert!(!left.contains("akash-port") && !left.contains("service/h-"), "{left}");
     assert_eq!(site.kube.list(RESERVATIONS).await.len(), 201);
@@ -71,11 +79,8 @@ async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_unins
     site.helm("install", &[]).await.ok();
     let pods = Pods::new(&site).await;
     let _operator = pods.start(&site).await;
-    site.until_ports(&open.hold_path(), &promised).await;
-    assert!(
-        before == (leased("services").await, leased("pods").await),
-        "a lease's Service or pod changed"
-    );
+    site.until_held(&open, &promised).await;
+    assert!(before == state().await, "a lease's Service or pod changed");
     site.check().await;
 }
 
@@ -127,6 +132,56 @@ async fn the_operator_has_only_the_rights_that_it_needs_and_its_pods_are_restric
     site.until_event(&bid, "PortRepaired").await;
     assert!(!operator.process.log().contains("forbidden"));
     site.check().await;
+}
+
+#[tokio::test]
+async fn the_operator_may_write_only_to_holds_and_leases_and_nobody_else_is_affected() {
+    let site = Site::with_chart(&[]).await;
+    let bid = Bid::new(1);
+    site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("foreign", &[0])).await.unwrap();
+    let try_as = async |account: &str, line: &str, stdin: &str| {
+        let user = format!("--as=system:serviceaccount:akash-services:{account}");
+        site.kubectl(&Vec::from_iter(line.split(' ').chain([&*user])), stdin).await
+    };
+    let (operator, confined) =
+        ("akash-port-operator", "may write only to its holds and in leases' namespaces");
+    let patch = |namespace: &str, name| {
+        format!(r#"patch service {name} -n {namespace} -p {{"metadata":{{"labels":{{"a":"b"}}}}}}"#)
+    };
+    let dry_run = patch("default", "foreign") + " --dry-run=server";
+    until("the policy is in force", || async {
+        when(try_as(operator, &dry_run, "").await, |out| !out.success)
+    })
+    .await;
+
+    try_as(operator, &patch("default", "foreign"), "").await.refused(confined);
+    try_as(operator, &patch("akash-services", operator), "").await.refused(confined);
+    try_as(operator, &patch(&bid.namespace(), "web-np"), "").await.ok();
+    let own = site
+        .until(&format!("{OWN_NAMESPACE}/pods"), |pods| !items(&pods["items"]).is_empty())
+        .await;
+    for (pod, is_allowed) in
+        [(own["items"][0].clone(), false), (site.until_pod(&bid, "web").await, true)]
+    {
+        let [namespace, name] =
+            ["namespace", "name"].map(|field| pod["metadata"][field].as_str().unwrap());
+        let eviction =
+            json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}});
+        let line = format!("create --raw {NAMESPACES}/{namespace}/pods/{name}/eviction -f -");
+        let output = try_as(operator, &line, &eviction.to_string()).await;
+        if is_allowed { drop(output.ok()) } else { output.refused(confined) }
+    }
+    let create = "create service nodeport probe --tcp=1";
+    try_as("akash-port-operator-check", create, "").await.refused(confined);
+    try_as("akash-port-operator-check", &format!("{create} --dry-run=server"), "").await.ok();
+
+    // Another account with the very same role.
+    let bind = "create clusterrolebinding other --clusterrole=akash-port-operator --serviceaccount=akash-services:other";
+    site.kubectl(&Vec::from_iter(bind.split(' ')), "").await.ok();
+    let line = patch("default", "foreign");
+    until("it may", || async { when(try_as("other", &line, "").await, |out| out.success) }).await;
+    site.kube.delete(&format!("{STRANGERS}/foreign")).await.unwrap();
 }
 
 #[tokio::test]
@@ -237,6 +292,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
         ("node=http://node:26657", "set both node"),
         ("api.auth=owner", "needs node"),
         ("log.format=xml", "format"),
+        ("serviceCIDR=10.0.0.0", "serviceCIDR"),
         ("api.ingress.enabled=true", "set api.hostname"),
         ("holdNamespace=akash-services", "a namespace of its own"),
     ];
@@ -261,6 +317,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
         "holdNamespace": "elsewhere",
         "publicHost": PUBLIC_HOST,
         "protocolPairs": false,
+        "serviceCIDR": "10.43.0.0/16",
         "log": {"format": "json"},
         "tls": {"existingSecret": "mine"},
         "api": {"hostname": "ports.example.com", "httpRoute": {"enabled": true}, "ingress": {"enabled": true, "tlsSecret": "api", "annotations": {"example.com/ingress": "marked"}}},

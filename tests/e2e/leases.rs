@@ -37,7 +37,7 @@ async fn promised_ports_are_written_into_the_services_and_released_after_them() 
     site.provider.deploy(&bid, &apps).await.unwrap();
     site.until_ports(&bid.service_path("bew"), &[30000]).await;
     site.until_ports(&bid.service_path("web"), &[30001, 30002]).await;
-    site.until_ports(&bid.hold_path(), &[30003]).await;
+    site.until_held(&bid, &[30003]).await;
     site.check().await;
 
     // While a Service of the closed lease lingers, its port goes to nobody.
@@ -71,7 +71,8 @@ async fn a_lease_without_a_reservation_gets_one_and_keeps_its_ports() {
     let after = site.provider.deploy(&new, &bew_and_web()).await.unwrap();
     for (bid, deployed) in [(&old, &before), (&new, &after)] {
         site.until_allocated(bid, &deployed.ports()).await;
-        assert_eq!(site.kube.get(&bid.service_path("web")).await.unwrap(), deployed.0["web"]);
+        let service = site.kube.get(&bid.service_path("web")).await.unwrap();
+        assert_eq!(service["spec"], deployed.0["web"]["spec"]);
     }
     assert_eq!(site.kube.list(RESERVATIONS).await.len(), 2);
 
@@ -141,7 +142,8 @@ async fn a_port_that_has_been_wrong_for_too_long_is_adopted_and_reported() {
     assert_eq!(condition(&adopted, "PromiseBroken")["reason"], "RepairTooLate");
     let note = site.until_event(&bid, "RepairTooLate").await;
     assert_eq!(note, format!("Port 30000 was replaced by {}.", deployed.ports()[0]));
-    assert_eq!(site.kube.get(&bid.service_path("web")).await.unwrap(), deployed.0["web"]);
+    let service = site.kube.get(&bid.service_path("web")).await.unwrap();
+    assert_eq!(service["spec"], deployed.0["web"]["spec"]);
     site.check().await;
 }
 

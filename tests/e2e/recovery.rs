@@ -51,7 +51,7 @@ async fn life_of_a_lease(site: &Site, bid: &Bid) {
     site.provider.deploy(bid, &bew_and_web()).await.unwrap();
     site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
     site.until_ports(&bid.service_path("web"), &promised[1..2]).await;
-    site.until_ports(&bid.hold_path(), &promised[2..]).await;
+    site.until_held(&bid, &promised[2..]).await;
     site.provider.close(bid).await.unwrap();
     // Sooner than the namespace controller would.
     site.kube.delete(&bid.services_path()).await.unwrap();
@@ -89,7 +89,7 @@ async fn what_happened_while_the_operator_was_down_is_put_right() {
 
     let operator = launch.start(&site).await;
     site.until_ports(&late.service_path("web"), &[30001]).await;
-    site.until_ports(&unheld.hold_path(), &[30002, 30003]).await;
+    site.until_held(&unheld, &[30002, 30003]).await;
     site.until_gone(&deleted.hold_path()).await;
     assert_eq!(ports(&site.until_reason(&restored, "Reserved").await), [30008, 30009]);
 
@@ -99,7 +99,7 @@ async fn what_happened_while_the_operator_was_down_is_put_right() {
 
     // And while it runs.
     site.kube.delete(&unheld.hold_path()).await.unwrap();
-    site.until_ports(&unheld.hold_path(), &[30002, 30003]).await;
+    site.until_held(&unheld, &[30002, 30003]).await;
     site.check().await;
 }
 
@@ -112,7 +112,7 @@ async fn a_failed_get_or_list_releases_nothing() {
     site.reserve(&leased, 3).await;
     site.reserve(&arriving, 2).await;
     site.provider.deploy(&leased, &bew_and_web()).await.unwrap();
-    site.until_ports(&leased.hold_path(), &[30002]).await;
+    site.until_held(&leased, &[30002]).await;
 
     // Its TTL passes while its Manifest can be neither watched nor read.
     let no_manifests = |call: &Call| {
@@ -239,7 +239,7 @@ async fn a_repair_that_is_refused_backs_off_with_the_port_held() {
         .until_state("it backs off", |state| state["failing"][0]["attempts"].as_u64() >= Some(5))
         .await;
     assert_eq!(proxy.take_calls().iter().filter(|call| is_repair(call)).count(), 1);
-    site.until_ports(&bid.hold_path(), &promised).await;
+    site.until_held(&bid, &promised).await;
     proxy.heal();
     site.until_ports(&bid.service_path("web"), &promised).await;
     site.check().await;

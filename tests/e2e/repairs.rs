@@ -44,7 +44,8 @@ async fn no_write_of_ours_changes_the_ports_of_a_hold_or_moves_two_ports_at_once
     let (launch, promised, born) = deploy_unseen(&site, &bid, &apps).await;
     let _operator = launch.start(&site).await;
     site.until_ports(&bid.service_path("web"), &promised[..2]).await;
-    site.until_ports(&bid.hold_path(), &promised[2..]).await;
+    site.until_held(&bid, &promised[2..]).await;
+    site.until(&bid.service_path("web"), |live| live["metadata"]["annotations"].is_object()).await;
 
     let version = born["metadata"]["resourceVersion"].as_str().unwrap();
     let watch = format!("/api/v1/services?watch=true&timeoutSeconds=1&resourceVersion={version}");
@@ -60,7 +61,9 @@ async fn no_write_of_ours_changes_the_ports_of_a_hold_or_moves_two_ports_at_once
             ["DELETED", [a, b, spare]],
             ["MODIFIED", [a, random]],
             ["MODIFIED", [a, b]],
-            ["ADDED", [spare]]
+            ["ADDED", [spare]],
+            // Its intent.
+            ["MODIFIED", [a, b]]
         ])
     );
     site.check().await;

@@ -14,6 +14,7 @@ use super::*;
 /// How to start one. Starting it again uses the same addresses, as a restarted container would.
 #[derive(Clone)]
 pub struct Launch {
+    pub programs: PathBuf,
     pub args: Vec<String>,
     pub env: Vec<(String, String)>,
     pub kubeconfig: PathBuf,
@@ -33,6 +34,7 @@ impl Launch {
     pub fn new(kubeconfig: &Path, args: Vec<String>) -> Self {
         let kubeconfig = kubeconfig.to_owned();
         Self {
+            programs: programs(),
             args,
             env: Vec::new(),
             kubeconfig,
@@ -67,7 +69,7 @@ impl Launch {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = binary("akash-port-operator");
+        let mut command = binary_in(&self.programs, "akash-port-operator");
         command.args(&self.args).env("KUBECONFIG", &self.kubeconfig);
         command.env("AKASH_PORTS_API_ADDR", self.api.to_string());
         command.env("AKASH_PORTS_ADMIN_ADDR", self.admin.to_string());

@@ -135,6 +135,12 @@ pub fn tool(name: &'static str) -> PathBuf {
     FOUND.lock().unwrap().entry(name).or_insert_with(find).clone()
 }
 
+/// A checkout of release 0.1.0, with its programs in `bin`.
+pub fn release_0_1_0() -> PathBuf {
+    static FOLDER: LazyLock<String> = LazyLock::new(|| script("tools/release", &["fc8434d"]));
+    PathBuf::from(&*FOLDER)
+}
+
 /// The folder of the product's binaries: `AKASH_PORTS_E2E_BIN`, or else this build's.
 pub fn programs() -> PathBuf {
     let built = || std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
@@ -142,7 +148,11 @@ pub fn programs() -> PathBuf {
 }
 
 pub fn binary(name: &str) -> Command {
-    let mut command = Command::new(programs().join(name));
+    binary_in(&programs(), name)
+}
+
+pub fn binary_in(folder: &Path, name: &str) -> Command {
+    let mut command = Command::new(folder.join(name));
     // The user's own settings, and above all the user's cluster, stay out of it.
     command.env_clear().env("KUBECONFIG", "/nonexistent");
     command

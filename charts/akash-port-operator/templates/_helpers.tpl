@@ -55,3 +55,6 @@ securityContext:
   capabilities: {drop: [ALL]}
 terminationMessagePolicy: FallbackToLogsOnError
 {{- end }}
+
+{{/* For a value whose default is true. After `--reuse-values` from an older release it is missing. */}}
+{{- define "ports.on" }}{{ if ne (toString .) "false" }}true{{ end }}{{ end }}

@@ -1,5 +1,4 @@
-{{- /* After `--reuse-values` from an older release the value is missing, and counts as true. */}}
-{{- if ne (toString .Values.helmTest) "false" }}
+{{- if include "ports.on" .Values.helmTest }}
 {{- $name := "akash-port-operator-check" }}
 {{- $subject := dict "kind" "ServiceAccount" "name" $name "namespace" .Release.Namespace | toJson -}}
 # It has none of the chart's labels, or the operator's Services would select it.

@@ -52,6 +52,12 @@ spec:
             {{- if not .Values.protocolPairs }}
             - --no-protocol-pairs
             {{- end }}
+            {{- if not (include "ports.on" .Values.evictPods) }}
+            - --no-evictions
+            {{- end }}
+            {{- with .Values.serviceCIDR }}
+            - --service-cidr={{ . }}
+            {{- end }}
             {{- if .Values.tls.existingSecret }}
             - --tls-cert-file=/tls/tls.crt
             - --tls-key-file=/tls/tls.key

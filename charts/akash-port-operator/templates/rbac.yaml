@@ -20,17 +20,25 @@ rules:
   - apiGroups: [akash.network]
     resources: [manifests]
     verbs: [get, list, watch]
-  # Patch is for repairs. Leases' namespaces come and go, so RBAC cannot narrow it to them.
+  # Leases' namespaces come and go, so RBAC cannot narrow writes to them. The admission policy does.
   - apiGroups: [""]
     resources: [services]
-    verbs: [list, watch, patch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get, list, watch]
-  # Only their metadata is asked for, to report those that lack their variables.
+  # To find those that lack their variables.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
+  {{- if include "ports.on" .Values.evictPods }}
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
+  {{- end }}
+  - apiGroups: [networking.k8s.io]
+    resources: [servicecidrs]
+    verbs: [list]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
@@ -70,7 +78,7 @@ rules:
   {{- else if eq $role "holds" }}
   - apiGroups: [""]
     resources: [services]
-    verbs: [get, create, delete]
+    verbs: [create, delete]
   {{- else }}
   # The Events of cluster-scoped objects live in the default namespace.
   - apiGroups: [events.k8s.io]

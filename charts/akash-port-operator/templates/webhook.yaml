@@ -43,8 +43,10 @@ webhooks:
     matchConditions:
       - name: has-node-ports
         expression: object.spec.type in ['NodePort', 'LoadBalancer']
-      - name: changes-spec
-        expression: oldObject == null || object.spec != oldObject.spec
+      - name: changes-spec-or-is-stale
+        expression: >-
+          oldObject == null || object.spec != oldObject.spec ||
+          object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion
     {{- else }}
         operations: [CREATE]
     namespaceSelector:

@@ -13,6 +13,9 @@ use crate::{
     },
 };
 
+/// After these, the chain may yet say that the lease is live.
+const EXPIRED: [Reason; 3] = [Reason::BidExpired, Reason::ManifestExpired, Reason::LeaseAbandoned];
+
 pub enum Known {
     Nothing,
     Expired(Refusal),
@@ -43,9 +46,7 @@ pub fn know(world: &World, order: &OrderId) -> Known {
         || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
 
     match status.phase {
-        Phase::Released if is(Reason::BidExpired) || is(Reason::ManifestExpired) => {
-            Known::Expired(released())
-        }
+        Phase::Released if EXPIRED.into_iter().any(is) => Known::Expired(released()),
         Phase::Released => Known::Settled(Err(released())),
         // Its message has the apiserver's words, which are the admin's business.
         _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),

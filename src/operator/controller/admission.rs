@@ -53,8 +53,16 @@ impl Controller {
     /// Returns when a write that may take any free port can go on, or by `by`. Says how long it
     /// will be waited for.
     pub async fn admit_stranger(&self, write: Write, by: Instant) -> Duration {
-        let ticket = self.ticket(Kind::Stranger, write, by);
+        let is_paid =
+            LeaseName::parse(&write.namespace).is_some() && write.ports > 0 && self.is_acting();
+        // The ports that are made free for it must go to nobody else.
+        let kind =
+            if is_paid && self.is_crowded(write.ports) { Kind::Both } else { Kind::Stranger };
+        let ticket = self.ticket(kind, write, by);
         let (_pass, patience) = (self.cluster.gate.queue(ticket.clone()).await, ticket.patience());
+        if is_paid {
+            self.make_room(&ticket.write, ticket.write.ports, by).await;
+        }
         self.cluster.gate.admit(ticket);
         patience
     }
@@ -74,7 +82,10 @@ impl Controller {
         if !write.subject.dry_run {
             let replaces = grant.version.unwrap_or(write.replaces);
             let patience = match grant.leaves_a_choice() {
-                true => self.admit_stranger(Write { replaces, ..write.at_the_fence() }, by).await,
+                true => {
+                    let ports = grant.choices(write);
+                    self.admit_stranger(Write { replaces, ports, ..write.at_the_fence() }, by).await
+                }
                 false => deadlines::STRANGER,
             };
             let (service, until) =
@@ -155,8 +166,8 @@ impl Controller {
             let versions = lease.holds.iter().map(|hold| hold.version).chain(grant.version);
             let replaces = versions.fold(write.replaces, u64::max);
             let fenced = Write { replaces, ..write.at_the_fence() };
-            let (chooses, has_room) = (grant.leaves_a_choice(), world.room() >= fenced.ports);
-            let purpose = Purpose::Deploy { answer_by: by, chooses, has_room };
+            let (choices, has_room) = (grant.choices(write), world.room() >= fenced.ports);
+            let purpose = Purpose::Deploy { answer_by: by, choices, has_room };
             let keep = admit::slots(lease);
             world.remember(turn.name, |lease| {
                 // An earlier try at this write has failed, if there was one.

@@ -38,6 +38,7 @@ impl Controller {
     ) -> Ending {
         let (gate, began) = (&self.cluster.gate, Instant::now());
         let service = plan.write.name.strip_suffix(NODE_PORT_SUFFIX).unwrap_or_default().to_owned();
+        let write = plan.write.clone();
         let others: Vec<_> = gate.under_way().into_iter().map(|(_, takes)| takes).collect();
         let (mut machine, mut happened) = (HandOver::new(plan, began), Happened::Done);
         let (mut _pass, mut moved, mut error) = (None, Vec::new(), None);
@@ -64,6 +65,10 @@ impl Controller {
                     let (pass, passage) = gate.queue(ticket).await;
                     _pass = Some(pass);
                     Ok(Happened::Fence(passage))
+                }
+                Action::MakeRoom(count, by) => {
+                    self.make_room(&write, count, by).await;
+                    Ok(Happened::Done)
                 }
                 Action::Delete(hold, limit) => {
                     within(limit, self.write(turn, self.cluster.delete_hold(&hold))).await.map(done)
@@ -106,10 +111,14 @@ impl Controller {
         let live = live.filter(|live| changes.0.iter().all(|(from, _)| live.has(*from)));
         let live = live.ok_or(Error::Stuck("its Service has changed"))?;
         let version = self.write(turn, self.cluster.renumber(&live, changes)).await?;
-        let until = later(Timestamp::now(), self.policy.transit_window);
-        let moved = Moved { changes: changes.clone(), versions: (live.version, version), until };
-        self.memory(turn, |memory| memory.moved.push(moved));
+        self.note_write(turn, changes.clone(), (live.version, version));
         Ok(())
+    }
+
+    /// So that a write of the provider's which ours has outdated can be brought up to date.
+    pub(super) fn note_write(&self, turn: &Turn<'_>, changes: Move, versions: (u64, u64)) {
+        let until = later(Timestamp::now(), self.policy.transit_window);
+        self.memory(turn, |memory| memory.moved.push(Moved { changes, versions, until }));
     }
 }
 

@@ -3,12 +3,14 @@
 //! One lease is worked on by one task at a time. A lease that fails backs off alone.
 
 mod admission;
+mod evictions;
 mod hand_over;
 mod locks;
 mod pods;
 mod queue;
 mod reconcile;
 mod repair;
+mod room;
 
 use std::{
     collections::HashMap,

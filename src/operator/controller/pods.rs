@@ -59,7 +59,9 @@ impl Controller {
                 self.cluster.claim.trip() * trips < deadlines::LONG_WRITE
             }
             Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
-            Step::Repair { .. } | Step::RepairFailed | Step::Remove(_) => false,
+            Step::Repair { .. } | Step::Amend { .. } | Step::RepairFailed | Step::Remove(_) => {
+                false
+            }
             _ => true,
         };
         // Whatever is left undone here, or cut short, is the controller's to finish.

@@ -98,6 +98,7 @@ impl Controller {
                     self.report(turn, &reservation, *report).await
                 }
                 Step::Repair { part, slots, last } => self.repair(turn, part, slots, last).await,
+                Step::Amend { service, slots } => self.amend(turn, &service, &slots).await,
                 Step::RepairFailed => {
                     Err(Error::Stuck("a repair of its Service was refused; the log says why"))
                 }
@@ -227,7 +228,7 @@ impl Controller {
         self.cluster.edit(|world| world.remember(turn.name, |lease| edit(&mut lease.memory)))
     }
 
-    async fn report(
+    pub(super) async fn report(
         &self,
         turn: &Turn<'_>,
         old: &Reservation,

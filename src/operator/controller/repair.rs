@@ -1,4 +1,4 @@
-//! The hand-overs that the controller makes of its own accord.
+//! The controller's own writes to leases' Services, and the hand-overs that it makes of its own accord.
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -7,6 +7,7 @@ use crate::{
     cluster::Error,
     contract::reason::Reason,
     rules::{
+        amend,
         assign::{self, Slot},
         facts::{Move, Service},
         hand_over::{
@@ -51,6 +52,34 @@ impl Controller {
         let pause = (!error.may_pass()).then(|| later(Timestamp::now(), PAUSE));
         self.memory(turn, |memory| memory.repair_after = pause);
         Err(error)
+    }
+
+    pub(super) async fn amend(
+        &self,
+        turn: &Turn<'_>,
+        service: &Service,
+        slots: &[Slot],
+    ) -> Result<(), Error> {
+        let lease = self.cluster.world().lease(turn.name).clone();
+        let told = match amend::must_ask_pods(&lease, service) {
+            true => self.cluster.told_to_pods(turn.name, service.service()).await?,
+            false => Vec::new(),
+        };
+        let amendment = amend::amendment(&lease, slots, service, &told);
+        let version = self.write(turn, self.cluster.amend(service, &amendment)).await?;
+        self.note_write(turn, Move(Vec::new()), (service.version, version));
+
+        let twins = amendment
+            .twins
+            .iter()
+            .map(|one| format!("{} on port {}", one.twin.protocol, one.node_port));
+        let twins: Vec<_> = twins.collect();
+        if let Some(reservation) = lease.reservation().filter(|_| !twins.is_empty()) {
+            let message = format!("Gave {} back {}.", service.name, twins.join(", "));
+            self.events.publish(reservation, Notice::new(Reason::PortRepaired, message, false));
+            self.metrics.repairs.inc();
+        }
+        Ok(())
     }
 
     /// Frees the ports of `hold` that are not `staying`.

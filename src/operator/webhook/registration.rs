@@ -13,6 +13,10 @@ use crate::{
     rules::hand_over::deadlines,
 };
 
+/// A stale write may have been outdated by one of ours, and can then be brought up to date.
+const CHANGES_SPEC_OR_IS_STALE: &str = "oldObject == null || object.spec != oldObject.spec || \
+    object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion";
+
 /// Where the apiserver finds the webhook.
 #[derive(Clone, Debug)]
 pub enum Address {
@@ -98,7 +102,7 @@ fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingW
     ]});
     services["matchConditions"] = json!([
         {"name": "has-node-ports", "expression": "object.spec.type in ['NodePort', 'LoadBalancer']"},
-        {"name": "changes-spec", "expression": "oldObject == null || object.spec != oldObject.spec"},
+        {"name": "changes-spec-or-is-stale", "expression": CHANGES_SPEC_OR_IS_STALE},
     ]);
     let mut pods = webhook("pods", &["CREATE"]);
     pods["namespaceSelector"] = only("akash.network/lease.id.owner");

@@ -14,10 +14,11 @@ use crate::{
     cluster::{
         MANAGER,
         object::Object,
-        views::{SERVICE_LABEL, ServiceSpec, lease_service, manifest_version},
+        pods::PodSpec,
+        views::{SERVICE_LABEL, ServiceSpec, intent, lease_service, manifest_version},
     },
     contract::{
-        marks::{PROBE, RECORD, VARIABLES_LABEL},
+        marks::{INTENT, PROBE, RECORD, VARIABLES_LABEL},
         resource::list,
     },
     rules::{
@@ -140,15 +141,16 @@ impl Review {
                 subject,
                 ports: spec.ports(),
                 replaces,
+                intent: intent(object),
             }));
         }
         let old = old_object.as_ref().and_then(Object::spec::<ServiceSpec>);
         let generated = object.name().is_empty();
         let name = if generated { object.name_prefix() } else { object.name() }.to_owned();
-        let (namespace, ports) = (object.namespace().to_owned(), spec.ports.len());
+        let (namespace, ports) = (object.namespace().to_owned(), spec.ports_taken(old.as_ref()));
         let write = Write { namespace, name, generated, replaces, ports };
         let may_land = !dry_run && replaces == current;
-        (may_land && spec.may_take_a_port(old.as_ref())).then_some(Question::Stranger(write))
+        (may_land && ports > 0).then_some(Question::Stranger(write))
     }
 
     pub fn reply(&self, answer: &Answer) -> Value {
@@ -157,7 +159,8 @@ impl Review {
             Answer::Service(grant) => service_patch(object, grant, self.request.dry_run),
             Answer::Pod(variables) => pod_patch(object, variables),
             Answer::Probe { by_leader } => {
-                Some(vec![annotate(object, PROBE, if *by_leader { "leader" } else { "follower" })])
+                let by = if *by_leader { "leader" } else { "follower" };
+                Some(annotate(object, [(PROBE, by.to_owned())]))
             }
             Answer::Unchanged => without_ports(object),
         };
@@ -175,12 +178,16 @@ fn add(path: String, value: Value) -> Value {
     json!({"op": "add", "path": path, "value": value})
 }
 
-fn annotate(object: &Object, name: &str, value: &str) -> Value {
-    if object.has_annotations() {
+fn annotate<'a>(object: &Object, new: impl IntoIterator<Item = (&'a str, String)>) -> Vec<Value> {
+    let changed = new.into_iter().filter(|(name, value)| object.annotation(name) != Some(value));
+    let one = |(name, value): (&str, String)| {
         add(format!("/metadata/annotations/{}", name.replace('/', "~1")), json!(value))
-    } else {
-        add("/metadata/annotations".into(), json!({name: value}))
+    };
+    let mut patch: Vec<_> = changed.map(one).collect();
+    if !patch.is_empty() && !object.has_annotations() {
+        patch.insert(0, add("/metadata/annotations".into(), json!({})));
     }
+    patch
 }
 
 /// The apiserver chooses a Service's ports before it looks at its name. So a lease's Service that it
@@ -207,7 +214,7 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
         entry.extend(granted.node_port.map(|port| ("nodePort".to_owned(), json!(port))));
         ports.push(entry.clone());
         let Some(twin) = granted.twin else { continue };
-        let name = json!(format!("{}-{}", twin.index, entry.get("port")?));
+        let name = json!(twin.name(entry.get("port")?.as_u64()?.try_into().ok()?));
         if old.iter().all(|other| other.get("name").is_some_and(|other| *other != name)) {
             let fields = [
                 ("name", name),
@@ -227,27 +234,10 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
     let version =
         |version: u64| add("/metadata/resourceVersion".into(), json!(version.to_string()));
     let shown = dry_run && !grant.promised.is_empty();
-    let shown = shown.then(|| annotate(service, RECORD, &list(&grant.promised)));
-    Some([ports, grant.version.map(version), shown].into_iter().flatten().collect())
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct PodSpec {
-    containers: Vec<Container>,
-    #[serde(default)]
-    init_containers: Vec<Container>,
-}
-
-#[derive(Deserialize)]
-struct Container {
-    env: Option<Vec<Variable>>,
-}
-
-#[derive(Deserialize)]
-struct Variable {
-    name: String,
-    value: Option<String>,
+    let shown = shown.then(|| (RECORD, list(&grant.promised)));
+    let intent = (!grant.intent.is_empty()).then(|| (INTENT, grant.intent.to_string()));
+    let annotations = annotate(service, shown.into_iter().chain(intent));
+    Some(ports.into_iter().chain(grant.version.map(version)).chain(annotations).collect())
 }
 
 fn pod_patch(pod: &Object, variables: &Variables) -> Option<Vec<Value>> {

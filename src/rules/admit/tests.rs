@@ -26,7 +26,12 @@ fn write(asked: [u16; 2], replaces: u64) -> ServiceWrite {
     };
     let (service, lease) = ("web".to_owned(), bid(1).lease_name());
     let subject = Subject { lease, service, manifest_version: 1, dry_run: false };
-    ServiceWrite { subject, ports: (1..).zip(asked).map(port).collect(), replaces }
+    ServiceWrite {
+        subject,
+        ports: (1..).zip(asked).map(port).collect(),
+        replaces,
+        intent: Intent::default(),
+    }
 }
 
 fn numbers(grant: &Grant) -> Vec<u16> {

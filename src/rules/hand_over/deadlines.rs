@@ -30,6 +30,8 @@ pub const GRANTED: Duration = millis(2_000);
 /// While a write that takes longer than this is under way, our own that can wait do.
 pub const LONG_WRITE: Duration = millis(2_000);
 
+/// Ports are taken from open bids until this long before the answer is due.
+pub const AFTER_ROOM: Duration = millis(1_500);
 /// How much later than expected a call may answer.
 const SLACK: Duration = millis(2_000);
 /// Between a write that failed and the read that shows what became of it.
@@ -45,6 +47,8 @@ const _: () = {
     assert!(ms(ADMISSION) + ms(FORWARDING) < ms(WEBHOOK));
     // Strangers are still waiting when a hand-over ends, or when one that hung has been put back.
     assert!(ms(PLANNED_GAP) < ms(ADMISSION) && 2 * ms(SLACK) + ms(GRANTED) < ms(ADMISSION));
+    // A write that has waited for one that was refused still has time to make room.
+    assert!(ms(GRANTED) + 2 * ms(AFTER_ROOM) < ms(ADMISSION));
     // A stranger that was refused costs a hand-over some time, and not its turn.
     assert!(ms(STRANGER) < ms(BEHIND_A_LEASE) && ms(BEHIND_A_LEASE) < 1_000);
 };

@@ -26,8 +26,8 @@ pub enum Purpose {
     /// The provider's write, which waits for our answer.
     Deploy {
         answer_by: Instant,
-        /// It also leaves a port to the apiserver.
-        chooses: bool,
+        /// How many ports it also leaves to the apiserver.
+        choices: usize,
         /// The apiserver could find other ports for it.
         has_room: bool,
     },
@@ -51,6 +51,8 @@ pub struct Plan {
 pub enum Action {
     /// Wait at the fence. The ticket lasts until the end.
     Queue(Ticket),
+    /// See that the apiserver has this many ports to choose from, by then at the latest.
+    MakeRoom(usize, Instant),
     /// Each is waited for as long as the time given.
     Delete(Arc<Service>, Duration),
     Hold(holds::New, Duration),
@@ -88,6 +90,7 @@ pub enum End {
 enum State {
     New,
     Queued,
+    MakingRoom,
     Freeing,
     Taking,
     Restoring(End),
@@ -149,10 +152,11 @@ impl HandOver {
     fn learn(&mut self, action: Action, happened: Happened, took: Duration, now: Instant) {
         match (action, happened) {
             (_, Happened::Fence(Passage::Open(until))) => {
-                (self.state, self.close_by) = (State::Freeing, until);
+                (self.state, self.close_by) = (State::MakingRoom, until);
                 self.out.clone_from(&self.plan.ports);
             }
             (_, Happened::Fence(_)) => self.state = State::Restoring(End::Deferred),
+            (Action::MakeRoom(..), _) => self.state = State::Freeing,
             (Action::Read(_), Happened::Done) => self.unsure = false,
             (Action::Delete(hold, _), Happened::Done) => {
                 self.out.extend(hold.node_ports());
@@ -213,6 +217,12 @@ impl HandOver {
             }
             State::New => Err(State::Queued),
             State::Queued => Ok(Action::Queue(self.ticket(facts, now))),
+            State::MakingRoom => match self.plan.purpose {
+                Purpose::Deploy { choices: choices @ 1.., answer_by, .. } => {
+                    Ok(Action::MakeRoom(choices, answer_by.min(self.close_by)))
+                }
+                _ => Err(State::Freeing),
+            },
             State::Restoring(end) if self.out.is_empty() => Ok(Action::End(end)),
             _ if self.unsure => Ok(Action::Read(self.limit(pace::PLAIN, facts, now))),
             State::Freeing => match self.unfreed().next().map(|port| lease.hold_of(port)) {
@@ -226,7 +236,7 @@ impl HandOver {
                     self.hold(&slots, facts, now).ok_or(State::Restoring(End::Failed))
                 }
                 // The apiserver must not choose one of the ports that stay behind.
-                None if matches!(self.plan.purpose, Purpose::Deploy { chooses: true, .. }) => self
+                None if matches!(self.plan.purpose, Purpose::Deploy { choices: 1.., .. }) => self
                     .hold(&self.left_behind(lease, &self.plan.ports), facts, now)
                     .ok_or(State::Taking),
                 None => Err(State::Taking),
@@ -279,7 +289,7 @@ impl HandOver {
 
     fn kind(&self) -> Kind {
         match self.plan.purpose {
-            Purpose::Deploy { chooses: true, .. } => Kind::Both,
+            Purpose::Deploy { choices: 1.., .. } => Kind::Both,
             Purpose::Deploy { .. } => Kind::HandOver,
             _ => Kind::Repair,
         }

@@ -85,6 +85,11 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
                     }
                 }
             }
+            Step::Amend { service, slots } => {
+                let intent = amend::amendment(&lease, &slots, &service, &[]).intent;
+                let live = lease.services.iter_mut().find(|live| **live == service).unwrap();
+                Arc::make_mut(live).intent = intent;
+            }
             Step::Adopt { .. } => unreachable!("every scene has a reservation"),
             Step::Remove(_) => return (vec!["remove".into()], Status::default()),
         }
@@ -193,6 +198,28 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
         assert_eq!(steps.join("; "), expected, "{name}");
         assert_eq!(broken(&status), None, "{name}");
     }
+}
+
+#[test]
+fn after_a_restore_a_service_gets_its_own_ports_back_or_the_loss_is_reported() {
+    let restored = |scene: Scene| scene.deployed(PAIR).service(PAIR, &[5, 6]).intending(&[4, 3]);
+    let lost = Some(("PortLost", "Port 4 was replaced by 5."));
+    type Case<'a> = (&'a str, Scene, &'a [u16], &'a str, Option<(&'a str, &'a str)>);
+    let cases: [Case; 5] = [
+        ("no status", Scene::new(2), &[], "4,3", None),
+        ("a spare in its hold", Scene::new(3).hold(&[3, 4, 1], &[1]), &[], "3,4,1", None),
+        ("taken for a new bid meanwhile", reserved().hold(&[1, 2], &[1, 2]), &[], "4,3", None),
+        ("one is taken", Scene::new(2), &[4], "5,3", lost),
+        ("one is taken, and it has others", reserved().hold(&[1, 2], &[1, 2]), &[4], "5,3", lost),
+    ];
+    for (name, scene, foreign, ports, expected) in cases {
+        let (steps, status) = run(restored(scene).lease(), foreign, 0);
+        assert_eq!((&*status.summary, broken(&status)), (ports, expected), "{name}: {steps:?}");
+        assert!(steps.contains(&"move [(6, 3)]".into()), "{name}: {steps:?}");
+    }
+    // The loss has been reported, and only the intent is behind.
+    let adopted = Scene::new(2).phase(Phase::Allocated, &[5, 6]).allocated(None);
+    assert_eq!(run(restored(adopted).lease(), &[], 0).0, ["Allocated [5,6]"]);
 }
 
 #[test]

@@ -1,11 +1,8 @@
 //! Traffic and deploys go on, whatever becomes of the operator's pods.
 
-use std::{cell::Cell, path::PathBuf, time::Duration};
+use std::{cell::Cell, time::Duration};
 
 use crate::{scenarios::promise, testbed::*};
-
-/// The commit of release 0.1.0.
-const RELEASE: &str = "fc8434d";
 
 /// A lease that runs throughout, and others that come and go.
 struct Business<'a> {
@@ -113,7 +110,7 @@ async fn rules_for_holds(host: &Host) -> usize {
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
 async fn traffic_and_deploys_go_on_through_an_upgrade_from_0_1_0_and_a_rollback() {
-    let release = PathBuf::from(script("tools/release", &[RELEASE]));
+    let release = release_0_1_0();
     on_a_node(async |host| {
         let site = &host.site;
         host.load_operator("0.1.0", &release.join("bin")).await;

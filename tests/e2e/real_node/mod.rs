@@ -44,3 +44,34 @@ async fn a_drain_ends_unless_a_budget_is_asked_for() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn a_server_that_a_drain_left_without_its_address_gets_it_back() {
+    on_a_node(async |host| {
+        host.helm("install", &[]).await;
+        let (site, bid, client) = (&host.site, Bid::new(1), host.outside());
+        let port = site.reserve(&bid, 2).await[0];
+        site.provider.deploy(&bid, &[announcer("web")]).await.unwrap();
+        assert_eq!(client.until_answer(By::Tcp, port).await, announcement(port));
+
+        // In the order that does harm: the lease's new pod is made when no replica is left.
+        let operator = "--pod-selector=app.kubernetes.io/name=akash-port-operator";
+        site.kubectl(&["drain", "node", operator], "").await.ok();
+        site.kubectl(&["drain", "node"], "").await.ok();
+        let bare = environment(&site.until_pod(&bid, "web").await);
+        assert!(bare[0].contains("$(AKASH_EXTERNAL_PORT_7777)"), "{bare:?}");
+
+        site.kubectl(&["uncordon", "node"], "").await.ok();
+        site.until_event(&bid, "PodEvicted").await;
+        for by in [By::Tcp, By::Udp] {
+            let is_right = |answer: &String| *answer == announcement(port);
+            until("it knows its address", || async {
+                when(client.dial(by, port).await?, is_right)
+            })
+            .await;
+        }
+        site.check().await;
+    })
+    .await;
+}

@@ -3,6 +3,7 @@
 //!
 //! `just soak` runs these at length. `docs/performance.md` says what is counted.
 
+mod crowd;
 mod faults;
 mod shape;
 mod table;
@@ -15,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 
 use crate::testbed::*;
 
@@ -40,6 +41,8 @@ enum Mode {
     Roomy,
     TwoApiservers,
     NearlyFull,
+    /// Open bids fill the range, and leases come with no reservation.
+    Crowded,
     /// Leases of 1 to 256 ports, with etcd 10 ms away.
     SlowEtcd,
     /// The operator is told that its holds are deleted, and they are not.
@@ -51,10 +54,15 @@ impl Mode {
     fn ranges(self) -> [RangeInclusive<u16>; 2] {
         match self {
             Self::NearlyFull => [30000..=30039, 30000..=30039],
+            Self::Crowded => [30000..=30239, 30000..=30239],
             // The apiserver chooses hundreds of ports at once here, and should miss those in transit.
             Self::SlowEtcd => [30000..=64999, 30100..=64999],
             _ => [30000..=31199, 30100..=31199],
         }
+    }
+
+    fn is_tight(self) -> bool {
+        matches!(self, Self::NearlyFull | Self::Crowded)
     }
 
     /// How many tenants there are at once, and how long the neighbour rests. An apiserver takes
@@ -243,6 +251,8 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     }
     soak.start_replicas().await;
 
+    let crowd = if mode == Mode::Crowded { soak.gather_crowd().await } else { Vec::new() };
+
     let done = Cell::new(false);
     let tenants = async {
         let wanted = |_: &u64| {
@@ -253,12 +263,16 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         };
         stream::iter(0..)
             .take_while(wanted)
-            .for_each_concurrent(mode.load().0, |n| soak.tenant(n))
+            .for_each_concurrent(mode.load().0, |n| match mode {
+                Mode::Crowded => soak.latecomer(n).boxed_local(),
+                _ => soak.tenant(n).boxed_local(),
+            })
             .await;
         done.set(true);
     };
     let run = async {
         tokio::join!(tenants, soak.abuse_processes(&done), soak.abuse_calls(&done));
+        soak.disperse(&crowd).await;
         soak.count_leaks().await;
     };
     let meanwhile = async {
@@ -279,7 +293,8 @@ async fn passes(mode: Mode) {
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
     assert_eq!(soak.failures(), [0; 7], "{FORBIDDEN:?}");
     let free = soak.counted(FEWEST_FREE);
-    assert!(if mode == Mode::NearlyFull { free <= 3 } else { free >= 500 }, "{free} were free");
+    assert!(if mode.is_tight() { free <= 3 } else { free >= 500 }, "{free} were free");
+    assert_eq!(soak.counted(crowd::PREEMPTED) > 0, mode == Mode::Crowded);
     tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
 }
 
@@ -296,6 +311,11 @@ async fn with_two_apiservers() {
 #[tokio::test]
 async fn in_a_nearly_full_range() {
     passes(Mode::NearlyFull).await;
+}
+
+#[tokio::test]
+async fn in_a_range_full_of_open_bids() {
+    passes(Mode::Crowded).await;
 }
 
 #[tokio::test]

@@ -67,7 +67,12 @@ impl Soak {
     }
 
     /// Repeats a call until the apiserver has taken it. `None` if there is no such object.
-    async fn insist(&self, method: &str, path: &str, body: Option<&Value>) -> Option<Value> {
+    pub(super) async fn insist(
+        &self,
+        method: &str,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Option<Value> {
         let attempt = || async {
             match self.site.kube.call(method, path, body).await {
                 Ok(reply) => Some(Some(reply)),
@@ -80,14 +85,23 @@ impl Soak {
         self.within(attempt).await.unwrap_or_else(|| panic!("{method} {path} keeps failing"))
     }
 
-    async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
+    pub(super) async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
+        self.attempt(bid, self.provider.deploy(bid, apps)).await
+    }
+
+    /// Says whether a step of the provider's succeeded, and judges it if not.
+    pub(super) async fn attempt<T>(
+        &self,
+        bid: &Bid,
+        step: impl Future<Output = Result<T, Failure>>,
+    ) -> bool {
         let marks = || [&self.outages, &self.leader_faults].map(Cell::get);
         let (before, version) = (marks(), self.version.borrow().clone());
-        let Err(error) = self.provider.deploy(bid, apps).await else { return true };
+        let Err(error) = step.await else { return true };
         let [outage, no_leader] =
             std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
         let says = |text| error.message.contains(text);
-        let at_the_limits = self.mode == Mode::NearlyFull && no_leader;
+        let at_the_limits = self.mode.is_tight() && no_leader;
         let about_ports = ["already allocated", "range is full", "nodePort"].into_iter().any(says);
         if outage && !about_ports && error.code != 409 {
             self.count("deploys failed by the apiserver's restart");
@@ -102,13 +116,13 @@ impl Soak {
         false
     }
 
-    async fn live_ports(&self, bid: &Bid) -> Vec<u16> {
+    pub(super) async fn live_ports(&self, bid: &Bid) -> Vec<u16> {
         let services = self.insist("GET", &bid.services_path(), None).await.unwrap_or_default();
         items(&services["items"]).iter().flat_map(node_ports).collect()
     }
 
     /// What the reservation has confessed to.
-    async fn report(&self, bid: &Bid) -> String {
+    pub(super) async fn report(&self, bid: &Bid) -> String {
         let reservation =
             self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default();
         condition(&reservation, "PromiseBroken")["message"].as_str().unwrap_or_default().to_owned()
@@ -150,7 +164,7 @@ impl Soak {
         if report.is_empty() {
             return;
         }
-        if self.mode == Mode::NearlyFull {
+        if self.mode.is_tight() {
             return self.count("promises broken with a report");
         }
         let lost: Vec<_> =
@@ -168,7 +182,7 @@ impl Soak {
         }
     }
 
-    async fn end(&self, bid: &Bid, told: &[u16], since: &str, what: &'static str) {
+    pub(super) async fn end(&self, bid: &Bid, told: &[u16], since: &str, what: &'static str) {
         // From here on its ports may go to others.
         self.told.borrow_mut().retain(|port, holder| *holder != bid.dseq || !told.contains(port));
         let retold: Vec<_> =

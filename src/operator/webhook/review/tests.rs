@@ -5,6 +5,7 @@ use crate::{
         layout::{Protocol, Twin},
     },
     arbitrary::{seeded, spoiled_json},
+    contract::intent::Intent,
     rules::admit::Granted,
 };
 
@@ -39,6 +40,7 @@ fn admitted(request: &Value) -> Option<Value> {
                 from_hold: vec![30100],
                 promised: vec![30100],
                 version: Some(7),
+                intent: Intent::parse(r#"[{"port":2,"containerPort":2}]"#),
             })
         }
         _ => Answer::Unchanged,

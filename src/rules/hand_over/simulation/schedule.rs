@@ -152,7 +152,7 @@ impl Schedule {
             }
             kind => Purpose::Deploy {
                 answer_by: self.clock.now() + deadlines::ADMISSION,
-                chooses: kind == 3,
+                choices: usize::from(kind == 3),
                 has_room: self.below(2) == 0,
             },
         };
@@ -234,6 +234,7 @@ impl Schedule {
             self.count_action();
             happened = match action {
                 Action::End(_) => break,
+                Action::MakeRoom(..) => Happened::Done,
                 Action::Queue(ticket) => {
                     let (id, passage) = self.queue(ticket).await;
                     place = Some(id);
@@ -277,13 +278,12 @@ impl Schedule {
 
     /// The provider's create, with the ports that it was granted.
     async fn deploy(self: Rc<Self>, plan: Plan, now: Instant) {
-        let Purpose::Deploy { answer_by, chooses, .. } = plan.purpose else { unreachable!() };
+        let Purpose::Deploy { answer_by, choices, .. } = plan.purpose else { unreachable!() };
         if answer_by < now {
             self.blame(Harm::AnsweredLate);
         }
         self.outcome.borrow_mut().granted += 1;
-        let ports: Vec<_> =
-            plan.ports.into_iter().map(Some).chain(chooses.then_some(None)).collect();
+        let ports: Vec<_> = plan.ports.into_iter().map(Some).chain(vec![None; choices]).collect();
         if let Err(Some(_)) = self.create(&plan.write.name, &ports).await {
             self.blame(Harm::DeployFailed);
         }

@@ -1,0 +1,41 @@
+{{- $account := printf "system:serviceaccount:%s:akash-port-operator" .Release.Namespace -}}
+# Narrows what RBAC cannot. It looks at no request but those of this chart's two ServiceAccounts.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [""]
+        apiVersions: ["*"]
+        resources: [services, pods/eviction]
+        operations: [CREATE, UPDATE, DELETE]
+  matchConditions:
+    - name: by-the-operator
+      expression: request.userInfo.?username.orValue('') in ['{{ $account }}', '{{ $account }}-check']
+  variables:
+    - name: isOwn
+      expression: >-
+        request.userInfo.username == '{{ $account }}' && (
+        request.namespace == '{{ .Values.holdNamespace }}' ||
+        'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
+    - name: isProbe
+      expression: request.userInfo.username.endsWith('-check') && request.dryRun
+  validations:
+    - expression: variables.isOwn || variables.isProbe
+      message: the port operator may write only to its holds and in leases' namespaces
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+spec:
+  policyName: akash-port-operator
+  validationActions: [Deny]

@@ -1,0 +1,98 @@
+//! Sees to it that the apiserver has ports to choose from for a lease, at the cost of open bids.
+
+use std::time::Instant;
+
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use tokio::time::{sleep, timeout_at};
+
+use super::{Controller, WORKERS};
+use crate::{
+    akash::id::LeaseName,
+    cluster::{Error, object::key},
+    rules::{
+        hand_over::{
+            deadlines,
+            fence::{Kind, Write},
+        },
+        lifecycle::{later, span},
+        preempt, status,
+    },
+};
+
+impl Controller {
+    /// Whether open bids may have to give way to a write that needs `count` ports.
+    pub(super) fn is_crowded(&self, count: usize) -> bool {
+        let world = self.cluster.world();
+        world.room() < count + preempt::MARGIN
+            && world.leases().any(|(_, l)| preempt::yields(l) > 0)
+    }
+
+    /// For a write that is alone at the fence, or needs no more than is free. If it fails, the
+    /// write goes on all the same.
+    pub(super) async fn make_room(&self, write: &Write, count: usize, answer_by: Instant) {
+        let patience = self.ticket(Kind::Both, write.clone(), answer_by).patience();
+        let set_aside = |time| {
+            let (service, until) =
+                (key(&write.namespace, &write.name), later(Timestamp::now(), span(time)));
+            self.cluster.edit(|world| world.set_aside(service, count, until));
+        };
+        if self.is_crowded(count) {
+            set_aside(deadlines::ADMISSION);
+            let persist = async {
+                while let Err(error) = self.preempt_for(count).await {
+                    tracing::debug!(%error, "cannot take ports from open bids");
+                    if !error.may_pass() {
+                        return Err(error);
+                    }
+                    sleep(deadlines::RETRY).await;
+                }
+                Ok(())
+            };
+            let by = answer_by.checked_sub(deadlines::AFTER_ROOM).unwrap_or(answer_by);
+            if let Err(error) = timeout_at(by.into(), persist).await.unwrap_or(Err(Error::Timeout))
+            {
+                tracing::warn!(lease = write.namespace, %error, "cannot make room for a Service");
+            }
+        }
+        set_aside(patience);
+    }
+
+    /// A promise is withdrawn only on the apiserver's word that there is no room.
+    async fn preempt_for(&self, count: usize) -> Result<(), Error> {
+        let mut taken = self.cluster.taken_ports().await?;
+        let victims = {
+            let world = self.cluster.world();
+            let Some(range) = world.cluster_range else { return Ok(()) };
+            // A hold may have been made since the list, or be about to be.
+            taken.extend(
+                world.leases().flat_map(|(_, lease)| [lease.held(), lease.claims()].concat()),
+            );
+            let room = range.size() - taken.range(range.ports()).count();
+            preempt::victims(world.leases(), count.saturating_sub(room))
+        };
+        let preempted = stream::iter(victims).map(|name| self.preempt(name));
+        preempted.buffer_unordered(WORKERS).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    /// The ports leave the status before their holds go.
+    async fn preempt(&self, name: LeaseName) -> Result<(), Error> {
+        let turn = self.locks.lock(name).await;
+        // Whatever is cut short here is the controller's to finish.
+        self.cluster.edit(|world| world.change(name, |_| ()));
+        self.cluster.refresh(name).await?;
+        let lease = self.cluster.world().lease(name).clone();
+        let reservation = lease.reservation().filter(|_| preempt::yields(&lease) > 0);
+        let reservation = reservation.ok_or(Error::Outdated)?;
+        self.report(
+            &turn,
+            reservation,
+            status::preempted(reservation, &lease.held(), Timestamp::now()),
+        )
+        .await?;
+        for hold in &lease.holds {
+            self.write(&turn, self.cluster.delete_hold(hold)).await?;
+        }
+        Ok(())
+    }
+}
