@@ -32,7 +32,8 @@ disruptionBudget: false
 helmTest: true
 
 # The NodePorts to pick from, inclusive. It must lie within the cluster's own range. Leave some
-# ports out, so that deploys find one while no replica is up.
+# ports out, so that deploys find one while no replica is up. For gaps, give several ranges:
+# 30100-31049,31051-32767.
 portRange: 30100-32767
 # How long ports are kept for an open bid, and for a won bid whose manifest has not arrived.
 bidTTL: 15m
@@ -43,7 +44,10 @@ holdNamespace: akash-port-holds
 manifestNamespace: lease
 # Give a new Service both protocols where a manifest exposes TCP and UDP on one port.
 protocolPairs: true
-# Evict a lease's pod that was made while no replica ran, if it refers to one of our variables.
+# Let a new lease use its outside ports inside too, if its SDL sets AKASH_PORT_PASSTHROUGH. Leases that
+# have it keep it.
+passthrough: true
+# Evict a lease's pod that was made while no replica ran, if it needs one of our variables.
 evictPods: true
 # The cluster's range of Service IPs, of which holds may take a quarter. When empty, the operator asks
 # the cluster.

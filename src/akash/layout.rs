@@ -57,6 +57,7 @@ pub struct Expose {
     pub external_port: u16,
     pub protocol: Protocol,
     pub global: bool,
+    pub on_leased_ip: bool,
 }
 
 impl Expose {
@@ -96,6 +97,14 @@ impl Twin {
 pub struct Entry {
     pub target: Target,
     pub twin: Option<Twin>,
+}
+
+impl Entry {
+    /// The container port of each of its protocols.
+    pub fn container_ports(&self) -> impl Iterator<Item = (u16, Protocol)> + use<> {
+        let twin = self.twin.map(|twin| (twin.container_port, twin.protocol));
+        std::iter::once((self.target.container_port, self.target.protocol)).chain(twin)
+    }
 }
 
 /// Whether Kubernetes would take it as the name of a Service or a namespace.
@@ -141,7 +150,7 @@ pub mod tests {
     }
 
     pub fn global(container_port: u16, external_port: u16, protocol: Protocol) -> Expose {
-        Expose { container_port, external_port, protocol, global: true }
+        Expose { container_port, external_port, protocol, global: true, on_leased_ip: false }
     }
 
     #[test]

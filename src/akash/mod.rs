@@ -3,5 +3,6 @@
 pub mod id;
 pub mod layout;
 pub mod market;
+pub mod passthrough;
 pub mod token;
 pub mod variables;

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use super::layout::{Entry, Protocol};
 
 pub const PORT_PREFIX: &str = "AKASH_EXTERNAL_PORT_";
+pub const LISTEN_PREFIX: &str = "AKASH_LISTEN_PORT_";
 /// A copy of the provider's [`PUBLIC_HOSTNAME`], which comes too late in the list for `$(…)`.
 pub const HOST: &str = "AKASH_EXTERNAL_HOST";
 pub const PUBLIC_HOSTNAME: &str = "AKASH_CLUSTER_PUBLIC_HOSTNAME";
@@ -37,8 +38,13 @@ pub fn by_protocol(container_port: u16, protocol: Protocol) -> String {
     format!("{PORT_PREFIX}{container_port}_{protocol}")
 }
 
+/// The name that gives the port to listen on, in place of a container port.
+pub fn listen(container_port: u16) -> String {
+    format!("{LISTEN_PREFIX}{container_port}")
+}
+
 pub fn is_ours(name: &str) -> bool {
-    name == HOST || name.starts_with(PORT_PREFIX)
+    name == HOST || name.starts_with(PORT_PREFIX) || name.starts_with(LISTEN_PREFIX)
 }
 
 /// The names that the kubelet would look up in `text`. To it, `$$` is a plain dollar.

@@ -25,7 +25,7 @@ use crate::{
     akash::layout::Entry,
     chain::{self, Node, Offer},
     contract::proposal::is_host,
-    sdl::plan::Plan,
+    sdl::plan::{Group, Plan},
 };
 
 /// The provider attribute that gives the API's URL.
@@ -43,7 +43,7 @@ pub struct Args {
     /// A node's CometBFT RPC URL
     #[arg(long, env = "AKASH_NODE", hide_env_values = true, value_name = "URL")]
     node: String,
-    /// Keep only the bids that promise all the ports
+    /// Keep only the bids that promise all the ports, and passthrough if the file asks for it
     #[arg(long)]
     with_ports: bool,
     /// Wait for bids, for up to this long
@@ -64,7 +64,7 @@ type Providers = HashMap<String, chain::Provider>;
 
 struct Row<'a> {
     offer: Offer,
-    entries: &'a [Entry],
+    group: &'a Group,
     outcome: Outcome,
 }
 
@@ -79,8 +79,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
                 let open = offers.len();
                 look_up(&offers, &node, &mut providers).await;
                 let mut rows = compare(offers, &plan, &providers, &asker).await?;
-                let promising = rows.iter().filter(|row| row.outcome.is_ok()).count();
-                rows.retain(|row| row.outcome.is_ok() || !args.with_ports);
+                let promising = rows.iter().filter(|row| row.will_do()).count();
+                rows.retain(|row| row.will_do() || !args.with_ports);
                 let enough = |gseq| {
                     rows.iter().filter(|row| row.offer.bid.gseq == gseq).count() >= args.min_bids
                 };
@@ -162,7 +162,7 @@ async fn compare<'a>(
             Row {
                 outcome: ask_provider(&offer, &group.entries, providers, asker).await,
                 offer,
-                entries: &group.entries,
+                group,
             }
         });
     }
@@ -192,11 +192,17 @@ async fn ask_provider(
 }
 
 impl Row<'_> {
+    fn will_do(&self) -> bool {
+        self.outcome
+            .as_ref()
+            .is_ok_and(|promise| promise.passthrough || !self.group.needs_passthrough())
+    }
+
     fn json(&self) -> Value {
         let Offer { bid, price, .. } = &self.offer;
         let mut row = match &self.outcome {
-            Ok(proposal) => promise::json(proposal, Some(self.entries)),
-            Err(problem) => json!({"problem": problem, "ports": []}),
+            Ok(proposal) => promise::json(proposal, Some(&self.group.entries)),
+            Err(problem) => json!({"problem": problem, "passthrough": false, "ports": []}),
         };
         row["provider"] = json!(bid.provider);
         (row["gseq"], row["oseq"]) = (json!(bid.gseq), json!(bid.oseq));
@@ -209,12 +215,18 @@ impl Row<'_> {
         let Offer { bid, price, .. } = &self.offer;
         let (left, ports) = match &self.outcome {
             Err(problem) => ("-".into(), vec![format!("none: {problem}")]),
-            Ok(_) if self.entries.is_empty() => ("-".into(), vec!["none needed".into()]),
+            Ok(_) if self.group.entries.is_empty() => ("-".into(), vec!["none needed".into()]),
             Ok(proposal) => {
-                let ports = promise::ports_text(proposal, Some(self.entries)).into_iter();
+                let ports = promise::ports_text(proposal, Some(&self.group.entries)).into_iter();
+                let offered =
+                    if proposal.passthrough { "with passthrough" } else { "WITHOUT passthrough" };
+                let offered = self.group.needs_passthrough().then(|| offered.to_owned());
                 (
                     promise::time_left(proposal),
-                    ports.map(|[name, address]| format!("{name} at {address}")).collect(),
+                    ports
+                        .map(|[name, address]| format!("{name} at {address}"))
+                        .chain(offered)
+                        .collect(),
                 )
             }
         };

@@ -11,7 +11,10 @@ use super::{
     text::{printable, table},
 };
 use crate::{
-    akash::{layout::Entry, variables::HOST},
+    akash::{
+        layout::Entry,
+        variables::{HOST, listen},
+    },
     sdl::plan::Group,
 };
 
@@ -53,7 +56,13 @@ fn group_json(group: &Group) -> Value {
     let ports: Vec<_> = group.entries.iter().map(entry_json).collect();
     let variables =
         group.services.iter().map(|service| (service, Value::from_iter(group.variables(service))));
-    json!({"name": group.name, "gseq": group.gseq, "count": group.count, "ports": ports, "variables": Value::from_iter(variables)})
+    let mut json = json!({"name": group.name, "gseq": group.gseq, "count": group.count, "ports": ports, "variables": Value::from_iter(variables)});
+    if !group.wishes.is_empty() {
+        let passed =
+            group.wishes.iter().map(|wish| (&wish.service, Value::from_iter(wish.possible())));
+        json["passthrough"] = Value::from_iter(passed);
+    }
+    json
 }
 
 fn group_text(group: &Group) -> String {
@@ -82,7 +91,13 @@ fn group_text(group: &Group) -> String {
             .variables(service)
             .into_iter()
             .map(|(name, index)| [String::new(), name, ordinal(index)]);
-        std::iter::once([service.clone(), HOST.into(), "the provider's host".into()]).chain(ports)
+        let listening = group.listening(service).into_iter();
+        let listening = listening.map(|(port, index)| {
+            [String::new(), listen(port), index.map_or(port.to_string(), ordinal)]
+        });
+        std::iter::once([service.clone(), HOST.into(), "the provider's host".into()])
+            .chain(ports)
+            .chain(listening)
     });
     let plural = if group.count == 1 { "" } else { "s" };
     format!(

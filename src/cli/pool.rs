@@ -48,12 +48,12 @@ fn symbol(state: PortState) -> char {
     }
 }
 
-/// A hundred ports a row, each in the column of its last two digits.
+/// A hundred ports a row, each in the column of its last two digits. A gap in the range is blank.
 fn map(pool: &BTreeMap<u16, PortState>) -> String {
     let mut rows = BTreeMap::<u16, String>::new();
     for (port, state) in pool {
-        let row =
-            rows.entry(port / ROW * ROW).or_insert_with(|| " ".repeat(usize::from(port % ROW)));
+        let row = rows.entry(port / ROW * ROW).or_default();
+        row.push_str(&" ".repeat(usize::from(port % ROW) - row.len()));
         row.push(symbol(*state));
     }
     let ruler: String = (0..ROW).step_by(10).map(|tens| format!("{tens:<10}")).collect();
@@ -85,7 +85,7 @@ impl User {
         Self {
             port,
             state: service.map_or(unused, |service| PortState::of(service)),
-            in_range: world.ledger().range().ports().contains(&port),
+            in_range: world.ledger().range().contains(port),
             service: service.map(|service| format!("{}/{}", service.namespace, service.name)),
             reservation: reservation.map(|reservation| reservation.name.clone()),
             phase: reservation.map(|reservation| reservation.status.phase),

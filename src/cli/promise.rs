@@ -42,5 +42,5 @@ pub fn json(proposal: &Proposal, entries: Option<&[Entry]>) -> Value {
         .iter_mut()
         .zip(&proposal.proposed_ports)
         .for_each(|(entry, port)| entry["port"] = json!(port));
-    json!({"host": proposal.host, "state": proposal.state, "expiresAt": proposal.expires_at, "ports": ports})
+    json!({"host": proposal.host, "state": proposal.state, "expiresAt": proposal.expires_at, "passthrough": proposal.passthrough, "ports": ports})
 }

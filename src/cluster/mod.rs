@@ -11,6 +11,7 @@ pub mod events;
 pub mod gate;
 pub mod object;
 pub mod pods;
+mod policies;
 pub mod preflight;
 mod read;
 mod store;
@@ -26,7 +27,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use self::world::World;
-use crate::rules::ledger::PortRange;
+use crate::rules::range::PortRange;
 
 /// The name under which the operator writes, and by which it labels what it makes.
 pub const MANAGER: &str = "akash-port-operator";
@@ -36,17 +37,43 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where things are.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(into = "StoredScope", from = "StoredScope")]
 pub struct Scope {
     pub range: PortRange,
     pub hold_namespace: String,
     pub manifest_namespace: String,
 }
 
+/// As on the Lease. A replica of 0.1.0 must be able to read `range`, so that has no gaps.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct StoredScope {
+    range: PortRange,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    range_with_gaps: Option<PortRange>,
+    hold_namespace: String,
+    manifest_namespace: String,
+}
+
+impl From<Scope> for StoredScope {
+    fn from(Scope { range, hold_namespace, manifest_namespace }: Scope) -> Self {
+        let whole = range.without_gaps();
+        let range_with_gaps = Some(range).filter(|range| *range != whole);
+        Self { range: whole, range_with_gaps, hold_namespace, manifest_namespace }
+    }
+}
+
+impl From<StoredScope> for Scope {
+    fn from(stored: StoredScope) -> Self {
+        let StoredScope { range, range_with_gaps, hold_namespace, manifest_namespace } = stored;
+        Self { range: range_with_gaps.unwrap_or(range), hold_namespace, manifest_namespace }
+    }
+}
+
 impl Default for Scope {
     fn default() -> Self {
         let (hold_namespace, manifest_namespace) = ("akash-port-holds".into(), "lease".into());
-        Self { range: PortRange::DEFAULT, hold_namespace, manifest_namespace }
+        Self { range: PortRange::default(), hold_namespace, manifest_namespace }
     }
 }
 
@@ -148,7 +175,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn new(client: kube::Client, scope: Scope) -> Self {
-        let world = Mutex::new(World::new(scope.range));
+        let world = Mutex::new(World::new(scope.range.clone()));
         let (changed, gate, claim, syncs) = Default::default();
         Self { client, scope, world, changed, gate, claim, syncs }
     }

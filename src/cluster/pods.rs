@@ -8,17 +8,19 @@ use kube::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Cluster, Error, call, object::Object, views::SERVICE_LABEL};
+use super::{
+    Cluster, Error, call,
+    object::Object,
+    views::{SERVICE_LABEL, VERSION_LABEL},
+};
 use crate::{
     akash::{
         id::LeaseName,
         variables::{is_ours, references},
     },
-    rules::facts::{BarePod, PodVariables},
+    contract::marks::VARIABLES_LABEL,
+    rules::facts::{BarePod, PodVariables, Service},
 };
-
-/// A service's pods are alike, so a few say all.
-const SAMPLE: u32 = 10;
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -43,7 +45,14 @@ pub struct Variable {
 
 fn variables(pod: &Object) -> PodVariables {
     let spec = pod.spec::<PodSpec>().unwrap_or_default();
-    let mut found = PodVariables { is_managed: pod.has_controller(), ..PodVariables::default() };
+    let mut found = PodVariables {
+        name: pod.name().to_owned(),
+        uid: pod.uid().to_owned(),
+        created: pod.created(),
+        is_complete: pod.label(VARIABLES_LABEL).is_some(),
+        is_managed: pod.has_controller(),
+        ..PodVariables::default()
+    };
     for Container { env, command, args } in spec.containers.iter().chain(&spec.init_containers) {
         let env = || env.iter().flatten();
         let port = |one: &Variable| Some((one.name.clone(), one.value.as_ref()?.parse().ok()?));
@@ -58,31 +67,31 @@ fn variables(pod: &Object) -> PodVariables {
 }
 
 impl Cluster {
-    async fn pods(&self, lease: LeaseName, which: ListParams) -> Result<Vec<PodVariables>, Error> {
-        let pods = call(self.api::<BarePod>(Some(lease.as_str())).list(&which)).await?;
-        Ok(pods.iter().map(variables).collect())
+    async fn pods(&self, namespace: &str, which: ListParams) -> Result<Vec<PodVariables>, Error> {
+        let pods = call(self.api::<BarePod>(Some(namespace)).list(&which)).await?;
+        Ok(pods.iter().filter(|pod| !pod.is_deleting()).map(variables).collect())
     }
 
-    /// The port variables that a service's pods have.
-    pub async fn told_to_pods(
-        &self,
-        lease: LeaseName,
-        service: &str,
-    ) -> Result<Vec<(String, u16)>, Error> {
-        let which =
-            ListParams::default().labels(&format!("{SERVICE_LABEL}={service}")).limit(SAMPLE);
-        Ok(self.pods(lease, which).await?.into_iter().flat_map(|pod| pod.ports).collect())
+    /// Those that were made from the same Manifest as the Service.
+    pub async fn pods_of(&self, service: &Service) -> Result<Vec<PodVariables>, Error> {
+        let labels = format!(
+            "{SERVICE_LABEL}={},{VERSION_LABEL}={}",
+            service.service(),
+            service.manifest_version
+        );
+        self.pods(&service.namespace, ListParams::default().labels(&labels)).await
     }
 
     /// One that is gone has none.
     pub async fn pod_variables(&self, pod: &BarePod) -> Result<PodVariables, Error> {
         let which = ListParams::default().fields(&format!("metadata.name={}", pod.name));
-        Ok(self.pods(pod.lease, which).await?.pop().unwrap_or_default())
+        let pods = self.pods(pod.lease.as_str(), which).await?;
+        Ok(pods.into_iter().find(|found| found.uid == pod.uid).unwrap_or_default())
     }
 
     /// Only this very pod: a StatefulSet gives its successor the same name.
-    pub async fn evict(&self, pod: &BarePod) -> Result<(), Error> {
-        let api = Api::<core::Pod>::namespaced(self.client.clone(), pod.lease.as_str());
+    pub async fn evict(&self, lease: LeaseName, pod: &PodVariables) -> Result<(), Error> {
+        let api = Api::<core::Pod>::namespaced(self.client.clone(), lease.as_str());
         let eviction = json!({
             "apiVersion": "policy/v1",
             "kind": "Eviction",

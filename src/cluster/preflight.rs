@@ -13,7 +13,7 @@ use super::{
     Cluster, Error, call,
     write::{hold_json, post_params},
 };
-use crate::rules::{facts::Reservation, holds, ledger::PortRange};
+use crate::rules::{facts::Reservation, holds, range::PortRange};
 
 const PROBE: &str = "range-probe";
 
@@ -30,13 +30,13 @@ impl Cluster {
             other => other.context("cannot list PortReservations")?,
         };
         let installed = self.ensure_hold_namespace().await?;
-        self.edit(|world| world.installed = installed);
+        self.edit(|world| world.term.installed = installed);
         let (allowed, cidrs) = tokio::join!(self.allowed_range(), self.service_cidrs(cidr));
         match cidrs {
             Ok(cidrs) => self.edit(|world| world.limit_holds(holds::most(&cidrs))),
             Err(error) => tracing::warn!("holds have no limit without --service-cidr: {error:#}"),
         }
-        let range = self.scope.range;
+        let range = &self.scope.range;
         match allowed {
             Ok(allowed) if allowed.covers(range) => {
                 self.edit(|world| world.cluster_range = Some(allowed))

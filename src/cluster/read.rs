@@ -117,8 +117,7 @@ impl Cluster {
         loop {
             let page = call(api.list(&params)).await?;
             for spec in page.iter().filter_map(Object::spec::<ServiceSpec>) {
-                taken.extend(spec.ports().iter().filter_map(|port| port.node_port));
-                taken.extend(spec.health_check_node_port);
+                taken.extend(spec.node_ports());
             }
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {

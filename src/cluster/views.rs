@@ -16,6 +16,7 @@ use crate::{
     akash::{
         id::{BidId, LeaseName},
         layout::{self, Entry, Expose, Protocol},
+        passthrough::Wish,
     },
     contract::{
         intent::Intent,
@@ -27,6 +28,8 @@ use crate::{
 
 /// The provider's label for the manifest's service that an object belongs to.
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
+/// Its label for the version of the Manifest that an object was made from.
+pub const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
 
 pub trait View: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
@@ -132,13 +135,22 @@ impl ServiceSpec {
         taken.len() + usize::from(for_health)
     }
 
-    pub fn ports(&self) -> Vec<ServicePort> {
-        let port = |wire: &WirePort| ServicePort {
-            service_port: wire.port,
+    pub fn node_ports(&self) -> impl Iterator<Item = u16> {
+        self.ports.iter().filter_map(|port| port.node_port).chain(self.health_check_node_port)
+    }
+
+    pub fn ports(&self, intent: &Intent) -> Vec<ServicePort> {
+        let port = |wire: &WirePort| {
             // A named target port and SCTP are never the provider's, so only the NodePort matters.
-            container_port: wire.target_port.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(0),
-            protocol: Protocol::parse(&wire.protocol).unwrap_or(Protocol::Tcp),
-            node_port: wire.node_port.filter(|port| *port != 0),
+            let target_port =
+                wire.target_port.as_u64().and_then(|n| n.try_into().ok()).unwrap_or(0);
+            ServicePort {
+                service_port: wire.port,
+                container_port: intent.container_port(wire.port, target_port),
+                target_port,
+                protocol: Protocol::parse(&wire.protocol).unwrap_or(Protocol::Tcp),
+                node_port: wire.node_port.filter(|port| *port != 0),
+            }
         };
         self.ports.iter().map(port).collect()
     }
@@ -146,10 +158,7 @@ impl ServiceSpec {
 
 /// The version of the Manifest that the provider made an object from; 0 if it does not say.
 pub fn manifest_version(object: &Object) -> u64 {
-    object
-        .label("akash.network/manifest.resource.version")
-        .and_then(|text| text.parse().ok())
-        .unwrap_or(0)
+    object.label(VERSION_LABEL).and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
 pub fn intent(object: &Object) -> Intent {
@@ -172,7 +181,8 @@ impl View for Service {
 
     fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self> {
         let Some(spec) = object.spec::<ServiceSpec>() else { return State::Unreadable };
-        let ports = spec.ports();
+        let intent = intent(object);
+        let ports = spec.ports(&intent);
         let node_ports = || ports.iter().filter_map(|port| port.node_port);
         let held_for = LeaseName::of_hold(object.name());
 
@@ -203,7 +213,7 @@ impl View for Service {
             changed: same.map_or(object.touched.unwrap_or(created).max(created), |old| old.changed),
             deleting: object.is_deleting(),
             manifest_version: manifest_version(object),
-            intent: intent(object),
+            intent,
             role,
             ports,
             health_check_port: spec.health_check_node_port.filter(|port| *port != 0),
@@ -234,6 +244,8 @@ struct Group {
 struct ManifestService {
     name: String,
     expose: Option<Vec<ManifestExpose>>,
+    /// Secrets. Only the numbers of a [`Wish`] outlast the reading.
+    env: Option<Vec<String>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -243,9 +255,10 @@ struct ManifestExpose {
     external_port: u16,
     proto: String,
     global: bool,
+    ip: String,
 }
 
-fn manifest_content(object: &Object, lease: LeaseName) -> Option<(BidId, Vec<Entry>)> {
+fn manifest_content(object: &Object, lease: LeaseName) -> Option<((BidId, Vec<Entry>), Vec<Wish>)> {
     let spec = object.spec::<ManifestSpec>().filter(|spec| spec.lease_id.lease_name() == lease)?;
     let expose = |wire: &ManifestExpose| {
         Some(Expose {
@@ -253,16 +266,20 @@ fn manifest_content(object: &Object, lease: LeaseName) -> Option<(BidId, Vec<Ent
             external_port: if wire.external_port == 0 { wire.port } else { wire.external_port },
             protocol: Protocol::parse(&wire.proto)?,
             global: wire.global,
+            on_leased_ip: !wire.ip.is_empty(),
         })
     };
-    let mut services = Vec::new();
+    let (mut services, mut wishes) = (Vec::new(), Vec::new());
     for service in spec.group.services.iter().flatten() {
         let exposes: Option<Vec<_>> = service.expose.iter().flatten().map(expose).collect();
         // The name goes into statuses and variables, and a tenant chose it.
-        services.push((layout::is_dns_label(&service.name).then_some(&*service.name)?, exposes?));
+        let (name, exposes) =
+            (layout::is_dns_label(&service.name).then_some(&*service.name)?, exposes?);
+        wishes.extend(Wish::read(name, service.env.iter().flatten().map(String::as_str), &exposes));
+        services.push((name, exposes));
     }
     let entries = layout::layout(services.iter().map(|(name, exposes)| (*name, &exposes[..])));
-    Some((spec.lease_id, entries))
+    Some(((spec.lease_id, entries), wishes))
 }
 
 impl View for Manifest {
@@ -282,12 +299,13 @@ impl View for Manifest {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
-        let content = manifest_content(object, lease);
+        let (content, wishes) = manifest_content(object, lease).unzip();
         State::Present(Arc::new(Self {
             lease,
             version: object.version(),
             changed: object.touched.unwrap_or(object.created()),
             content,
+            wishes: wishes.unwrap_or_default(),
         }))
     }
 

@@ -23,10 +23,12 @@ use crate::{
             BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service, Term,
         },
         goal::Situation,
-        ledger::{Ledger, PortRange, Use},
+        ledger::{Ledger, Use},
         lifecycle::later,
         plan::release_order,
         pool::{PortState, pool},
+        range::PortRange,
+        redeploy::former_ports,
         waiting::{Limits, Line, Share},
     },
 };
@@ -60,8 +62,6 @@ pub struct World {
     pub term: Term,
     /// The cluster's own range of NodePorts, if it is known.
     pub cluster_range: Option<PortRange>,
-    /// When the hold namespace was made.
-    pub installed: Timestamp,
     /// How many NodePorts all Services have.
     node_ports: usize,
 }
@@ -90,7 +90,6 @@ impl World {
             line: Line::default(),
             quarantine: HashMap::new(),
             set_aside: HashMap::new(),
-            installed: Timestamp::MAX,
             work: None,
             news: false,
             now: Timestamp::UNIX_EPOCH,
@@ -127,6 +126,7 @@ impl World {
     /// How many ports the apiserver has left to choose from.
     pub fn room(&self) -> usize {
         self.cluster_range
+            .as_ref()
             .map_or(self.ledger.free(), |all| all.size().saturating_sub(self.node_ports))
     }
 
@@ -179,7 +179,21 @@ impl World {
     ) -> Situation<'a> {
         let lease = self.lease(name);
         let turn = self.line.turn(name, lease, self.ledger.free(), policy.limits);
-        Situation { lease, ledger: &self.ledger, turn, policy, term: self.term, now }
+        let is_new = |bid: &&Arc<Reservation>| {
+            turn.is_ok() && bid.status.phase == Phase::Pending && lease.holds.is_empty()
+        };
+        let recent = self
+            .released
+            .iter()
+            .rev()
+            .take_while(|((when, _), _)| now < later(*when, policy.retention));
+        let released =
+            recent.filter_map(|(_, name)| self.lease(*name).reservation()).map(|old| &**old);
+        let former = lease
+            .reservation()
+            .filter(is_new)
+            .and_then(|bid| former_ports(bid, released, &self.ledger));
+        Situation { lease, ledger: &self.ledger, turn, former, policy, term: self.term, now }
     }
 
     /// The Pending reservations that could have their ports now.
@@ -291,6 +305,7 @@ impl World {
             lease.memory.claim = Vec::new();
             lease.memory.repair_after.take_if(|after| *after <= now || !reserved);
             lease.memory.transits.retain(|transit| now < transit.until);
+            lease.memory.opened.retain(|_| lease.namespace.is_some());
             lease.memory.moved.retain(|moved| reserved && now < moved.until);
             lease.memory.refusals.retain(|refusal| {
                 reserved

@@ -227,19 +227,24 @@ impl Cluster {
         let metadata =
             json!({"resourceVersion": service.version.to_string(), "annotations": annotations});
         let mut body = json!({"metadata": metadata});
-        if !amendment.twins.is_empty() {
+        if !amendment.twins.is_empty() || !amendment.targets.is_empty() {
             // A merge patch replaces the whole list, and facts lack the entries' names.
             let live =
                 call(self.api::<Service>(Some(&service.namespace)).get(&service.name)).await?;
             let mut spec = live.spec::<Value>().unwrap_or_default();
             let ports = spec.get_mut("ports").and_then(Value::as_array_mut);
             let ports = ports.ok_or(Error::Stuck("its Service has no ports"))?;
+            for (index, target_port) in &amendment.targets {
+                let entry =
+                    ports.get_mut(*index).and_then(Value::as_object_mut).ok_or(Error::Outdated)?;
+                entry.insert("targetPort".into(), json!(target_port));
+            }
             ports.extend(amendment.twins.iter().map(
-                |Dropped { service_port, node_port, twin }| {
+                |Dropped { service_port, node_port, target_port, twin }| {
                     json!({
                         "name": twin.name(*service_port),
                         "port": service_port,
-                        "targetPort": twin.container_port,
+                        "targetPort": target_port,
                         "protocol": twin.protocol,
                         "nodePort": node_port,
                     })

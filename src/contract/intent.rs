@@ -1,7 +1,7 @@
 //! What a lease's Service is meant to have, as written in its own annotation.
 //!
 //! The provider's updates and a restore from backup both keep annotations, when they lose the second
-//! protocol of a pair, a NodePort, or the reservation's status.
+//! protocol of a pair, a target port, a NodePort, or the reservation's status.
 
 use std::fmt;
 
@@ -9,9 +9,23 @@ use serde::{Deserialize, Serialize};
 
 use crate::akash::layout::Target;
 
-/// One for each of the provider's entries, in the order of their ports.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Intent(Vec<Intended>);
+pub struct Intent {
+    /// One for each of the provider's entries, in the order of their ports.
+    ports: Vec<Intended>,
+    /// `None` unless its service asks for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub passthrough: Option<Passthrough>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Passthrough {
+    /// For as long as the tenant asks.
+    On,
+    /// While the Manifest has this version.
+    OffAt(u64),
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -21,53 +35,67 @@ pub struct Intended {
     /// `None` while it is left to the apiserver.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node_port: Option<u16>,
+    /// What it leads to, where passthrough has made that another than the container port.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target_port: Option<u16>,
     /// It has both protocols.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pair: bool,
 }
 
 impl Intended {
-    pub fn new(target: &Target, node_port: Option<u16>, pair: bool) -> Self {
-        Self { port: target.service_port, container_port: target.container_port, node_port, pair }
+    pub fn new(target: &Target, node_port: Option<u16>, target_port: u16, pair: bool) -> Self {
+        let Target { service_port: port, container_port, .. } = *target;
+        let target_port = Some(target_port).filter(|port| *port != container_port);
+        Self { port, container_port, node_port, target_port, pair }
     }
 }
 
 impl Intent {
+    pub fn new(mut ports: Vec<Intended>, passthrough: Option<Passthrough>) -> Self {
+        ports.sort_by_key(|entry| entry.port);
+        ports.dedup_by_key(|entry| entry.port);
+        ports.shrink_to_fit();
+        Self { ports, passthrough }
+    }
+
     /// What cannot be read says nothing, and is written afresh.
     pub fn parse(text: &str) -> Self {
-        let entries = serde_json::from_str::<Vec<Intended>>(text).unwrap_or_default();
-        entries.into_iter().filter(|entry| entry.node_port != Some(0)).collect()
+        let Self { mut ports, passthrough } = serde_json::from_str(text).unwrap_or_default();
+        ports.retain(|entry| entry.node_port != Some(0));
+        Self::new(ports, passthrough)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.ports.is_empty()
     }
 
     pub fn node_ports(&self) -> impl Iterator<Item = u16> {
-        self.0.iter().filter_map(|entry| entry.node_port)
+        self.ports.iter().filter_map(|entry| entry.node_port)
     }
 
     pub fn port_of(&self, target: &Target) -> Option<u16> {
-        let index = self.0.binary_search_by_key(&target.service_port, |entry| entry.port).ok()?;
-        self.0[index].node_port.filter(|_| self.0[index].container_port == target.container_port)
+        self.entry(target.service_port)
+            .filter(|entry| entry.container_port == target.container_port)?
+            .node_port
+    }
+
+    /// The manifest's container port, for an entry of the Service that leads to `target_port`.
+    pub fn container_port(&self, port: u16, target_port: u16) -> u16 {
+        let passed = self.entry(port).filter(|entry| entry.target_port == Some(target_port));
+        passed.map_or(target_port, |entry| entry.container_port)
+    }
+
+    fn entry(&self, port: u16) -> Option<&Intended> {
+        self.ports.get(self.ports.binary_search_by_key(&port, |entry| entry.port).ok()?)
     }
 
     /// An update may have changed either of the two numbers.
     pub fn is_pair(&self, target: &Target, node_port: Option<u16>) -> bool {
-        let mut pairs = self.0.iter().filter(|entry| entry.pair);
+        let mut pairs = self.ports.iter().filter(|entry| entry.pair);
         pairs.any(|pair| {
             pair.port == target.service_port || (node_port.is_some() && pair.node_port == node_port)
         })
-    }
-}
-
-impl FromIterator<Intended> for Intent {
-    fn from_iter<I: IntoIterator<Item = Intended>>(entries: I) -> Self {
-        let mut entries = Vec::from_iter(entries);
-        entries.sort_by_key(|entry| entry.port);
-        entries.dedup_by_key(|entry| entry.port);
-        entries.shrink_to_fit();
-        Self(entries)
     }
 }
 
@@ -84,13 +112,14 @@ mod tests {
 
     #[test]
     fn the_stored_form_reads_back_and_nonsense_says_nothing() {
-        let text = r#"[{"port":53,"containerPort":5353,"nodePort":30101,"pair":true},{"port":81,"containerPort":80}]"#;
+        let text = r#"{"ports":[{"port":53,"containerPort":5353,"nodePort":30101,"targetPort":30101,"pair":true},{"port":81,"containerPort":80}],"passthrough":"on"}"#;
         let intent = Intent::parse(text);
         assert_eq!(intent.to_string(), text);
         let ports =
             [(53, 5353), (53, 53), (81, 80)].map(|(a, b)| intent.port_of(&target("web", a, b)));
         assert_eq!(ports, [Some(30101), None, None]);
-        for text in ["", "{}", "[1]", r#"[{"port":1,"containerPort":1,"nodePort":0}]"#] {
+        assert_eq!([30101, 9].map(|target| intent.container_port(53, target)), [5353, 9]);
+        for text in ["", "{}", "[1]", r#"{"ports":[{"port":1,"containerPort":1,"nodePort":0}]}"#] {
             assert!(Intent::parse(text).is_empty(), "{text}");
         }
     }

@@ -14,6 +14,9 @@ pub struct Proposal {
     pub expires_at: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
+    /// Whether the provider offers it to new leases.
+    #[serde(default)]
+    pub passthrough: bool,
 }
 
 /// The body of every error.

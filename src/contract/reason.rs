@@ -33,7 +33,7 @@ reasons! {
     // Why a promise was broken.
     PortLost, RepairTooLate,
     // Why a container was not told its ports, and what was done about it.
-    PodWithoutVariables, PodEvicted,
+    PodWithoutVariables, PodEvicted, PassthroughRefused,
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
     Unauthorized, Forbidden, BadRequest,

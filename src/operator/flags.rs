@@ -16,18 +16,18 @@ use crate::{
     operator::webhook::{Address, upkeep::Files},
     process::{LogFormat, duration},
     rules::{
-        facts::Policy, hand_over::deadlines, ledger::PortRange, lifecycle::span, waiting::Limits,
+        facts::Policy, hand_over::deadlines, lifecycle::span, range::PortRange, waiting::Limits,
     },
 };
 
 #[derive(Clone, clap::Args)]
 pub struct Flags {
-    /// The NodePorts to pick from, inclusive
+    /// The NodePorts to pick from, inclusive: one range, or several with commas
     #[arg(
         long,
         env = "AKASH_PORTS_PORT_RANGE",
-        default_value_t = PortRange::DEFAULT,
-        value_name = "FIRST-LAST"
+        default_value_t = PortRange::default(),
+        value_name = "FIRST-LAST,…"
     )]
     pub port_range: PortRange,
     /// How long ports are kept for an open bid
@@ -63,6 +63,9 @@ pub struct Flags {
     /// Leave out the second protocol of a TCP and UDP pair, as the provider does
     #[arg(long, env = "AKASH_PORTS_NO_PROTOCOL_PAIRS")]
     no_protocol_pairs: bool,
+    /// Offer new leases no passthrough. Those that have it keep it
+    #[arg(long, env = "AKASH_PORTS_NO_PASSTHROUGH")]
+    no_passthrough: bool,
     /// Never evict a pod that was made without the variables that it refers to
     #[arg(long, env = "AKASH_PORTS_NO_EVICTIONS")]
     no_evictions: bool,
@@ -148,7 +151,7 @@ pub enum ApiAuth {
 impl Flags {
     pub fn scope(&self) -> Scope {
         Scope {
-            range: self.port_range,
+            range: self.port_range.clone(),
             hold_namespace: self.hold_namespace.clone(),
             manifest_namespace: self.manifest_namespace.clone(),
         }
@@ -170,6 +173,8 @@ impl Flags {
             retained,
             abandon_after: self.abandon_after,
             pairing,
+            passthrough: self.has_webhook() && !self.no_passthrough,
+            evicts: self.eviction_pause().is_some(),
             limits,
             follows_chain,
         }
@@ -177,8 +182,11 @@ impl Flags {
 
     /// `None` if no pod is to be evicted. Without a webhook, its successor would be no better off.
     pub fn eviction_pause(&self) -> Option<std::time::Duration> {
-        let has_webhook = self.webhook_url.is_some() || self.webhook_service.is_some();
-        (has_webhook && !self.no_evictions).then(|| self.eviction_pause.unsigned_abs())
+        (self.has_webhook() && !self.no_evictions).then(|| self.eviction_pause.unsigned_abs())
+    }
+
+    fn has_webhook(&self) -> bool {
+        self.webhook_url.is_some() || self.webhook_service.is_some()
     }
 
     /// A bare port is on every address in a pod, and on loopback anywhere else.

@@ -82,6 +82,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         limits: follower.as_ref().map(|_| flags.policy().limits),
         owner_only: flags.api_auth == ApiAuth::Owner,
         host: flags.public_host.clone(),
+        passthrough: flags.policy().passthrough,
         waiting: Semaphore::new(api::MAX_WAITING),
     };
     let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
@@ -167,7 +168,7 @@ async fn lead(
             tokio::join!(
                 controller.run(),
                 OptionFuture::from(follower.as_deref().map(Follower::run)),
-                OptionFuture::from(eviction_pause.map(|pause| controller.evict_bare_pods(pause))),
+                OptionFuture::from(eviction_pause.map(|pause| controller.evict_pods(pause))),
             );
         };
         tokio::select! { biased; () = cluster.claim.until_lost(term) => {}, () = act => {} }

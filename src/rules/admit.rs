@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     assign::{self, Slot, port_of},
-    facts::{Lease, Moved, Service, ServicePort, Transit},
+    facts::{Lease, Moved, Policy, Service, ServicePort, Transit},
     goal,
     hand_over::fence::Write,
     ledger::Ledger,
+    passthrough::{Listening, target_port},
 };
 use crate::{
     akash::{
@@ -86,6 +87,9 @@ pub struct Granted {
     pub node_port: Option<u16>,
     /// An entry to add, on the same NodePort.
     pub twin: Option<Twin>,
+    /// For it and for the twin. `None` leaves them as they are.
+    #[serde(default)]
+    pub target_ports: [Option<u16>; 2],
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -184,8 +188,7 @@ fn twin(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool)
     entry.twin.filter(|_| live.map_or(pairing, is_paired))
 }
 
-/// With `pairing`, a new Service gets the protocol that the provider drops.
-pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) -> Grant {
+pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source) -> Grant {
     let Some(write) = sent.up_to_date(lease).filter(|write| write.subject.is_known(lease)) else {
         return Grant::default();
     };
@@ -200,6 +203,11 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
     }
     let told: HashSet<_> = lease.reservation().iter().flat_map(|r| r.status.promised()).collect();
     let live = lease.service(service).map(|live| &**live);
+    // An update that changes no Manifest makes no pods. The controller will ask those that run.
+    let makes_pods =
+        live.is_none_or(|live| live.manifest_version != write.subject.manifest_version);
+    let listening =
+        Listening::of(lease, service, policy).filter(|one| one.is_decided || makes_pods);
     let first_on = |port| write.ports.iter().position(|entry| entry.service_port == port);
     let is_asked_for = |port| write.ports.iter().any(|entry| entry.node_port == Some(port));
     let unset = write.ports.iter().enumerate().filter(|(index, entry)| {
@@ -223,11 +231,25 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
         let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
         let alone = write.ports.iter().filter(same_port).count() == 1;
         let entry = lease.entry(&target).filter(|_| alone);
-        let twin = entry.and_then(|entry| twin(entry, live, node_port, pairing));
-        grant.entries.push(Granted { node_port, twin });
+        let twin = entry.and_then(|entry| twin(entry, live, node_port, policy.pairing));
         grant.promised.extend(promised);
         let meant = promised.filter(|port| told.contains(port)).or(node_port);
-        intended.push(Intended::new(&target, meant, twin.is_some() || !alone));
+        let leads_to = |container_port| target_port(listening, container_port, meant);
+        let target_ports = [
+            first.is_none().then_some(target.container_port),
+            twin.map(|twin| twin.container_port),
+        ];
+        grant.entries.push(Granted {
+            node_port,
+            twin,
+            target_ports: target_ports.map(|port| port.map(leads_to)),
+        });
+        intended.push(Intended::new(
+            &target,
+            meant,
+            leads_to(target.container_port),
+            twin.is_some() || !alone,
+        ));
 
         let needs_hand_over = |port: &u16| {
             let is_held = !matches!(source, Source::Nothing) && lease.hold_of(*port).is_some();
@@ -235,7 +257,7 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, pairing: bool, source: Source) 
         };
         grant.from_hold.extend(node_port.filter(needs_hand_over));
     }
-    Grant { intent: intended.into_iter().collect(), ..grant }
+    Grant { intent: Intent::new(intended, listening.map(Listening::intent)), ..grant }
 }
 
 /// Where each port that is handed over leads.
@@ -254,7 +276,7 @@ pub struct Variables {
     pub complete: bool,
 }
 
-pub fn variables(subject: &Subject, lease: &Lease, pairing: bool) -> Variables {
+pub fn variables(subject: &Subject, lease: &Lease, policy: &Policy) -> Variables {
     if !subject.is_known(lease) || lease.content().is_none() {
         return Variables::default();
     }
@@ -269,12 +291,18 @@ pub fn variables(subject: &Subject, lease: &Lease, pairing: bool) -> Variables {
     let with_port = |entry: &Entry| {
         let port = port_of(&slots, &entry.target).filter(|port| is_ours(*port))?;
         let live = lease.service(&entry.target.service).map(|live| &**live);
-        let twin = twin(entry, live, Some(port), pairing);
+        let twin = twin(entry, live, Some(port), policy.pairing);
         Some((Entry { target: entry.target.clone(), twin }, port))
     };
     let entries: Vec<_> = lease.entries().iter().filter_map(with_port).collect();
     let complete = entries.len() == lease.entries().len();
-    Variables { ports: variables::variables(&entries, &subject.service), complete }
+    let mut ports = variables::variables(&entries, &subject.service);
+    ports.extend(
+        Listening::of(lease, &subject.service, policy)
+            .into_iter()
+            .flat_map(|one| one.variables(&entries)),
+    );
+    Variables { ports, complete }
 }
 
 /// The hand-overs that an earlier leader may have left under way: promised ports that are nowhere,

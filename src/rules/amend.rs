@@ -1,21 +1,26 @@
-//! Keeps a Service and its intent in step, where that moves no port: it writes the intent, and puts
-//! back the second protocol of a pair that an unseen update has dropped.
+//! Keeps a Service and its intent in step, where that moves no NodePort. It writes the intent, and
+//! puts back what an unseen update has dropped: the second protocol of a pair, and passthrough.
 
 use super::{
     assign::{Slot, port_of},
-    facts::{Lease, Service},
+    eviction,
+    facts::{Lease, PodVariables, Service},
+    goal::Situation,
+    passthrough::{Listening, target_port},
 };
 use crate::{
     akash::{
         layout::{Target, Twin},
-        variables::by_protocol,
+        variables::{LISTEN_PREFIX, by_protocol},
     },
     contract::intent::{Intended, Intent},
 };
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Amendment {
     pub intent: Intent,
+    /// The new target ports, by the index of their entries.
+    pub targets: Vec<(usize, u16)>,
     pub twins: Vec<Dropped>,
 }
 
@@ -23,6 +28,7 @@ pub struct Amendment {
 pub struct Dropped {
     pub service_port: u16,
     pub node_port: u16,
+    pub target_port: u16,
     pub twin: Twin,
 }
 
@@ -30,43 +36,81 @@ fn absent_twin(lease: &Lease, service: &Service, port: u16, target: &Target) -> 
     lease.entry(target)?.twin.filter(|_| !service.has_pair(port))
 }
 
-/// 0.1.0 wrote no intent. If it gave such a Service a pair, it told the pods of both protocols.
-pub fn must_ask_pods(lease: &Lease, service: &Service) -> bool {
-    let lacks_one = |(port, target): &_| absent_twin(lease, service, *port, target).is_some();
-    service.intent.is_empty() && service.routes().iter().any(lacks_one)
+/// Where the intent does not say, what the pods were told does. 0.1.0 wrote no intent, and told the
+/// pods of both protocols if it made a pair.
+pub fn must_ask_pods(at: &Situation, service: &Service) -> bool {
+    let lacks_one = |(port, target): &_| absent_twin(at.lease, service, *port, target).is_some();
+    (service.intent.is_empty() && service.routes().iter().any(lacks_one))
+        || Listening::of(at.lease, service.service(), at.policy)
+            .is_some_and(|listening| !listening.is_decided)
 }
 
-/// `told` is the variables of its pods, if [`must_ask_pods`].
+/// It stays off under a pod that was not told where to listen, and will not be evicted for that.
+fn listening<'a>(
+    at: &Situation<'a>,
+    service: &Service,
+    pods: &[PodVariables],
+) -> Option<Listening<'a>> {
+    let listening = Listening::of(at.lease, service.service(), at.policy)?;
+    let stays_untold = |pod: &PodVariables| {
+        let may_go = !pod.is_complete
+            && at.policy.evicts
+            && eviction::is_late(pod.created, at.lease, at.term.installed);
+        !may_go && !pod.ports.iter().any(|(name, _)| name.starts_with(LISTEN_PREFIX))
+    };
+    Some(if !listening.is_decided && pods.iter().any(stays_untold) {
+        listening.switched_off()
+    } else {
+        listening
+    })
+}
+
+/// `pods` are those that were made with the Service, if [`must_ask_pods`].
 pub fn amendment(
-    lease: &Lease,
+    at: &Situation,
     slots: &[Slot],
     service: &Service,
-    told: &[(String, u16)],
+    pods: &[PodVariables],
 ) -> Amendment {
-    let (mut entries, mut twins) = (Vec::new(), Vec::new());
+    let (lease, listening) = (at.lease, listening(at, service, pods));
+    let (mut entries, mut amendment) = (Vec::new(), Amendment::default());
     for (port, target) in service.routes() {
         let meant = port_of(slots, &target).unwrap_or(port);
+        let leads_to = |container_port| target_port(listening, container_port, Some(meant));
         let had = |twin: &Twin| {
+            let told = (by_protocol(twin.container_port, twin.protocol), meant);
             service.intent.is_pair(&target, Some(meant))
-                || told.contains(&(by_protocol(twin.container_port, twin.protocol), meant))
+                || (service.intent.is_empty() && pods.iter().any(|pod| pod.ports.contains(&told)))
         };
         let dropped = absent_twin(lease, service, port, &target).filter(had);
-        entries.push(Intended::new(
-            &target,
-            Some(meant),
-            service.has_pair(port) || dropped.is_some(),
-        ));
-        let service_port = target.service_port;
-        twins.extend(dropped.map(|twin| Dropped { service_port, node_port: port, twin }));
+        let is_pair = service.has_pair(port) || dropped.is_some();
+        entries.push(Intended::new(&target, Some(meant), leads_to(target.container_port), is_pair));
+        amendment.twins.extend(dropped.map(|twin| Dropped {
+            service_port: target.service_port,
+            node_port: port,
+            target_port: leads_to(twin.container_port),
+            twin,
+        }));
+        for (container_port, protocol) in
+            lease.entry(&target).into_iter().flat_map(|entry| entry.container_ports())
+        {
+            let index = service
+                .ports
+                .iter()
+                .position(|live| live.node_port == Some(port) && live.protocol == protocol);
+            let wrong =
+                index.filter(|index| service.ports[*index].target_port != leads_to(container_port));
+            amendment.targets.extend(wrong.map(|index| (index, leads_to(container_port))));
+        }
     }
-    Amendment { intent: entries.into_iter().collect(), twins }
+    Amendment { intent: Intent::new(entries, listening.map(Listening::intent)), ..amendment }
 }
 
-pub fn is_needed(lease: &Lease, slots: &[Slot], service: &Service) -> bool {
-    let Amendment { intent, twins } = amendment(lease, slots, service, &[]);
-    lease.has_live_namespace()
+pub fn is_needed(at: &Situation, slots: &[Slot], service: &Service) -> bool {
+    let as_it_is = Amendment { intent: service.intent.clone(), ..Amendment::default() };
+    at.lease.has_live_namespace()
         && !service.deleting
-        && (intent != service.intent || !twins.is_empty())
+        && amendment(at, slots, service, &[]) != as_it_is
 }
 
 #[cfg(test)]
@@ -74,34 +118,101 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::{akash::layout::Protocol::Udp, rules::fixtures::Scene};
+    use crate::{
+        akash::{
+            layout::{Protocol::*, tests::global},
+            passthrough::Wish,
+            variables::listen,
+        },
+        rules::{
+            facts::{Policy, Term},
+            fixtures::{Scene, at, policy},
+            ledger::Ledger,
+        },
+    };
+
+    /// Its one entry is 53, on NodePort 1.
+    fn lease(intent: &str) -> Lease {
+        let web = &[("web", 53, 53)];
+        let mut lease = Scene::new(1).deployed(web).service(web, &[1]).lease();
+        Arc::make_mut(&mut lease.services[0]).intent = Intent::parse(intent);
+        lease
+    }
+
+    fn amend(lease: &Lease, policy: &Policy, pod: PodVariables) -> Amendment {
+        let (ledger, term) =
+            (&Ledger::new("1-6".parse().unwrap()), Term { installed: at(5), ..Term::default() });
+        let at = Situation { lease, ledger, turn: Ok(()), former: None, policy, term, now: at(9) };
+        let pods = Vec::from_iter(must_ask_pods(&at, &lease.services[0]).then_some(pod));
+        amendment(&at, &[], &lease.services[0], &pods)
+    }
 
     #[test]
     fn a_second_protocol_is_added_only_where_the_service_had_it_and_the_manifest_has_it() {
-        let web = &[("web", 53, 53)];
-        let pair = r#"[{"port":53,"containerPort":53,"nodePort":1,"pair":true}]"#;
-        let renumbered = r#"[{"port":54,"containerPort":53,"nodePort":1,"pair":true}]"#;
-        let single = r#"[{"port":53,"containerPort":53,"nodePort":1}]"#;
+        let pair = r#"{"ports":[{"port":53,"containerPort":53,"nodePort":1,"pair":true}]}"#;
+        let (renumbered, single) =
+            (&pair.replacen("53", "54", 1), &pair.replace(r#","pair":true"#, ""));
         // The intent, the port in the pods' variable, whether the Manifest has both, and the result.
-        let cases = [
+        let cases: [(&str, _, _, &str); 6] = [
             (pair, 0, true, pair),
             (renumbered, 0, true, pair),
             (pair, 0, false, single),
-            (single, 0, true, single),
+            (single, 1, true, single),
             ("", 1, true, pair),
             ("", 2, true, single),
         ];
         for (intent, told, has_both, expected) in cases {
-            let mut lease = Scene::new(1).deployed(web).service(web, &[1]).lease();
+            let mut lease = lease(intent);
             let twin = has_both.then_some(Twin { index: 1, container_port: 53, protocol: Udp });
             Arc::make_mut(lease.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].twin =
                 twin;
-            Arc::make_mut(&mut lease.services[0]).intent = Intent::parse(intent);
-            let service = &lease.services[0];
-            assert_eq!(must_ask_pods(&lease, service), intent.is_empty());
-            let amendment = amendment(&lease, &[], service, &[(by_protocol(53, Udp), told)]);
+            let pod = PodVariables {
+                ports: vec![(by_protocol(53, Udp), told)],
+                ..PodVariables::default()
+            };
+            let amendment = amend(&lease, &policy(), pod);
             let result = (amendment.intent.to_string(), amendment.twins.len());
             assert_eq!(result, (expected.into(), usize::from(expected == pair)), "{intent} {told}");
+        }
+    }
+
+    #[test]
+    fn passthrough_is_not_switched_on_under_a_pod_that_would_not_follow() {
+        let bare = |made| PodVariables { created: at(made), ..PodVariables::default() };
+        let told = || PodVariables { ports: vec![(listen(53), 1)], is_complete: true, ..bare(9) };
+        let (usual, unoffered) = (policy(), Policy { passthrough: false, ..policy() });
+        let cases = [
+            ("told", "null", &usual, told(), true),
+            ("made in an outage", "null", &usual, bare(9), true),
+            (
+                "the same, with no evictions",
+                "null",
+                &Policy { evicts: false, ..policy() },
+                bare(9),
+                false,
+            ),
+            ("made before the install", "null", &usual, bare(4), false),
+            (
+                "made under 0.1.0",
+                "null",
+                &usual,
+                PodVariables { is_complete: true, ..bare(9) },
+                false,
+            ),
+            ("not offered", "null", &unoffered, told(), false),
+            ("no longer offered", r#""on""#, &unoffered, bare(4), true),
+            ("declined", r#"{"offAt":1}"#, &usual, told(), false),
+            ("declined before an update", r#"{"offAt":0}"#, &usual, told(), true),
+        ];
+        for (name, decided, policy, pod, is_on) in cases {
+            let mut lease = lease(&format!(r#"{{"ports":[],"passthrough":{decided}}}"#));
+            let wish = Wish::read("web", ["AKASH_PORT_PASSTHROUGH=53"], &[global(53, 53, Tcp)]);
+            Arc::make_mut(lease.manifest.as_mut().unwrap()).wishes.extend(wish);
+            assert_eq!(
+                amend(&lease, policy, pod).targets,
+                Vec::from_iter(is_on.then_some((0, 1))),
+                "{name}"
+            );
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Which pod to evict next, of those that were made without the variables that they refer to.
+//! Which pod to evict next, of those that were made without the variables that they need, or that
+//! listen where their Service no longer leads.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -6,15 +7,21 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     admit::{self, Subject, Variables},
-    facts::{BarePod, Lease, PodVariables},
+    facts::{BarePod, Lease, PodVariables, Policy},
     lifecycle::later,
+    passthrough::Listening,
 };
-use crate::akash::{id::LeaseName, variables::HOST};
+use crate::akash::{
+    id::LeaseName,
+    variables::{HOST, LISTEN_PREFIX},
+};
 
 /// After an eviction that failed.
 const RETRY: SignedDuration = SignedDuration::from_mins(1);
 /// If a service has no bare pod this long after an eviction, the new pod got its variables.
 const PROOF: SignedDuration = SignedDuration::from_mins(10);
+
+type Ports = Vec<(String, u16)>;
 
 /// What one leader has done so far.
 #[derive(Default)]
@@ -24,6 +31,8 @@ pub struct Evictions {
     /// For each service, its bare pods before the first eviction, and the time of the last. Any
     /// other shows that evicting does not help.
     rounds: HashMap<(LeaseName, String), (Vec<String>, Timestamp)>,
+    /// For each service with passthrough, the ports that all its pods were seen to listen on.
+    agreed: HashMap<(LeaseName, String), Ports>,
 }
 
 fn of_service<'a>(lease: &'a Lease, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
@@ -31,33 +40,79 @@ fn of_service<'a>(lease: &'a Lease, service: &'a str) -> impl Iterator<Item = &'
 }
 
 /// What a new pod would be given.
-fn variables(pod: &BarePod, lease: &Lease, pairing: bool) -> Variables {
-    let (service, manifest_version) = (pod.service.clone(), 0);
-    admit::variables(
-        &Subject { lease: pod.lease, service, manifest_version, dry_run: true },
-        lease,
-        pairing,
-    )
+fn variables(name: LeaseName, service: &str, lease: &Lease, policy: &Policy) -> Variables {
+    let subject =
+        Subject { lease: name, service: service.to_owned(), manifest_version: 0, dry_run: true };
+    admit::variables(&subject, lease, policy)
 }
 
-/// A variable that the pod refers to in vain, and that its successor would have.
-pub fn cause<'a>(
+/// Whether a pod came after the install and after its reservation, and so missed the webhook.
+pub fn is_late(created: Timestamp, lease: &Lease, installed: Timestamp) -> bool {
+    created > installed
+        && lease.reservation().is_some_and(|reservation| created >= reservation.created)
+}
+
+/// A variable that its successor would have: one that the pod refers to in vain, or that says where
+/// its Service now leads.
+pub fn cause(
     pod: &BarePod,
-    found: &'a PodVariables,
+    found: &PodVariables,
     lease: &Lease,
-    pairing: bool,
-) -> Option<&'a String> {
-    let given = variables(pod, lease, pairing).ports;
+    policy: &Policy,
+) -> Option<String> {
+    let given = variables(pod.lease, &pod.service, lease, policy).ports;
     let would_have =
         |name: &&String| *name == HOST || given.iter().any(|(given, _)| given == *name);
-    found.missed.iter().find(would_have).filter(|_| found.is_managed)
+    let is_passed = |(name, port): &&(String, u16)| {
+        name.strip_prefix(LISTEN_PREFIX).is_some_and(|own| own != port.to_string())
+            && found.ports.iter().all(|(has, _)| has != name)
+    };
+    let passed = || given.iter().find(is_passed).map(|(name, _)| name);
+    found.missed.iter().find(would_have).or_else(passed).filter(|_| found.is_managed).cloned()
+}
+
+/// The variable that has sent a pod to another port than `expected` has.
+pub fn outdated<'a>(pod: &PodVariables, expected: &'a Ports) -> Option<&'a String> {
+    let differs = |(name, port): &&(String, u16)| {
+        pod.ports.iter().any(|(has, old)| has == name && old != port)
+    };
+    expected
+        .iter()
+        .find(differs)
+        .filter(|_| pod.is_managed && pod.is_complete)
+        .map(|(name, _)| name)
 }
 
 impl Evictions {
+    /// The services whose pods have not been seen to listen on these ports.
+    pub fn unexamined<'a>(
+        &mut self,
+        leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+        policy: &Policy,
+    ) -> Vec<((LeaseName, String), Ports)> {
+        let mut expected = HashMap::new();
+        for (name, lease) in leases {
+            for service in
+                Listening::all(lease, policy).filter(|one| one.is_decided).map(Listening::service)
+            {
+                let Variables { mut ports, complete } = variables(name, service, lease, policy);
+                ports.retain(|(name, _)| name.starts_with(LISTEN_PREFIX));
+                expected.extend(complete.then(|| ((name, service.to_owned()), ports)));
+            }
+        }
+        self.agreed.retain(|service, ports| expected.get(service) == Some(ports));
+        expected.into_iter().filter(|(service, _)| !self.agreed.contains_key(service)).collect()
+    }
+
+    pub fn agree(&mut self, service: (LeaseName, String), ports: Ports) {
+        self.agreed.insert(service, ports);
+    }
+
     /// The oldest pod that may be evicted, if it proves to have a [`cause`].
     pub fn next<'a>(
         &mut self,
         leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+        policy: &Policy,
         installed: Timestamp,
         now: Timestamp,
     ) -> Option<Arc<BarePod>> {
@@ -74,14 +129,13 @@ impl Evictions {
 
         let may_go = |(pod, lease): &(&Arc<BarePod>, &Lease)| {
             let round = self.rounds.get(&(pod.lease, pod.service.clone()));
-            pod.created > installed
-                && lease.reservation().is_some_and(|reservation| pod.created >= reservation.created)
+            is_late(pod.created, lease, installed)
                 && self.resting.get(&pod.uid).is_none_or(|until| *until <= now)
                 && round.is_none_or(|(before, _)| {
                     of_service(lease, &pod.service).all(|pod| before.contains(&pod.uid))
                 })
                 && !lease.services.is_empty()
-                && variables(pod, lease, false).complete
+                && variables(pod.lease, &pod.service, lease, policy).complete
         };
         pods().filter(may_go).map(|(pod, _)| pod).min_by_key(|pod| (pod.created, &pod.uid)).cloned()
     }
@@ -103,7 +157,7 @@ mod tests {
     use super::*;
     use crate::{
         contract::resource::Phase,
-        rules::fixtures::{Scene, at},
+        rules::fixtures::{Scene, at, policy},
     };
 
     /// Each pod has the time at which it was made for a name.
@@ -141,7 +195,7 @@ mod tests {
             for (now, pods, expected) in looks {
                 let lease = lease(pods);
                 let leases = [(lease.reservations[0].lease, &lease)].into_iter();
-                let next = evictions.next(leases, at(installed), at(*now));
+                let next = evictions.next(leases, &policy(), at(installed), at(*now));
                 assert_eq!(
                     next.as_ref().map(|pod| pod.created),
                     expected.map(at),
@@ -161,9 +215,10 @@ mod tests {
             ("AKASH_EXTERNAL_PORT_2", true, false),
             ("AKASH_EXTERNAL_PORT_1", false, false),
         ] {
-            let found = PodVariables { ports: Vec::new(), missed: vec![missed.into()], is_managed };
+            let found =
+                PodVariables { missed: vec![missed.into()], is_managed, ..PodVariables::default() };
             assert_eq!(
-                cause(&lease.bare_pods[0], &found, &lease, true).is_some(),
+                cause(&lease.bare_pods[0], &found, &lease, &policy()).is_some(),
                 expected,
                 "{missed}"
             );

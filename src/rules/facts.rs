@@ -10,6 +10,7 @@ use crate::{
     akash::{
         id::{BidId, LeaseName},
         layout::{Entry, Protocol, Target},
+        passthrough::Wish,
     },
     contract::{
         intent::Intent,
@@ -33,6 +34,10 @@ pub struct Policy {
     pub retained: usize,
     /// Whether a new Service gets the second protocol of a port, which the provider drops.
     pub pairing: bool,
+    /// Whether a new lease may have passthrough.
+    pub passthrough: bool,
+    /// Whether a pod that lacks its variables may be evicted.
+    pub evicts: bool,
     pub limits: Limits,
     /// Only then is the chain's word that a lease is live kept up to date.
     pub follows_chain: bool,
@@ -44,6 +49,8 @@ pub struct Term {
     pub began: Timestamp,
     /// No operator had been at work for longer than the repair window.
     pub after_absence: bool,
+    /// When the hold namespace was made.
+    pub installed: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -103,7 +110,11 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ServicePort {
     pub service_port: u16,
+    /// The manifest's, even where passthrough has changed the target.
     pub container_port: u16,
+    /// A replica of 0.1.0 does not say.
+    #[serde(default)]
+    pub target_port: u16,
     pub protocol: Protocol,
     pub node_port: Option<u16>,
 }
@@ -183,6 +194,8 @@ pub struct Manifest {
     pub changed: Timestamp,
     /// `None` if it cannot be read. It then still shows that the lease is open.
     pub content: Option<(BidId, Vec<Entry>)>,
+    /// Of the services that ask for passthrough.
+    pub wishes: Vec<Wish>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -204,6 +217,11 @@ pub struct BarePod {
 /// What a pod's `env`, `args` and `command` have to do with our variables.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodVariables {
+    pub name: String,
+    pub uid: String,
+    pub created: Timestamp,
+    /// It was given all that there were.
+    pub is_complete: bool,
     /// Those that it has, where the value is a port.
     pub ports: Vec<(String, u16)>,
     /// Those that it refers to, and does not have.
@@ -247,6 +265,13 @@ pub struct Moved {
     pub until: Timestamp,
 }
 
+/// The ports that a NetworkPolicy of ours opens to one service's pods.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Opening {
+    pub service: String,
+    pub ports: Vec<(u16, Protocol)>,
+}
+
 /// A port that the apiserver would not put into the hold.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Refusal {
@@ -270,6 +295,8 @@ pub struct Memory {
     pub moved: Vec<Moved>,
     /// How many of the provider's writes to the lease's Services wait for our answer.
     pub admissions: u32,
+    /// What our NetworkPolicies were last seen to open.
+    pub opened: Vec<Opening>,
     pub refusals: Vec<Refusal>,
     /// After a repair has failed, when to try the next. Each frees the promised port for a moment.
     pub repair_after: Option<Timestamp>,
@@ -277,6 +304,13 @@ pub struct Memory {
     pub unannounced: Option<Box<(Phase, Report)>>,
     /// A write failed or was cut short, so the cache may be behind the cluster.
     pub unsure: bool,
+}
+
+impl Memory {
+    /// Has the NetworkPolicies looked at again. No opening that is wanted is empty.
+    pub fn doubt_openings(&mut self) {
+        self.opened = vec![Opening { service: String::new(), ports: Vec::new() }];
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -307,6 +341,10 @@ impl Lease {
 
     pub fn entries(&self) -> &[Entry] {
         self.content().map_or(&[], |(_, entries)| entries)
+    }
+
+    pub fn wishes(&self) -> &[Wish] {
+        self.manifest.as_ref().map_or(&[], |manifest| &manifest.wishes)
     }
 
     pub fn has_live_namespace(&self) -> bool {

@@ -33,6 +33,8 @@ pub fn policy() -> Policy {
         abandon_after: SignedDuration::from_hours(1),
         retained: 1000,
         pairing: true,
+        passthrough: true,
+        evicts: true,
         limits: super::waiting::Limits { per_owner: 256, open_bids: 1334 },
         follows_chain: true,
     }
@@ -49,6 +51,7 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
     let port = |(service_port, container_port, node_port)| ServicePort {
         service_port,
         container_port,
+        target_port: container_port,
         protocol: Protocol::Tcp,
         node_port: Some(node_port),
     };
@@ -167,8 +170,13 @@ impl Scene {
 
     pub fn manifest(mut self, routes: &[Route]) -> Self {
         let content = Some((self.reservation.spec.bid.clone(), entries(routes)));
-        let manifest =
-            Manifest { lease: self.reservation.lease, version: 1, changed: at(0), content };
+        let manifest = Manifest {
+            lease: self.reservation.lease,
+            version: 1,
+            changed: at(0),
+            content,
+            wishes: Vec::new(),
+        };
         self.lease.manifest = Some(Arc::new(manifest));
         self
     }
@@ -191,9 +199,11 @@ impl Scene {
     /// The last Service is meant to have `ports`, in the order of its entries.
     pub fn intending(mut self, ports: &[u16]) -> Self {
         let service = Arc::make_mut(self.lease.services.last_mut().unwrap());
-        let intended =
-            |((_, target), port): ((u16, _), &u16)| Intended::new(&target, Some(*port), false);
-        service.intent = service.routes().into_iter().zip(ports).map(intended).collect();
+        let intended = |((_, target), port): ((u16, _), &u16)| {
+            Intended::new(&target, Some(*port), target.container_port, false)
+        };
+        service.intent =
+            Intent::new(service.routes().into_iter().zip(ports).map(intended).collect(), None);
         self
     }
 

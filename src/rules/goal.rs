@@ -22,12 +22,14 @@ const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
 const REFUSAL_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
 
 /// All that a decision about one lease may depend on.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Situation<'a> {
     pub lease: &'a Lease,
     pub ledger: &'a Ledger,
     /// Whether a Pending reservation may take ports now.
     pub turn: Result<(), Reason>,
+    /// For a bid that has no ports yet: see [`super::redeploy`].
+    pub former: Option<Vec<u16>>,
     pub policy: &'a Policy,
     pub term: Term,
     pub now: Timestamp,
@@ -61,7 +63,9 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     slots.truncate(count);
     let lost = lost(reservation, &slots, at, REFUSAL_PATIENCE);
     let needed = lost.len() + count - slots.len();
-    let picked = at.turn.map(|()| at.ledger.pick(needed, &kept(&slots, &lost)));
+    let former = at.former.clone().filter(|_| slots.is_empty());
+    let picked =
+        at.turn.map(|()| former.unwrap_or_else(|| at.ledger.pick(needed, &kept(&slots, &lost))));
 
     let mut goal = Goal::default();
     match picked {

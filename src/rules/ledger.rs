@@ -3,67 +3,9 @@
 //! A port is free when no Service has it and nobody claims it. Both are counted, not flagged, so
 //! that facts may arrive in any order.
 
-use std::{fmt, str::FromStr};
-
 use jiff::Timestamp;
 
-/// An inclusive range of ports that is never empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(into = "String", try_from = "String")]
-pub struct PortRange {
-    first: u16,
-    last: u16,
-}
-
-impl PortRange {
-    /// It leaves a hundred ports below it, for deploys made while the operator is down.
-    pub const DEFAULT: Self = Self { first: 30100, last: 32767 };
-
-    pub fn ports(self) -> std::ops::RangeInclusive<u16> {
-        self.first..=self.last
-    }
-
-    pub fn size(self) -> usize {
-        self.ports().len()
-    }
-
-    pub fn covers(self, other: Self) -> bool {
-        self.first <= other.first && other.last <= self.last
-    }
-}
-
-impl FromStr for PortRange {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let port = |text: &str| text.trim().parse::<u16>().ok().filter(|port| *port > 0);
-        match text.split_once('-').map(|(first, last)| (port(first), port(last))) {
-            Some((Some(first), Some(last))) if first <= last => Ok(Self { first, last }),
-            Some((Some(_), Some(_))) => Err("put the lower port first, as in 30100-32767"),
-            _ => Err("write two ports from 1 to 65535 as FIRST-LAST, as in 30100-32767"),
-        }
-    }
-}
-
-impl TryFrom<String> for PortRange {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse()
-    }
-}
-
-impl From<PortRange> for String {
-    fn from(range: PortRange) -> Self {
-        range.to_string()
-    }
-}
-
-impl fmt::Display for PortRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.first, self.last)
-    }
-}
+use super::range::PortRange;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
@@ -99,11 +41,11 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(range: PortRange) -> Self {
-        Self { range, cells: vec![Cell::default(); range.size()], free: range.size(), set_aside: 0 }
+        Self { cells: vec![Cell::default(); range.size()], free: range.size(), range, set_aside: 0 }
     }
 
-    pub fn range(&self) -> PortRange {
-        self.range
+    pub fn range(&self) -> &PortRange {
+        &self.range
     }
 
     /// How many can be picked.
@@ -112,7 +54,7 @@ impl Ledger {
     }
 
     fn index(&self, port: u16) -> Option<usize> {
-        self.range.ports().contains(&port).then(|| usize::from(port - self.range.first))
+        self.range.index(port)
     }
 
     pub fn is_free(&self, port: u16) -> bool {
@@ -233,10 +175,10 @@ mod tests {
     }
 
     #[test]
-    fn a_bad_range_is_refused_with_the_right_form() {
-        for text in ["", "30000", "0-5", "1-65536", "a-b", "1-2-3"] {
-            assert!(text.parse::<PortRange>().unwrap_err().contains("FIRST-LAST"), "{text}");
-        }
-        assert!("2-1".parse::<PortRange>().unwrap_err().contains("lower port first"));
+    fn a_run_never_spans_a_gap() {
+        let mut ledger = Ledger::new("1-2,4-5,7-9".parse().unwrap());
+        ledger.take(&[3, 6], Use::Service);
+        assert_eq!((ledger.free(), ledger.is_free(3)), (7, false));
+        assert_eq!((ledger.pick(3, &[]), ledger.pick(4, &[])), (vec![7, 8, 9], vec![1, 2, 4, 5]));
     }
 }

@@ -19,12 +19,15 @@ pub mod holds;
 pub mod ledger;
 pub mod lifecycle;
 pub mod news;
+pub mod passthrough;
 pub mod plan;
 pub mod pool;
 pub mod preempt;
 pub mod progress;
 #[cfg(test)]
 mod properties;
+pub mod range;
+pub mod redeploy;
 pub mod repair;
 pub mod status;
 pub mod waiting;

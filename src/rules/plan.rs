@@ -12,10 +12,11 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     amend,
     assign::{self, Slot},
-    facts::{Lease, Manifest, Memory, Reservation, Role, Service},
+    facts::{Lease, Manifest, Memory, Opening, Reservation, Role, Service},
     goal::{self, Goal, Situation},
     holds,
     lifecycle::{self, Stage, later},
+    passthrough,
     repair::Repair,
     status::{self, Report},
 };
@@ -70,6 +71,8 @@ pub enum Step {
         service: Arc<Service>,
         slots: Vec<Slot>,
     },
+    /// Make our NetworkPolicies open just these.
+    Open(Vec<Opening>),
     /// A repair is needed, and the last one failed a moment ago.
     RepairFailed,
     Remove(Arc<Reservation>),
@@ -201,11 +204,15 @@ impl Planner<'_> {
             return self.between_updates(&repair.service, step);
         }
         let mut services = lease.current_services().filter(|service| is_free(service));
-        if let Some(service) = services.find(|live| amend::is_needed(lease, &goal.slots, live)) {
+        if let Some(service) = services.find(|live| amend::is_needed(self.at, &goal.slots, live)) {
             return self.between_updates(
                 service,
                 Step::Amend { service: service.clone(), slots: goal.slots },
             );
+        }
+        let openings = passthrough::openings(lease);
+        if lease.has_live_namespace() && openings != lease.memory.opened {
+            return Step::Open(openings);
         }
         let stranded = lifecycle::stranded(reservation, lease, self.at.policy);
         let next = stranded.into_iter().flatten().find(|time| self.at.now < *time);

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     facts::{Lease, Role, Service},
-    ledger::PortRange,
+    range::PortRange,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -41,7 +41,7 @@ impl PortState {
 }
 
 pub fn pool<'a>(
-    range: PortRange,
+    range: &PortRange,
     leases: impl Iterator<Item = &'a Lease>,
     services: impl Iterator<Item = &'a Arc<Service>>,
 ) -> BTreeMap<u16, PortState> {

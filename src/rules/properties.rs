@@ -95,7 +95,7 @@ proptest! {
         }
 
         let (policy, term, now) = (&policy(), Term::default(), at(0));
-        let at = Situation { lease: &lease, ledger: &ledger, turn: Ok(()), policy, term, now };
+        let at = Situation { lease: &lease, ledger: &ledger, turn: Ok(()), former: None, policy, term, now };
         let reservation = lease.reservation().unwrap();
         let goal = if deployed { for_lease(reservation, &at, true) } else { for_bid(reservation, &at) };
         for port in goal.hold {

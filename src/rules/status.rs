@@ -9,13 +9,14 @@ use super::{
     facts::Reservation,
     goal::{Break, Goal, Situation},
     lifecycle::{Stage, after, manifest_due, stranded},
+    passthrough,
     waiting::Limits,
 };
 use crate::contract::{
     reason::Reason,
     resource::{
-        Condition, MANIFEST_AWAITED, NAMESPACE_MISSING, PORTS_PENDING, PREEMPTED, PROMISE_BROKEN,
-        Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
+        Condition, MANIFEST_AWAITED, NAMESPACE_MISSING, PASSTHROUGH_REFUSED, PORTS_PENDING,
+        PREEMPTED, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
     },
 };
 
@@ -195,6 +196,13 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     let message =
         "The Manifest has no Namespace. Unless it is deployed again, the ports will be released.";
     report.warn_while(is_stranded, NAMESPACE_MISSING, Reason::NamespaceGone, message);
+    let refusals = passthrough::refusals(at.lease, &goal.slots, at.policy).join(" ");
+    report.warn_while(
+        !refusals.is_empty(),
+        PASSTHROUGH_REFUSED,
+        Reason::PassthroughRefused,
+        &refusals,
+    );
     report.confess(&goal.breaks);
     report
 }

@@ -1,13 +1,17 @@
 //! From the tree of an SDL file or a manifest to its groups, services and exposes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use super::{
     Remark,
     template::{Values, is_template},
     tree::{Node, Value},
 };
-use crate::akash::layout::{Expose, Protocol, is_dns_label};
+use crate::akash::{
+    layout::{Expose, Protocol, is_dns_label},
+    passthrough::{self, Wish},
+    variables::references,
+};
 
 /// Groups by name, and in each, services by name.
 pub type Groups = BTreeMap<String, BTreeMap<String, Service>>;
@@ -22,6 +26,17 @@ pub struct Service {
     pub exposes: Vec<Listed>,
     /// The names that it uses as `$(NAME)` and does not set itself, with their lines.
     pub references: Vec<(String, u64)>,
+    /// The variables and flags that it sets to one such name and nothing else.
+    pub settings: Vec<Setting>,
+    /// With its line.
+    pub wish: Option<(Wish, u64)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Setting {
+    pub name: String,
+    pub reference: String,
+    pub line: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -46,6 +61,14 @@ pub struct Reader<'a> {
 /// Akash's SDKs have written `externalPort`, `ExternalPort` and `external_port`.
 fn field<'a>(node: &'a Node, name: &str) -> Result<&'a Node, Remark> {
     node.find(|key| key.replace('_', "").eq_ignore_ascii_case(name))
+}
+
+/// What `text` sets to `$(reference)` alone, as `NAME=$(…)` or `--flag $(…)` does. The flag may be
+/// the `previous` item.
+fn setting<'a>(previous: &'a str, text: &'a str, reference: &str) -> Option<&'a str> {
+    let (before, after) = text.split_once(&format!("$({reference})"))?;
+    let before = if before.is_empty() { previous } else { before.strip_suffix(['=', ' '])? };
+    before.rsplit(' ').next().filter(|_| after.is_empty() || after.starts_with(' '))
 }
 
 impl Reader<'_> {
@@ -107,7 +130,7 @@ impl Reader<'_> {
             let name = self.service_name(key)?;
             let service = match by_name.get(&Some(name.clone())).map(Vec::as_slice) {
                 Some([(_, service)]) => {
-                    self.service(service, service.get("expose")?, Self::sdl_expose)?
+                    self.service(&name, service, service.get("expose")?, Self::sdl_expose)?
                 }
                 Some([_, (again, _), ..]) => {
                     return Err(again.remark(format!("the service `{name}` is given twice")));
@@ -148,7 +171,12 @@ impl Reader<'_> {
                 if by_name
                     .insert(
                         name.clone(),
-                        self.service(service, field(service, "expose")?, Self::manifest_expose)?,
+                        self.service(
+                            &name,
+                            service,
+                            field(service, "expose")?,
+                            Self::manifest_expose,
+                        )?,
                     )
                     .is_some()
                 {
@@ -164,6 +192,7 @@ impl Reader<'_> {
 
     fn service(
         &mut self,
+        name: &str,
         node: &Node,
         list: &Node,
         read: fn(&mut Self, &Node) -> Result<Vec<Listed>, Remark>,
@@ -175,7 +204,29 @@ impl Reader<'_> {
             exposes.extend(read(self, expose)?);
         }
         exposes.sort_by(|a, b| a.order().cmp(&b.order()));
-        Ok(Service { exposes, references: self.references(node) })
+        let [env, command, args] = ["env", "command", "args"].map(|key| self.texts(node, key));
+        let line =
+            env.iter().rfind(|(text, _)| text.split('=').next() == Some(passthrough::VARIABLE));
+        let plain: Vec<_> = exposes.iter().map(|listed| listed.expose).collect();
+        let wish =
+            line.and_then(|(text, line)| Some((Wish::read(name, [&**text], &plain)?, *line)));
+
+        let own: HashSet<_> = env.iter().filter_map(|(line, _)| line.split('=').next()).collect();
+        let mut service = Service { exposes, wish, ..Service::default() };
+        let mut previous = "";
+        for (text, line) in env.iter().chain(&command).chain(&args) {
+            for reference in references(text).into_iter().filter(|name| !own.contains(name)) {
+                service.references.push((reference.to_owned(), *line));
+                let name = setting(previous, text, reference);
+                service.settings.extend(name.map(|name| Setting {
+                    name: name.into(),
+                    reference: reference.into(),
+                    line: *line,
+                }));
+            }
+            previous = text;
+        }
+        Ok(service)
     }
 
     fn sdl_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {
@@ -196,26 +247,30 @@ impl Reader<'_> {
                 return Err(key.remark(format!("`to` has the unknown key `{name}`: it takes `global`, `service` and `ip`. Check the indentation")));
             }
             let (global, ip) = (self.flag(to.get("global")?)?, to.get("ip")?);
-            if !global && self.text(ip, "").is_ok_and(|ip| !ip.is_empty()) {
+            let has_ip = self.text(ip, "").is_ok_and(|ip| !ip.is_empty());
+            if !global && has_ip {
                 return Err(ip.remark("an expose with `ip` must have `global: true` beside it"));
             }
             // Where it is not global, the name changes the order of no NodePort.
             let service =
                 if global { self.text(to.get("service")?, "`service`")? } else { String::new() };
-            destinations.push((global, service));
+            destinations.push((global, has_ip, service));
         }
         if destinations.is_empty() {
-            destinations.push((false, String::new()));
+            destinations.push((false, false, String::new()));
         }
         let fields = [node.get("port")?, node.get("as")?, node.get("proto")?];
         let lacks_value =
             |field: &&Node| field.text().is_some_and(|text| self.values.fill(text).is_err());
-        if fields.iter().any(lacks_value) && destinations.iter().all(|(global, _)| !global) {
+        if fields.iter().any(lacks_value) && destinations.iter().all(|(global, ..)| !global) {
             return Ok(Vec::new());
         }
         let expose = self.expose(node, fields)?;
-        let listed =
-            |(global, to)| Listed { expose: Expose { global, ..expose }, to, line: node.line };
+        let listed = |(global, on_leased_ip, to)| Listed {
+            expose: Expose { global, on_leased_ip, ..expose },
+            to,
+            line: node.line,
+        };
         Ok(destinations.into_iter().map(listed).collect())
     }
 
@@ -224,7 +279,9 @@ impl Reader<'_> {
             node,
             [field(node, "port")?, field(node, "externalPort")?, field(node, "proto")?],
         )?;
-        let expose = Expose { global: self.flag(field(node, "global")?)?, ..expose };
+        let on_leased_ip =
+            field(node, "ip").is_ok_and(|ip| ip.text().is_some_and(|ip| !ip.is_empty()));
+        let expose = Expose { global: self.flag(field(node, "global")?)?, on_leased_ip, ..expose };
         Ok(vec![Listed {
             expose,
             to: self.text(field(node, "service")?, "`service`")?,
@@ -250,7 +307,7 @@ impl Reader<'_> {
             let hint = if is_web { ". Old documentation allowed it: write `proto: tcp`, and `as: 80` for HTTP by hostname" } else { "" };
             proto.remark(format!("Akash refuses the protocol `{text}`: `proto` is tcp or udp{hint}"))
         })?;
-        Ok(Expose { container_port, external_port, protocol, global: false })
+        Ok(Expose { container_port, external_port, protocol, global: false, on_leased_ip: false })
     }
 
     fn port(&mut self, node: &Node, what: &str) -> Result<Option<u16>, Remark> {
@@ -312,28 +369,10 @@ impl Reader<'_> {
     }
 
     /// None of these keys bears on ports, so nothing in them is an error.
-    fn references(&self, service: &Node) -> Vec<(String, u64)> {
-        let texts = |key| -> Vec<_> {
-            let items =
-                field(service, key).ok().and_then(|list| list.items("").ok()).into_iter().flatten();
-            items
-                .filter_map(|item| {
-                    Some((self.text(item, "").ok().or(item.text().map(str::to_owned))?, item.line))
-                })
-                .collect()
-        };
-        let env = texts("env");
-        let own: std::collections::HashSet<_> =
-            env.iter().filter_map(|(line, _)| line.split('=').next()).collect();
-        let mut references = Vec::new();
-        for (text, line) in env.iter().chain(&texts("command")).chain(&texts("args")) {
-            // To the kubelet, `$$` is a plain dollar sign.
-            let text = text.replace("$$", "");
-            let names = text.split("$(").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
-            references.extend(
-                names.filter(|name| !own.contains(name)).map(|name| (name.to_owned(), *line)),
-            );
-        }
-        references
+    fn texts(&self, service: &Node, key: &str) -> Vec<(String, u64)> {
+        let items =
+            field(service, key).ok().and_then(|list| list.items("").ok()).into_iter().flatten();
+        let text = |item: &Node| self.text(item, "").ok().or(item.text().map(str::to_owned));
+        items.filter_map(|item| Some((text(item)?, item.line))).collect()
     }
 }

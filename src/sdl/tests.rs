@@ -148,6 +148,58 @@ fn surprises_are_warned_of() {
     assert_eq!(plan(CLEAN).unwrap().warnings, []);
 }
 
+/// The warnings about a service that exposes 7 to the world, and 8 to a sibling too.
+fn warnings(keys: &str) -> Vec<String> {
+    let sdl = exposing(
+        "- {port: 7, to: [{global: true}]}\n- {port: 8, to: [{global: true}, {service: db}]}",
+    );
+    let plan = plan(&sdl.replace("deployment", &format!("    {keys}\ndeployment"))).unwrap();
+    plan.warnings
+        .into_iter()
+        .inspect(|warning| assert_eq!(warning.line, Some(7)))
+        .map(|warning| warning.message)
+        .collect()
+}
+
+#[test]
+fn passthrough_that_is_refused_or_missing_is_warned_of() {
+    let unreachable = Some("cannot be reached");
+    let cases = [
+        (
+            "env: ['AKASH_PORT_PASSTHROUGH=7', 'PORT=$(AKASH_LISTEN_PORT_7)', 'B=$(AKASH_LISTEN_PORT_8)']",
+            None,
+        ),
+        (
+            "env: ['AKASH_PORT_PASSTHROUGH=7,8']",
+            Some("port 8 of `web` gets no passthrough: it is also exposed to"),
+        ),
+        ("env: ['AKASH_PORT_PASSTHROUGH=7;8']", Some("with commas between them")),
+        ("env: ['AKASH_PORT_PASSTHROUGH=7', 'A=$(AKASH_LISTEN_PORT_9)']", Some("will not exist")),
+        ("env: ['A=$(AKASH_LISTEN_PORT_7)']", Some("only a service that sets")),
+        ("env: ['SERVER_PORT=$(AKASH_EXTERNAL_PORT_7)']", unreachable),
+        ("args: ['--port=$(AKASH_EXTERNAL_PORT_7_TCP)']", unreachable),
+        ("args: ['-port', '$(AKASH_EXTERNAL_PORT_7)']", unreachable),
+        ("command: [sh, -c, 'serve -p $(AKASH_EXTERNAL_PORT_7) -v']", unreachable),
+        ("env: ['AKASH_PORT_PASSTHROUGH=7', 'SERVER_PORT=$(AKASH_EXTERNAL_PORT_7)']", None),
+        (
+            "env: ['PUBLIC_PORT=$(AKASH_EXTERNAL_PORT_7)', 'DB_PORT=$(AKASH_EXTERNAL_PORT_WEB_7)']",
+            None,
+        ),
+        (
+            "args: ['--announce-port', '$(AKASH_EXTERNAL_PORT_7)', 'PORT=a:$(AKASH_EXTERNAL_PORT_7)']",
+            None,
+        ),
+    ];
+    for (keys, expected) in cases {
+        let found = warnings(keys);
+        assert!(
+            found.len() == expected.iter().len()
+                && found.iter().zip(expected).all(|(text, part)| text.contains(part)),
+            "{keys}: {found:?}"
+        );
+    }
+}
+
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {

@@ -172,6 +172,11 @@ async fn the_operator_may_write_only_to_holds_and_leases_and_nobody_else_is_affe
         let output = try_as(operator, &line, &eviction.to_string()).await;
         if is_allowed { drop(output.ok()) } else { output.refused(confined) }
     }
+    let theirs = format!(
+        "delete networkpolicy akash-deployment-restrictions -n {} --wait=false",
+        bid.namespace()
+    );
+    try_as(operator, &theirs, "").await.refused("only its own NetworkPolicies");
     let create = "create service nodeport probe --tcp=1";
     try_as("akash-port-operator-check", create, "").await.refused(confined);
     try_as("akash-port-operator-check", &format!("{create} --dry-run=server"), "").await.ok();

@@ -15,6 +15,7 @@ mod leases;
 mod on_call;
 mod outages;
 mod paid_first;
+mod passthrough;
 mod pods;
 mod real_node;
 mod recovery;

@@ -183,3 +183,52 @@ async fn nothing_is_written_while_nothing_changes() {
     assert_eq!(site.kube.list(RESERVATIONS).await, before);
     site.check().await;
 }
+
+#[tokio::test]
+async fn an_owners_next_bid_gets_the_ports_of_the_lease_that_it_closed() {
+    let site = Site::start("30000-30999").await;
+    let operator = site.operator("30000-30019").with_webhooks().start(&site).await;
+    let old = Bid::new(1);
+    let promised = site.reserve(&old, 2).await;
+    site.provider.deploy(&old, &bew_and_web()).await.unwrap();
+    site.until_allocated(&old, &promised).await;
+    site.provider.close(&old).await.unwrap();
+    site.until_reason(&old, "LeaseClosed").await;
+    site.until_held(&old, &[]).await;
+
+    let _operator = operator.restart(&site).await;
+    assert_eq!(
+        site.reserve(&Bid { owner: address("other"), ..Bid::new(2) }, 2).await,
+        [30002, 30003]
+    );
+    assert_eq!(site.reserve(&Bid::new(3), 1).await, [30004]);
+    assert_eq!(site.reserve(&Bid::new(4), 2).await, promised);
+    assert_eq!(site.reserve(&Bid::new(5), 2).await, [30005, 30006]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_range_with_gaps_gives_none_of_their_ports_and_shows_them_nowhere() {
+    const GAPS: &str = "30000-30001,30003-30006";
+    let site =
+        Site::with_chart(&["--set", &format!("portRange={}", GAPS.replace(',', "\\,"))]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    assert_eq!(site.reserve(&Bid::new(1), 3).await, [30003, 30004, 30005]);
+    assert_eq!(site.reserve(&Bid::new(2), 3).await, [30000, 30001, 30006]);
+    site.request(&Bid::new(3), 1, None).await;
+    assert!(site.until_event(&Bid::new(3), "InsufficientPorts").await.contains(GAPS));
+
+    assert_eq!(operator.admin("/state").await.body["range"], GAPS);
+    assert_eq!(operator.metric(r#"akash_ports_pool{state="held"}"#).await, 6.0);
+    assert_eq!(operator.metric(r#"akash_ports_pool{state="free"}"#).await, 0.0);
+    assert!(site.akash_ports(&["pool"]).await.ok().contains("\n30000 hh hhhh\n"));
+    assert!(
+        site.akash_ports(&["pool", "30002"]).await.ok().contains("outside the operator's range")
+    );
+    // The last release still understands the Lease.
+    let mut old = binary_in(&release_0_1_0().join("bin"), "akash-ports");
+    old.arg("check").env("KUBECONFIG", &site.kubeconfig);
+    assert!(run(old, b"").await.ok().contains("the webhook answers"));
+    site.check().await;
+}

@@ -188,3 +188,42 @@ async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_pr
     show(&format!("http://127.0.0.1:{port}"), &["--allow-private"]).await.ok();
     site.check().await;
 }
+
+#[tokio::test]
+async fn a_file_that_asks_for_passthrough_is_shown_who_offers_it() {
+    let file = "examples/passthrough.yaml";
+    let planned = cli(&["plan", file], "").await;
+    assert_eq!(planned.stderr, "");
+    assert!(
+        planned
+            .ok()
+            .lines()
+            .any(|line| line.split_whitespace().eq(["AKASH_LISTEN_PORT_7777", "#1"]))
+    );
+    assert_eq!(
+        cli_json(&["plan", file], "").await["groups"][0]["passthrough"],
+        json!({"game": [7777]})
+    );
+
+    let answer = |body: Value| get(move || async move { body.to_string() });
+    let router = Router::new()
+        .route("/with/{*order}", answer(json!({"proposed_ports": [1, 2], "passthrough": true})))
+        .route("/without/{*order}", answer(json!({"proposed_ports": [1, 2]})));
+    let ((port, _server), node, bid) = (serve(router).await, Node::start().await, Bid::new(7));
+    for name in ["with", "without"] {
+        node.register(name, Some(&format!("http://127.0.0.1:{port}/{name}")));
+        node.bid(&Bid { provider: address(name), ..bid.clone() }, 2);
+    }
+    let bids = |file| {
+        ["bids", file, "--owner", &bid.owner, "--dseq", "7", "--node", &node.url, "--allow-private"]
+    };
+    let table = cli(&bids(file), "").await.ok();
+    assert!(table.contains("with passthrough") && table.contains("WITHOUT passthrough"), "{table}");
+    let kept = async |file| {
+        cli_json(&[&bids(file)[..], &["--with-ports"]].concat(), "").await["bids"].take()
+    };
+    let offering = kept(file).await;
+    assert_eq!((items(&offering).len(), &offering[0]["provider"]), (1, &json!(address("with"))));
+    assert_eq!(offering[0]["passthrough"], true);
+    assert_eq!(items(&kept("examples/two-services.yaml").await).len(), 2);
+}

@@ -69,6 +69,10 @@ impl Bid {
         format!("{}/services", self.namespace_path())
     }
 
+    pub fn policies_path(&self) -> String {
+        format!("/apis/networking.k8s.io/v1/namespaces/{}/networkpolicies", self.namespace())
+    }
+
     /// The NodePort Service of one of the manifest's services.
     pub fn service_path(&self, service: &str) -> String {
         format!("{}/{service}-np", self.services_path())

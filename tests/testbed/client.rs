@@ -7,14 +7,21 @@ use super::*;
 /// kind pulls it. On the test bed's node, an image with socat and a shell is made under this name.
 pub const TENANT_IMAGE: &str = "alpine/socat:1.8.0.3";
 
+/// A shell script that answers each line with `text`, by TCP and UDP.
+pub fn answering(port: &str, text: &str) -> String {
+    let answer = format!(r#"'SYSTEM:read -r _; echo "{text}"'"#);
+    format!(
+        "socat UDP4-RECVFROM:{port},fork {answer} & exec socat TCP4-LISTEN:{port},fork,reuseaddr {answer}"
+    )
+}
+
 /// A service that answers on 7777, by TCP and UDP, with the address that it was told in its `env`,
 /// and the one in its `args`.
 pub fn announcer(name: &str) -> App {
     let address = "$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_7777)";
-    let serve = r#"export FROM_ARGS="$0"; answer='SYSTEM:read -r _; echo "$FROM_ENV $FROM_ARGS"'
-        socat UDP4-RECVFROM:7777,fork "$answer" & exec socat TCP4-LISTEN:7777,fork,reuseaddr "$answer""#;
+    let serve = format!(r#"export FROM_ARGS="$0"; {}"#, answering("7777", "$FROM_ENV $FROM_ARGS"));
     let server = app(name).tcp(7777, 0).udp(7777, 0).env("FROM_ENV", address);
-    App { args: vec![serve.into(), address.into()], ..server }
+    App { args: vec![serve, address.into()], ..server }
 }
 
 /// What an [`announcer`] says if it knows that it is reached on `port`.

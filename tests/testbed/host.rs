@@ -149,6 +149,21 @@ impl Host {
         }
     }
 
+    /// Until the process is dropped. `tool("kube-router")` must have been called outside the node.
+    pub fn enforce_network_policies(&self) -> Process {
+        let mut router = Command::new(tool("kube-router"));
+        router
+            .arg("--kubeconfig")
+            .arg(&self.site.kubeconfig)
+            .arg("--service-cluster-ip-range=198.18.0.0/18");
+        router.args([
+            "--run-router=false",
+            "--run-service-proxy=false",
+            "--hostname-override=node",
+        ]);
+        self.site.sandbox.spawn("kube-router", &mut router)
+    }
+
     /// Installs or upgrades to this chart and this build, and waits as the README does.
     pub async fn helm(&self, verb: &str, args: &[&str]) {
         let args = [&["--set", "image.tag=e2e", "--wait", "--timeout", "3m"], args].concat();

@@ -228,8 +228,7 @@ impl Provider {
             "metadata": {"name": bid.namespace(), "labels": lease_labels(bid)},
             "spec": {"lease_id": bid.id(), "group": group},
         });
-        let update = |old: &mut Value, new: &Value| old["spec"] = new["spec"].clone();
-        let written = self.apply(MANIFESTS, manifest, update, &mut Vec::new()).await?;
+        let written = self.apply(MANIFESTS, manifest, update_spec, &mut Vec::new()).await?;
         Ok(written["metadata"]["resourceVersion"].as_str().unwrap().to_owned())
     }
 
@@ -252,10 +251,15 @@ impl Provider {
         let version = self.send_manifest(bid, apps).await?;
         let namespace = json!({"metadata": {"name": bid.namespace(), "labels": lease_labels(bid)}});
         self.apply(NAMESPACES, namespace, |_, _| (), made).await?;
-        let policies =
-            format!("/apis/networking.k8s.io/v1/namespaces/{}/networkpolicies", bid.namespace());
-        let policy = json!({"metadata": {"name": "akash-deployment-restrictions"}, "spec": {"podSelector": {}, "ingress": [{}]}});
-        self.apply(&policies, policy, |_, _| (), &mut Vec::new()).await?;
+        // The real one has a second policy for each service's ports, to the same effect.
+        let global = apps.iter().flat_map(|app| &app.exposes).filter(|expose| expose.global);
+        let ports = Vec::from_iter(
+            global.map(|expose| json!({"port": expose.port, "protocol": expose.proto})),
+        );
+        let mut ingress = vec![json!({"from": [{"podSelector": {}}]})];
+        ingress.extend((!ports.is_empty()).then(|| json!({"ports": ports})));
+        let policy = json!({"metadata": {"name": "akash-deployment-restrictions"}, "spec": {"podSelector": {}, "ingress": ingress}});
+        self.apply(&bid.policies_path(), policy, update_spec, &mut Vec::new()).await?;
         Ok(version)
     }
 
@@ -321,6 +325,10 @@ fn lease_labels(bid: &Bid) -> Value {
             json!(value.to_string().trim_matches('"'));
     }
     labels
+}
+
+fn update_spec(old: &mut Value, new: &Value) {
+    old["spec"] = new["spec"].clone();
 }
 
 fn update_labels(old: &mut Value, new: &Value) {

@@ -55,6 +55,9 @@ spec:
             {{- if not (include "ports.on" .Values.evictPods) }}
             - --no-evictions
             {{- end }}
+            {{- if not (include "ports.on" .Values.passthrough) }}
+            - --no-passthrough
+            {{- end }}
             {{- with .Values.serviceCIDR }}
             - --service-cidr={{ . }}
             {{- end }}

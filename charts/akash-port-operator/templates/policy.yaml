@@ -14,6 +14,10 @@ spec:
         apiVersions: ["*"]
         resources: [services, pods/eviction]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [networking.k8s.io]
+        apiVersions: ["*"]
+        resources: [networkpolicies]
+        operations: [CREATE, UPDATE, DELETE]
   matchConditions:
     - name: by-the-operator
       expression: request.userInfo.?username.orValue('') in ['{{ $account }}', '{{ $account }}-check']
@@ -28,6 +32,9 @@ spec:
   validations:
     - expression: variables.isOwn || variables.isProbe
       message: the port operator may write only to its holds and in leases' namespaces
+      reason: Forbidden
+    - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('akash-ports-')
+      message: the port operator may write only its own NetworkPolicies
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -59,8 +59,8 @@ pub fn know(world: &World, order: &OrderId) -> Known {
         state => Known::Settled(Ok(Proposal {
             proposed_ports: status.promised().collect(),
             state: Some(state),
-            host: None,
             expires_at: status.expires_at,
+            ..Proposal::default()
         })),
     }
 }

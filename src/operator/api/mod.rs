@@ -51,6 +51,7 @@ pub struct Api {
     pub limits: Option<Limits>,
     pub owner_only: bool,
     pub host: Option<String>,
+    pub passthrough: bool,
     pub waiting: Semaphore,
 }
 
@@ -114,7 +115,11 @@ async fn proposed_ports(
         known = Box::pin(api.find_out(lookup, &order, known)).await?;
     }
     match known {
-        Known::Settled(answer) => Ok(cors::json(&Proposal { host: api.host.clone(), ..answer? })),
+        Known::Settled(answer) => Ok(cors::json(&Proposal {
+            host: api.host.clone(),
+            passthrough: api.passthrough,
+            ..answer?
+        })),
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(
             StatusCode::NOT_FOUND,

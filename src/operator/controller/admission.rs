@@ -16,7 +16,7 @@ use crate::{
     rules::{
         admit::{self, Grant, ServiceWrite, Source},
         assign,
-        facts::{Lease, Transit},
+        facts::{Lease, Memory, Transit},
         hand_over::{
             deadlines,
             fence::{Kind, Write},
@@ -101,7 +101,7 @@ impl Controller {
     /// All that can be granted without a write: the ports that the Service already has.
     pub fn grant_from_cache(&self, write: &ServiceWrite) -> Grant {
         let world = self.cluster.world();
-        admit::grant(write, world.lease(write.subject.lease), self.policy.pairing, Source::Nothing)
+        admit::grant(write, world.lease(write.subject.lease), &self.policy, Source::Nothing)
     }
 
     /// Gives no answer if no port can or need be handed over.
@@ -120,6 +120,11 @@ impl Controller {
         }
         if write.up_to_date(self.cluster.world().lease(turn.name)).is_none() {
             return drop(answer.send(Verdict::SureToBeRefused));
+        }
+
+        // The provider has just written its own NetworkPolicies, perhaps for the first time.
+        if write.intent.passthrough.is_some() {
+            self.memory(&turn, Memory::doubt_openings);
         }
 
         // If some port cannot be had, those that are held go over without it.
@@ -159,7 +164,7 @@ impl Controller {
         self.cluster.edit(|world| {
             let source = if only_held { Source::Holds } else { Source::Anywhere(world.ledger()) };
             let lease = world.lease(turn.name);
-            let grant = admit::grant(write, lease, self.policy.pairing, source);
+            let grant = admit::grant(write, lease, &self.policy, source);
             let ports = Some(grant.from_hold.clone()).filter(|ports| !ports.is_empty())?;
 
             // A lagging watch may yet show an earlier Service of this name. That is older than the holds.

@@ -1,5 +1,5 @@
-//! Evicts the pods that [`Evictions`] names, one at a time, so that they are made again with their
-//! variables.
+//! Evicts the pods that [`Evictions`] names, one at a time, so that they are made again with the
+//! right variables.
 
 use std::time::Duration;
 
@@ -7,64 +7,91 @@ use jiff::Timestamp;
 
 use super::Controller;
 use crate::{
+    akash::id::LeaseName,
     cluster::Error,
     contract::reason::Reason,
     rules::{
-        eviction::{Evictions, cause},
-        facts::BarePod,
+        eviction::{Evictions, cause, outdated},
+        facts::PodVariables,
         status::Notice,
     },
 };
 
 impl Controller {
     /// Runs until it is dropped, with `pause` before each eviction.
-    pub async fn evict_bare_pods(&self, pause: Duration) {
+    pub async fn evict_pods(&self, pause: Duration) {
         let mut evictions = Evictions::default();
         loop {
             tokio::time::sleep(pause).await;
-            if let Err(error) = self.evict_next(&mut evictions).await {
+            let result = match self.evict_bare(&mut evictions).await {
+                Ok(false) => self.evict_outdated(&mut evictions).await,
+                other => other.map(drop),
+            };
+            if let Err(error) = result {
                 tracing::warn!(%error, "cannot evict a pod that lacks its variables");
             }
         }
     }
 
-    async fn evict_next(&self, evictions: &mut Evictions) -> Result<(), Error> {
+    /// Says whether there was one.
+    async fn evict_bare(&self, evictions: &mut Evictions) -> Result<bool, Error> {
         loop {
             let next = {
                 let world = self.cluster.world();
-                evictions.next(world.leases(), world.installed, Timestamp::now())
+                evictions.next(world.leases(), &self.policy, world.term.installed, Timestamp::now())
             };
-            let Some(pod) = next else { return Ok(()) };
+            let Some(pod) = next else { return Ok(false) };
             let found = self.cluster.pod_variables(&pod).await?;
-            let cause =
-                cause(&pod, &found, self.cluster.world().lease(pod.lease), self.policy.pairing);
-            match cause {
-                Some(variable) => return self.evict(evictions, &pod, variable).await,
-                None => evictions.spare(&pod),
-            }
+            let lease = self.cluster.world().lease(pod.lease).clone();
+            let Some(variable) = cause(&pod, &found, &lease, &self.policy) else {
+                evictions.spare(&pod);
+                continue;
+            };
+            self.require_webhook(pod.lease).await?;
+            evictions.attempt(&pod, &lease, Timestamp::now());
+            return self
+                .evict(pod.lease, &found, &format!("without {variable}"))
+                .await
+                .map(|()| true);
         }
     }
 
-    async fn evict(
-        &self,
-        evictions: &mut Evictions,
-        pod: &BarePod,
-        variable: &str,
-    ) -> Result<(), Error> {
-        let lease = self.cluster.world().lease(pod.lease).clone();
-        let Some((reservation, service)) = lease.reservation().zip(lease.services.first()) else {
-            return Ok(());
-        };
-        if !self.cluster.webhook_answers(service).await? {
-            return Err(Error::Stuck("the webhook does not answer"));
+    /// They come in no fixed order, so one that cannot be evicted keeps no other waiting for long.
+    async fn evict_outdated(&self, evictions: &mut Evictions) -> Result<(), Error> {
+        let unexamined = evictions.unexamined(self.cluster.world().leases(), &self.policy);
+        for ((name, service), expected) in unexamined {
+            let Some(live) = self.cluster.world().lease(name).service(&service).cloned() else {
+                continue;
+            };
+            let pods = self.cluster.pods_of(&live).await?;
+            if let Some((pod, variable)) =
+                pods.iter().find_map(|pod| Some((pod, outdated(pod, &expected)?)))
+            {
+                self.require_webhook(name).await?;
+                return self.evict(name, pod, &format!("with another {variable}")).await;
+            }
+            evictions.agree((name, service), expected);
         }
+        Ok(())
+    }
+
+    async fn require_webhook(&self, name: LeaseName) -> Result<(), Error> {
+        let service = self.cluster.world().lease(name).services.first().cloned();
+        let service = service.ok_or(Error::Outdated)?;
+        let answers = self.cluster.webhook_answers(&service).await?;
+        answers.then_some(()).ok_or(Error::Stuck("the webhook does not answer"))
+    }
+
+    async fn evict(&self, name: LeaseName, pod: &PodVariables, made: &str) -> Result<(), Error> {
         // A clean stop waits for this, and no eviction follows it: the new pod needs a leader.
         let _permit = self.begin_admission().ok_or(Error::Deposed)?;
-        evictions.attempt(pod, &lease, Timestamp::now());
-        self.cluster.evict(pod).await?;
+        self.cluster.evict(name, pod).await?;
         self.metrics.evictions.inc();
-        let message = format!("Evicted the pod {}, which was made without {variable}.", pod.name);
-        self.events.publish(reservation, Notice::new(Reason::PodEvicted, message, false));
+        let message = format!("Evicted the pod {}, which was made {made}.", pod.name);
+        let reservation = self.cluster.world().lease(name).reservation().cloned();
+        reservation.inspect(|about| {
+            self.events.publish(about, Notice::new(Reason::PodEvicted, message, false))
+        });
         Ok(())
     }
 }

@@ -159,7 +159,7 @@ impl Controller {
                     expect(Kind::HandOver, Write::to(name, service, *replaces, slots.len()));
                 }
             }
-            world.term = Term { began, after_absence };
+            world.term = Term { began, after_absence, ..world.term };
             world.collect_work(true);
         });
         *self.term.lock() = Some(term);

@@ -31,7 +31,7 @@ impl Controller {
     }
 
     pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
-        admit::variables(subject, self.cluster.world().lease(subject.lease), self.policy.pairing)
+        admit::variables(subject, self.cluster.world().lease(subject.lease), &self.policy)
     }
 
     /// Reads the lease afresh if the watches are behind the request, and says whether it did.
@@ -59,9 +59,11 @@ impl Controller {
                 self.cluster.claim.trip() * trips < deadlines::LONG_WRITE
             }
             Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
-            Step::Repair { .. } | Step::Amend { .. } | Step::RepairFailed | Step::Remove(_) => {
-                false
-            }
+            Step::Repair { .. }
+            | Step::Amend { .. }
+            | Step::Open(_)
+            | Step::RepairFailed
+            | Step::Remove(_) => false,
             _ => true,
         };
         // Whatever is left undone here, or cut short, is the controller's to finish.

@@ -99,6 +99,7 @@ impl Controller {
                 }
                 Step::Repair { part, slots, last } => self.repair(turn, part, slots, last).await,
                 Step::Amend { service, slots } => self.amend(turn, &service, &slots).await,
+                Step::Open(openings) => self.open(turn, openings).await,
                 Step::RepairFailed => {
                     Err(Error::Stuck("a repair of its Service was refused; the log says why"))
                 }

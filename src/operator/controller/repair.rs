@@ -9,7 +9,7 @@ use crate::{
     rules::{
         amend,
         assign::{self, Slot},
-        facts::{Move, Service},
+        facts::{Memory, Move, Opening, Service},
         hand_over::{
             fence::Write,
             machine::{End, Plan, Purpose},
@@ -60,12 +60,21 @@ impl Controller {
         service: &Service,
         slots: &[Slot],
     ) -> Result<(), Error> {
-        let lease = self.cluster.world().lease(turn.name).clone();
-        let told = match amend::must_ask_pods(&lease, service) {
-            true => self.cluster.told_to_pods(turn.name, service.service()).await?,
-            false => Vec::new(),
-        };
-        let amendment = amend::amendment(&lease, slots, service, &told);
+        let now = Timestamp::now();
+        let must_ask = amend::must_ask_pods(
+            &self.cluster.world().situation(turn.name, &self.policy, now),
+            service,
+        );
+        let pods = if must_ask { self.cluster.pods_of(service).await? } else { Vec::new() };
+        let amendment = amend::amendment(
+            &self.cluster.world().situation(turn.name, &self.policy, now),
+            slots,
+            service,
+            &pods,
+        );
+        if service.intent.passthrough.is_some() {
+            self.memory(turn, Memory::doubt_openings);
+        }
         let version = self.write(turn, self.cluster.amend(service, &amendment)).await?;
         self.note_write(turn, Move(Vec::new()), (service.version, version));
 
@@ -73,12 +82,23 @@ impl Controller {
             .twins
             .iter()
             .map(|one| format!("{} on port {}", one.twin.protocol, one.node_port));
-        let twins: Vec<_> = twins.collect();
-        if let Some(reservation) = lease.reservation().filter(|_| !twins.is_empty()) {
-            let message = format!("Gave {} back {}.", service.name, twins.join(", "));
+        let targets = amendment.targets.iter().filter_map(|(index, port)| {
+            Some(format!("the target port {port} for {}", service.ports.get(*index)?.protocol))
+        });
+        let given: Vec<_> = twins.chain(targets).collect();
+        let reservation = self.cluster.world().lease(turn.name).reservation().cloned();
+        if let Some(reservation) = reservation.as_ref().filter(|_| !given.is_empty()) {
+            let message = format!("Gave {} {}.", service.name, given.join(", "));
             self.events.publish(reservation, Notice::new(Reason::PortRepaired, message, false));
             self.metrics.repairs.inc();
         }
+        Ok(())
+    }
+
+    pub(super) async fn open(&self, turn: &Turn<'_>, openings: Vec<Opening>) -> Result<(), Error> {
+        self.memory(turn, Memory::doubt_openings);
+        self.write(turn, self.cluster.open(turn.name, &openings)).await?;
+        self.memory(turn, |memory| memory.opened = openings);
         Ok(())
     }
 

@@ -63,12 +63,12 @@ impl Controller {
         let mut taken = self.cluster.taken_ports().await?;
         let victims = {
             let world = self.cluster.world();
-            let Some(range) = world.cluster_range else { return Ok(()) };
+            let Some(range) = &world.cluster_range else { return Ok(()) };
             // A hold may have been made since the list, or be about to be.
             taken.extend(
                 world.leases().flat_map(|(_, lease)| [lease.held(), lease.claims()].concat()),
             );
-            let room = range.size() - taken.range(range.ports()).count();
+            let room = range.size() - taken.iter().filter(|port| range.contains(**port)).count();
             preempt::victims(world.leases(), count.saturating_sub(room))
         };
         let preempted = stream::iter(victims).map(|name| self.preempt(name));

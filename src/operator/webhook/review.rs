@@ -136,12 +136,12 @@ impl Review {
         let current = old_object.as_ref().map_or(0, Object::version);
         let replaces = Some(object.version()).filter(|sent| *sent != 0).unwrap_or(current);
         if let Some((lease, service)) = lease_service(object, &spec) {
-            let subject = self.subject(lease, service);
+            let (subject, intent) = (self.subject(lease, service), intent(object));
             return Some(Question::Service(ServiceWrite {
                 subject,
-                ports: spec.ports(),
+                ports: spec.ports(&intent),
                 replaces,
-                intent: intent(object),
+                intent,
             }));
         }
         let old = old_object.as_ref().and_then(Object::spec::<ServiceSpec>);
@@ -212,13 +212,20 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
     for (entry, granted) in old.iter().zip(&grant.entries) {
         let mut entry = entry.clone();
         entry.extend(granted.node_port.map(|port| ("nodePort".to_owned(), json!(port))));
+        let [target_port, twins_target_port] = granted.target_ports;
+        // A named target port is read as 0.
+        entry.extend(
+            target_port
+                .filter(|port| *port != 0)
+                .map(|port| ("targetPort".to_owned(), json!(port))),
+        );
         ports.push(entry.clone());
         let Some(twin) = granted.twin else { continue };
         let name = json!(twin.name(entry.get("port")?.as_u64()?.try_into().ok()?));
         if old.iter().all(|other| other.get("name").is_some_and(|other| *other != name)) {
             let fields = [
                 ("name", name),
-                ("targetPort", json!(twin.container_port)),
+                ("targetPort", json!(twins_target_port.unwrap_or(twin.container_port))),
                 ("protocol", json!(twin.protocol)),
             ];
             entry.extend(fields.map(|(field, value)| (field.to_owned(), value)));

@@ -5,7 +5,7 @@ use crate::{
     akash::{id::tests::bid, layout::Protocol},
     rules::{
         facts::Move,
-        fixtures::{Route, Scene, at},
+        fixtures::{Route, Scene, at, policy},
         ledger::Use,
     },
 };
@@ -21,6 +21,7 @@ fn write(asked: [u16; 2], replaces: u64) -> ServiceWrite {
     let port = |(number, asked): (u16, u16)| ServicePort {
         service_port: number,
         container_port: number,
+        target_port: number,
         protocol: Protocol::Tcp,
         node_port: Some(asked).filter(|port| *port != 0),
     };
@@ -53,7 +54,7 @@ fn only_a_port_that_is_known_to_be_ours_is_written() {
         ("stale update", held().service(PAIR, &[5, 6]), 7, [0, 0], &[], &[]),
     ];
     for (name, scene, replaces, asked, granted, from_hold) in cases {
-        let grant = grant(&write(asked, replaces), &scene.lease(), true, Source::Holds);
+        let grant = grant(&write(asked, replaces), &scene.lease(), &policy(), Source::Holds);
         assert_eq!((&numbers(&grant)[..], &grant.from_hold[..]), (granted, from_hold), "{name}");
     }
 }
@@ -73,7 +74,7 @@ fn a_port_in_no_hold_is_offered_if_it_seems_free_and_only_an_unpromised_one_is_r
         let (lease, mut ledger) = (scene.lease(), Ledger::new("10-13".parse().unwrap()));
         ledger.take(taken, Use::Service);
         ledger.take(&lease.claims(), Use::Claim);
-        let grant = grant(&write([0, 0], 0), &lease, true, Source::Anywhere(&ledger));
+        let grant = grant(&write([0, 0], 0), &lease, &policy(), Source::Anywhere(&ledger));
         assert_eq!(numbers(&grant), expected, "{name}");
     }
 }
@@ -92,7 +93,7 @@ fn an_update_is_brought_up_to_date_only_over_our_own_writes() {
         let mut lease = reserved().service(PAIR, &[11, 12]).lease();
         Arc::make_mut(&mut lease.services[0]).version = 9;
         lease.memory.moved = vec![moved(5, 11, (7, 8)), moved(6, 12, second)];
-        let grant = grant(&write(asked, sent), &lease, true, Source::Holds);
+        let grant = grant(&write(asked, sent), &lease, &policy(), Source::Holds);
         assert_eq!((&numbers(&grant)[..], grant.version), (expected, version), "{sent}");
     }
 }

@@ -19,6 +19,7 @@ fn run(lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
 }
 
 fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+    let policy = policy();
     let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
     for _ in 0..20 {
         let mut ledger = Ledger::new("1-6".parse().unwrap());
@@ -31,7 +32,8 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
             lease: &lease,
             ledger: &ledger,
             turn: Ok(()),
-            policy: &policy(),
+            former: None,
+            policy: &policy,
             term,
             now,
         };
@@ -86,10 +88,11 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
                 }
             }
             Step::Amend { service, slots } => {
-                let intent = amend::amendment(&lease, &slots, &service, &[]).intent;
+                let intent = amend::amendment(&situation, &slots, &service, &[]).intent;
                 let live = lease.services.iter_mut().find(|live| **live == service).unwrap();
                 Arc::make_mut(live).intent = intent;
             }
+            Step::Open(_) => unreachable!("no scene asks for passthrough"),
             Step::Adopt { .. } => unreachable!("every scene has a reservation"),
             Step::Remove(_) => return (vec!["remove".into()], Status::default()),
         }
@@ -320,7 +323,9 @@ fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
     let mut lease = scene.lease();
     Arc::make_mut(&mut lease.services[0]).changed = at(9000);
     let ports = |after_absence| {
-        run_in(Term { began: at(9060), after_absence }, lease.clone(), &[], 9060).1.summary
+        run_in(Term { began: at(9060), after_absence, ..Term::default() }, lease.clone(), &[], 9060)
+            .1
+            .summary
     };
     assert_eq!([ports(false), ports(true)], ["1,2", "5,6"]);
 }
@@ -340,7 +345,7 @@ fn a_bid_that_expired_unseen_waits_a_moment_for_the_chain() {
     let mut lease = reserved().bid_of("a").hold(&[1, 2], &[1, 2]).lease();
     Arc::make_mut(&mut lease.reservations[0]).status.expires_at = Some(at(900));
     let phase = |seconds| {
-        run_in(Term { began: at(1000), after_absence: false }, lease.clone(), &[], seconds).1.phase
+        run_in(Term { began: at(1000), ..Term::default() }, lease.clone(), &[], seconds).1.phase
     };
     assert_eq!([phase(1009), phase(1010)], [Phase::Reserved, Phase::Released]);
 }

@@ -75,3 +75,34 @@ async fn a_server_that_a_drain_left_without_its_address_gets_it_back() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
+    tool("kube-router");
+    on_a_node(async |host| {
+        let (site, bid, client) = (&host.site, Bid::new(1), host.outside());
+        let _router = host.enforce_network_policies();
+        host.helm("install", &["--set", "networkPolicy.enabled=true"]).await;
+        let port = site.reserve(&bid, 2).await[0];
+        let mut apps = apps_of(include_str!("../../../examples/passthrough.yaml"));
+        apps[0].args = vec![answering("$SERVER_PORT", "listening on $SERVER_PORT")];
+        let is_reached = async || {
+            for by in [By::Tcp, By::Udp] {
+                assert_eq!(client.until_answer(by, port).await, format!("listening on {port}"));
+            }
+        };
+        site.provider.deploy(&bid, &apps).await.unwrap();
+        is_reached().await;
+
+        // It is our policy that lets the packets in.
+        site.kube.delete(&format!("{}/akash-ports-game", bid.policies_path())).await.unwrap();
+        until("it is shut", || async { when(client.dial(By::Tcp, port).await, Result::is_err) })
+            .await
+            .ok();
+        site.provider.deploy(&bid, &apps).await.unwrap();
+        is_reached().await;
+        site.check().await;
+    })
+    .await;
+}

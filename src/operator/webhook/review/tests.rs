@@ -34,13 +34,16 @@ fn admitted(request: &Value) -> Option<Value> {
         }
         Some(Question::Service(_)) => {
             let twin = Some(Twin { index: 2, container_port: 9, protocol: Protocol::Udp });
-            let entries = vec![Granted::default(), Granted { node_port: Some(30100), twin }];
+            let entries = vec![
+                Granted::default(),
+                Granted { node_port: Some(30100), twin, target_ports: [Some(30100); 2] },
+            ];
             Answer::Service(Grant {
                 entries,
                 from_hold: vec![30100],
                 promised: vec![30100],
                 version: Some(7),
-                intent: Intent::parse(r#"[{"port":2,"containerPort":2}]"#),
+                intent: Intent::parse(r#"{"ports":[{"port":2,"containerPort":2}]}"#),
             })
         }
         _ => Answer::Unchanged,

@@ -1,0 +1,139 @@
+//! Which port a lease's server listens on. Its pods, its Service and its NetworkPolicy all go by this.
+//!
+//! Passthrough is switched on only while pods are being made, as those that run would not follow.
+//! The Service's intent then remembers the answer.
+
+use super::{
+    assign::{Slot, port_of},
+    facts::{Lease, Opening, Policy},
+};
+use crate::{
+    akash::{
+        layout::Entry,
+        passthrough::{VARIABLE, Wish},
+        variables::listen,
+    },
+    contract::intent::Passthrough,
+};
+
+/// One service's wish, and the answer to it.
+#[derive(Clone, Copy)]
+pub struct Listening<'a> {
+    wish: &'a Wish,
+    pub is_on: bool,
+    /// Its Service's intent says so.
+    pub is_decided: bool,
+    manifest_version: u64,
+}
+
+impl<'a> Listening<'a> {
+    /// `None` unless the service asks for passthrough.
+    pub fn of(lease: &'a Lease, service: &str, policy: &Policy) -> Option<Self> {
+        let wish = lease.wishes().iter().find(|wish| wish.service == service)?;
+        let manifest_version = lease.manifest.as_ref()?.version;
+        let (is_on, is_decided) =
+            match lease.service(service).and_then(|live| live.intent.passthrough) {
+                Some(Passthrough::On) => (true, true),
+                Some(Passthrough::OffAt(version)) if version == manifest_version => (false, true),
+                _ => (policy.passthrough, false),
+            };
+        Some(Self { wish, is_on, is_decided, manifest_version })
+    }
+
+    pub fn all(lease: &'a Lease, policy: &Policy) -> impl Iterator<Item = Self> {
+        lease.wishes().iter().filter_map(|wish| Self::of(lease, &wish.service, policy))
+    }
+
+    pub fn service(self) -> &'a str {
+        &self.wish.service
+    }
+
+    pub fn switched_off(self) -> Self {
+        Self { is_on: false, ..self }
+    }
+
+    pub fn intent(self) -> Passthrough {
+        if self.is_on { Passthrough::On } else { Passthrough::OffAt(self.manifest_version) }
+    }
+
+    fn port(self, container_port: u16, node_port: u16) -> u16 {
+        let applies = self.is_on && self.wish.judge(container_port, node_port) == Some(Ok(()));
+        if applies { node_port } else { container_port }
+    }
+
+    /// Each container port of its entries, with its NodePort.
+    fn routes(self, entries: &[(Entry, u16)]) -> impl Iterator<Item = (u16, u16)> {
+        let own =
+            entries.iter().filter(move |(entry, _)| entry.target.service == self.wish.service);
+        own.flat_map(|(entry, node_port)| {
+            entry.container_ports().map(|(port, _)| (port, *node_port))
+        })
+    }
+
+    /// `entries` has the NodePort of each.
+    pub fn variables(self, entries: &[(Entry, u16)]) -> Vec<(String, u16)> {
+        let ports =
+            self.routes(entries).map(|(port, node_port)| (port, self.port(port, node_port)));
+        let ports: std::collections::BTreeMap<_, _> = ports.collect();
+        ports.into_iter().map(|(port, listens)| (listen(port), listens)).collect()
+    }
+}
+
+/// The target port of an entry of a Service, whose NodePort may be left to the apiserver.
+pub fn target_port(
+    listening: Option<Listening>,
+    container_port: u16,
+    node_port: Option<u16>,
+) -> u16 {
+    listening
+        .zip(node_port)
+        .map_or(container_port, |(listening, port)| listening.port(container_port, port))
+}
+
+/// The ports that the provider's own NetworkPolicy does not open.
+pub fn openings(lease: &Lease) -> Vec<Opening> {
+    let on = lease.services.iter().filter(|live| live.intent.passthrough == Some(Passthrough::On));
+    let openings = on.map(|live| {
+        let passed = live
+            .ports
+            .iter()
+            .filter(|port| live.intent.node_ports().any(|meant| meant == port.target_port));
+        let ports = passed.map(|port| (port.target_port, port.protocol)).collect();
+        Opening { service: live.service().to_owned(), ports }
+    });
+    openings.filter(|opening| !opening.ports.is_empty()).collect()
+}
+
+/// A sentence for each thing that was asked for and is not done.
+pub fn refusals(lease: &Lease, slots: &[Slot], policy: &Policy) -> Vec<String> {
+    let mut sentences = Vec::new();
+    for listening @ Listening { wish, .. } in Listening::all(lease, policy) {
+        let service = &wish.service;
+        if wish.is_malformed {
+            sentences.push(format!(
+                "The {VARIABLE} of {service} has something that is no port, which is passed over."
+            ));
+        }
+        if !listening.is_on {
+            let why = if policy.passthrough {
+                "its pods were made without it; update the deployment"
+            } else {
+                "this provider does not offer it"
+            };
+            sentences.push(format!("{service} has no passthrough: {why}."));
+            continue;
+        }
+        let with_port = |entry: &Entry| Some((entry.clone(), port_of(slots, &entry.target)?));
+        let entries: Vec<_> = lease.entries().iter().filter_map(with_port).collect();
+        for (port, obstacle) in &wish.ports {
+            let node_port = listening.routes(&entries).find(|(routed, _)| routed == port);
+            let clash = node_port.and_then(|(_, node_port)| wish.judge(*port, node_port)?.err());
+            sentences.extend(
+                obstacle
+                    .or(clash)
+                    .map(|why| format!("Port {port} of {service} has no passthrough: {why}.")),
+            );
+        }
+    }
+    sentences
+}

@@ -1,0 +1,135 @@
+//! A range of ports, which may have gaps.
+
+use std::{fmt, str::FromStr};
+
+/// Its parts are inclusive and ascending, with a gap between any two. It is never empty.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct PortRange(Vec<(u16, u16)>);
+
+impl Default for PortRange {
+    /// It leaves a hundred ports below it, for deploys made while the operator is down.
+    fn default() -> Self {
+        Self(vec![(30100, 32767)])
+    }
+}
+
+impl PortRange {
+    pub fn ports(&self) -> impl Iterator<Item = u16> {
+        self.0.iter().flat_map(|(first, last)| *first..=*last)
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|(first, last)| (*first..=*last).len()).sum()
+    }
+
+    /// The place of `port` among [`Self::ports`].
+    pub fn index(&self, port: u16) -> Option<usize> {
+        let mut before = 0;
+        for (first, last) in &self.0 {
+            if port <= *last {
+                return Some(before + usize::from(port.checked_sub(*first)?));
+            }
+            before += (*first..=*last).len();
+        }
+        None
+    }
+
+    pub fn contains(&self, port: u16) -> bool {
+        self.index(port).is_some()
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        other.ports().all(|port| self.contains(port))
+    }
+
+    pub fn without_gaps(&self) -> Self {
+        Self(
+            self.0
+                .iter()
+                .copied()
+                .reduce(|(first, _), (_, last)| (first, last))
+                .into_iter()
+                .collect(),
+        )
+    }
+}
+
+impl FromStr for PortRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let port = |text: &str| text.trim().parse::<u16>().ok().filter(|port| *port > 0);
+        let part = |text: &str| match text
+            .split_once('-')
+            .map(|(first, last)| (port(first), port(last)))
+        {
+            Some((Some(first), Some(last))) if first <= last => Ok((first, last)),
+            Some((Some(_), Some(_))) => Err("put the lower port first, as in 30100-32767"),
+            _ => Err(
+                "write two ports from 1 to 65535 as FIRST-LAST, or several such with commas, as in 30100-31049,31051-32767",
+            ),
+        };
+        let mut given = text.split(',').map(part).collect::<Result<Vec<_>, _>>()?;
+        given.sort_unstable();
+        let mut parts: Vec<(u16, u16)> = Vec::new();
+        for (first, last) in given {
+            match parts.last_mut() {
+                Some((_, end)) if first <= *end => return Err("two of its parts overlap"),
+                Some((_, end)) if first - 1 == *end => *end = last,
+                _ => parts.push((first, last)),
+            }
+        }
+        Ok(Self(parts))
+    }
+}
+
+impl TryFrom<String> for PortRange {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<PortRange> for String {
+    fn from(range: PortRange) -> Self {
+        range.to_string()
+    }
+}
+
+impl fmt::Display for PortRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts: Vec<_> = self.0.iter().map(|(first, last)| format!("{first}-{last}")).collect();
+        f.write_str(&parts.join(","))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_are_sorted_and_joined_and_each_port_has_its_place() {
+        for (text, expected, whole) in [
+            ("1-3", "1-3", "1-3"),
+            ("9-9, 1-2,3-4", "1-4,9-9", "1-9"),
+            ("65535-65535,2-2", "2-2,65535-65535", "2-65535"),
+        ] {
+            let range: PortRange = text.parse().unwrap();
+            assert_eq!([range.to_string(), range.without_gaps().to_string()], [expected, whole]);
+            let places = (0..=u16::MAX).filter_map(|port| Some((port, range.index(port)?)));
+            assert!(places.eq(range.ports().zip(0..range.size())), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bad_range_is_refused_with_the_right_form() {
+        let refusal = |text: &str| text.parse::<PortRange>().unwrap_err();
+        for text in ["", "30000", "0-5", "1-65536", "a-b", "1-2-3", "1-2,", "1-2;4-5"] {
+            assert!(refusal(text).contains("FIRST-LAST"), "{text}");
+        }
+        assert!(refusal("1-2,4-3").contains("lower port first"));
+        assert!(refusal("1-5,5-9").contains("overlap"));
+    }
+}

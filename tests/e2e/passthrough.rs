@@ -1,0 +1,183 @@
+//! The same port inside and outside. Packets are sent in `real_node`.
+
+use serde_json::{Value, json};
+
+use crate::testbed::*;
+
+const RANGE: &str = "30000-39999";
+const OURS: &str = "30000-30019";
+
+/// Its container ports are 7777, in both protocols, and 8888.
+fn game(list: Option<&str>) -> [App; 1] {
+    let server = app("game").tcp(7777, 0).udp(7777, 0).tcp(8888, 0);
+    [list.into_iter().fold(server, |server, list| server.env("AKASH_PORT_PASSTHROUGH", list))]
+}
+
+fn targets(service: &Value) -> Vec<u16> {
+    numbers(&service["spec"]["ports"], "targetPort")
+}
+
+async fn listens(site: &Site, bid: &Bid) -> Vec<String> {
+    let variables = environment(&site.until_pod(bid, "game").await);
+    variables
+        .iter()
+        .filter_map(|line| line.strip_prefix("AKASH_LISTEN_PORT_"))
+        .map(String::from)
+        .collect()
+}
+
+/// Waits until the Service and our NetworkPolicy both have port 7777 on `port`.
+async fn until_leading_to(site: &Site, bid: &Bid, port: u16) {
+    site.until(&bid.service_path("game"), |service| {
+        let mut targets = targets(service);
+        targets.retain(|target| *target != 8888);
+        targets == [port, port]
+    })
+    .await;
+    let path = format!("{}/akash-ports-game", bid.policies_path());
+    if port == 7777 {
+        return site.until_gone(&path).await;
+    }
+    let expected = json!({
+        "podSelector": {"matchLabels": {"akash.network/manifest-service": "game"}},
+        "policyTypes": ["Ingress"],
+        "ingress": [{"ports": [{"port": port, "protocol": "TCP"}, {"port": port, "protocol": "UDP"}]}],
+    });
+    site.until(&path, |policy| policy["spec"] == expected).await;
+}
+
+async fn refusal(site: &Site, bid: &Bid) -> String {
+    site.until_event(bid, "PassthroughRefused").await
+}
+
+#[tokio::test]
+async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_off() {
+    let site = Site::with_chart(&["--set", &format!("portRange={OURS}")]).await;
+    let (pods, bid, on) = (Pods::new(&site).await, Bid::new(1), game(Some("7777")));
+    let operator = pods.start(&site).await;
+    let port = site.reserve(&bid, 3).await[0];
+    assert_eq!(operator.ask(&bid).await.body["passthrough"], true);
+    let deploy =
+        async |apps: &[App]| targets(&site.provider.deploy(&bid, apps).await.unwrap().0["game"]);
+    let told = [format!("7777={port}"), "8888=8888".into()];
+
+    // The second is the provider's restart, and the third an update.
+    for apps in [&on, &on, &[on[0].clone().env("A", "b")]] {
+        assert_eq!(deploy(apps).await, [port, port, 8888]);
+        assert_eq!(listens(&site, &bid).await, told);
+        until_leading_to(&site, &bid, port).await;
+    }
+    assert_eq!(deploy(&game(None)).await, [7777, 7777, 8888]);
+    assert_eq!(listens(&site, &bid).await, [""; 0]);
+    until_leading_to(&site, &bid, 7777).await;
+    deploy(&on).await;
+    assert_eq!(listens(&site, &bid).await, told);
+    until_leading_to(&site, &bid, port).await;
+
+    operator.stop().await;
+    assert_eq!(deploy(&on).await, [7777, 8888]);
+    site.helm("upgrade", &["--reuse-values", "--set", "passthrough=false"]).await.ok();
+    let operator = pods.start(&site).await;
+    until_leading_to(&site, &bid, port).await;
+    assert_eq!(deploy(&[on[0].clone().env("A", "c")]).await, [port, port, 8888]);
+    assert_eq!(listens(&site, &bid).await, told);
+
+    // A new lease does not get it now, and its server is told so.
+    let new = Bid::new(2);
+    site.reserve(&new, 3).await;
+    assert_eq!(operator.ask(&new).await.body["passthrough"], false);
+    assert_eq!(
+        targets(&site.provider.deploy(&new, &on).await.unwrap().0["game"]),
+        [7777, 7777, 8888]
+    );
+    assert_eq!(listens(&site, &new).await, ["7777=7777", "8888=8888"]);
+    assert!(refusal(&site, &new).await.contains("does not offer it"));
+    assert!(!operator.process.log().contains("forbidden"));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn what_cannot_have_it_keeps_its_container_port_and_the_reservation_says_why() {
+    let site = Site::start(RANGE).await;
+    let (earlier, on) = (Bid::new(0), game(Some("7777")));
+    site.provider.deploy(&earlier, &on).await.unwrap();
+    site.until_pod(&earlier, "game").await;
+    let _operator = site.operator(OURS).with_webhooks().start(&site).await;
+    assert!(refusal(&site, &earlier).await.contains("its pods were made without it"));
+    assert_eq!(
+        targets(&site.provider.deploy(&earlier, &on).await.unwrap().0["game"]),
+        [7777, 8888]
+    );
+
+    let asks =
+        |list| app("game").tcp(7777, 0).env("AKASH_PORT_PASSTHROUGH", list).env("KEY", SECRET);
+    let cases = [
+        (asks("7777").local(30000), "another of the container's ports"),
+        (asks("7777").local(7777), "to the lease's other services"),
+        (asks("7777").tcp(7777, 80), "by hostname"),
+        (asks("7777").udp(7777, 7778), "under two numbers"),
+        (asks(SECRET), "something that is no port"),
+    ];
+    for ((app, why), bid) in cases.into_iter().zip((1..).map(Bid::new)) {
+        site.reserve(&bid, 2).await;
+        let deployed = site.provider.deploy(&bid, &[app]).await.unwrap();
+        assert!(targets(&deployed.0["game"]).iter().all(|target| *target == 7777), "{why}");
+        assert_eq!(listens(&site, &bid).await, ["7777=7777"], "{why}");
+        assert!(refusal(&site, &bid).await.contains(why), "{why}");
+        assert!(
+            !site.kube.get(&bid.reservation_path()).await.unwrap().to_string().contains(SECRET)
+        );
+        assert_eq!(site.kube.list(&bid.policies_path()).await.len(), 1);
+    }
+    site.check().await;
+}
+
+#[tokio::test]
+async fn our_policy_exists_only_beside_the_providers() {
+    let site = Site::start(RANGE).await;
+    let operator = site.operator(OURS).with_webhooks().start(&site).await;
+    let (bid, on) = (Bid::new(1), game(Some("7777")));
+    let port = site.reserve(&bid, 3).await[0];
+    site.provider.deploy(&bid, &on).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+    site.kube
+        .delete(&format!("{}/akash-deployment-restrictions", bid.policies_path()))
+        .await
+        .unwrap();
+    let _operator = operator.restart(&site).await;
+    site.until(&bid.policies_path(), |policies| items(&policies["items"]).is_empty()).await;
+
+    // The provider starts again, now with its policies turned on.
+    site.provider.deploy(&bid, &on).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn after_a_broken_promise_the_service_the_policy_and_the_pod_all_move_to_the_new_port() {
+    let site = Site::start(RANGE).await;
+    let operator = site
+        .operator(OURS)
+        .with_webhooks()
+        .args(&["--eviction-pause", "100ms", "--transit-window", "1s"])
+        .start(&site)
+        .await;
+    let (bid, on) = (Bid::new(1), game(Some("7777")));
+    let lost = site.reserve(&bid, 2).await[0];
+    site.provider.deploy(&bid, &on).await.unwrap();
+    assert_eq!(listens(&site, &bid).await[0], format!("7777={lost}"));
+    let launch = operator.kill();
+    site.kube.delete(&bid.service_path("game")).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("thief", &[lost])).await.unwrap();
+
+    let _operator = launch.start(&site).await;
+    site.until_event(&bid, "PortLost").await;
+    let port = site.provider.deploy(&bid, &on).await.unwrap().ports()[0];
+    assert_ne!(port, lost);
+    until_leading_to(&site, &bid, port).await;
+    assert!(
+        site.until_event(&bid, "PodEvicted").await.contains("with another AKASH_LISTEN_PORT_7777")
+    );
+    assert_eq!(listens(&site, &bid).await[0], format!("7777={port}"));
+    site.check().await;
+}
