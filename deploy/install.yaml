@@ -345,6 +345,10 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [servicecidrs]
     verbs: [list]
+  # To open the ports that have passthrough.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [list, create, update, delete]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
@@ -652,6 +656,10 @@ spec:
         apiVersions: ["*"]
         resources: [services, pods/eviction]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [networking.k8s.io]
+        apiVersions: ["*"]
+        resources: [networkpolicies]
+        operations: [CREATE, UPDATE, DELETE]
   matchConditions:
     - name: by-the-operator
       expression: request.userInfo.?username.orValue('') in ['system:serviceaccount:akash-services:akash-port-operator', 'system:serviceaccount:akash-services:akash-port-operator-check']
@@ -666,6 +674,9 @@ spec:
   validations:
     - expression: variables.isOwn || variables.isProbe
       message: the port operator may write only to its holds and in leases' namespaces
+      reason: Forbidden
+    - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('akash-ports-')
+      message: the port operator may write only its own NetworkPolicies
       reason: Forbidden
 ---
 # Source: akash-port-operator/templates/policy.yaml

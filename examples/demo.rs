@@ -40,6 +40,7 @@ async fn main() {
     let (site, node) = (Site::start("30000-32767").await, Node::start().await);
     let launch = site.operator("30100-32767").with_webhooks().following(&node);
     let operator = launch.args(&["--public-host", PUBLIC_HOST]).start(&site).await;
+    operator.until_caught_up(&node).await;
     node.register("provider", Some(&operator.url()));
     node.register("rival", None);
     let [bid, loser, forgotten] = [1234567, 1234568, 1234569].map(Bid::new);
@@ -61,6 +62,15 @@ async fn main() {
 
     step("The operator is killed with -9 and started again");
     site.until_event(&bid, "Reserved").await;
+    // It goes on from the height on its Lease, which it writes every 2 s.
+    let has_height = |lease: &serde_json::Value| {
+        lease["metadata"]["annotations"].to_string().contains(&node.height().to_string())
+    };
+    site.until(
+        "/apis/coordination.k8s.io/v1/namespaces/default/leases/akash-port-operator",
+        has_height,
+    )
+    .await;
     let launch = operator.kill();
     // Meanwhile another bid is made, and all but 6 s of its 15 minutes pass on the chain.
     node.bid(&forgotten, 3);

@@ -13,6 +13,8 @@ pub struct Event {
     pub order: OrderId,
     /// Whose bid or lease it is about. `None` if it is about the order.
     pub provider: Option<String>,
+    /// Which of that provider's bids on the order.
+    pub bseq: u32,
     pub kind: EventKind,
 }
 
@@ -23,7 +25,8 @@ pub enum EventKind {
     Close,
 }
 
-/// What has become of a bid. `ports` is its order's number of random ports.
+/// What has become of a provider's bids on an order, of which `bseq` is the one that lives. `ports`
+/// is its order's number of random ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     /// There is no such order, or it is open and has no such bid.
@@ -31,10 +34,12 @@ pub enum Standing {
     Open {
         ports: usize,
         age: SignedDuration,
+        bseq: u32,
     },
     Leased {
         ports: usize,
+        bseq: u32,
     },
-    /// It lost, or it or its lease was closed. That is final.
+    /// It lost, or it or its lease was closed. That is final, unless the provider bids again.
     Closed,
 }

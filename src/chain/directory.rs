@@ -5,12 +5,14 @@ use prost::Message;
 use super::{
     Error, Node, Provider,
     proto::{ACCOUNT, Account, AccountReply, AddressRequest, FirstField, PROVIDER, ProviderReply},
+    rpc::MAX_REPLY,
 };
 
 impl Node {
     pub async fn provider(&self, address: &str) -> Result<Option<Provider>, Error> {
         let request = AddressRequest { address: address.to_owned() };
-        let (reply, _) = self.query::<ProviderReply>(PROVIDER.into(), &request, 0, None).await?;
+        let (reply, _) =
+            self.query::<ProviderReply>(PROVIDER.into(), &request, 0, MAX_REPLY).await?;
         Ok(reply.and_then(|reply| reply.provider).map(|provider| Provider {
             url: provider.host_uri,
             attributes: provider
@@ -24,7 +26,7 @@ impl Node {
     /// `None` for an account that does not exist, has never signed, or has another kind of key.
     pub async fn public_key(&self, address: &str) -> Result<Option<Vec<u8>>, Error> {
         let request = AddressRequest { address: address.to_owned() };
-        let (reply, _) = self.query::<AccountReply>(ACCOUNT.into(), &request, 0, None).await?;
+        let (reply, _) = self.query::<AccountReply>(ACCOUNT.into(), &request, 0, MAX_REPLY).await?;
         Ok(reply.and_then(|reply| key_of(reply, address)))
     }
 }

@@ -3,12 +3,12 @@
 use std::collections::{HashMap, hash_map::Entry};
 
 use super::{
-    Error, List, Listed, Node, Offer, Page, Price, duration_of,
+    Error, Listed, Node, Offer, Page, Price, duration_of,
     proto::{
         self, Deal, DealReply, Filters, GetRequest, Id, ListReply, ListRequest, MARKET, OrderReply,
         PageRequest,
     },
-    rpc::LIST_TIMEOUT,
+    rpc::{MAX_LARGE_REPLY, MAX_REPLY},
 };
 use crate::akash::{
     id::{BidId, looks_like_address},
@@ -17,10 +17,12 @@ use crate::akash::{
 
 /// Of one deployment's bids.
 const MAX_PAGES: usize = 100;
+/// Of one provider on one order.
+const MAX_BIDS: u32 = 16;
 
 pub(super) fn id(bid: &BidId) -> Id {
     let BidId { owner, dseq, gseq, oseq, provider } = bid.clone();
-    Id { owner, dseq, gseq, oseq, provider }
+    Id { owner, dseq, gseq, oseq, provider, bseq: 0 }
 }
 
 fn age(deal: &Deal, height: Height) -> jiff::SignedDuration {
@@ -43,30 +45,65 @@ impl Node {
     /// No event or state says that a bid lost: most stay open for ever. It has lost if its order is
     /// no longer open and it has no lease. The order is read first, and the lease at no lower a
     /// height, or a lagging node could make a winner look like a loser.
-    pub async fn standing(&self, bid: &BidId, floor: Height) -> Result<Standing, Error> {
-        let (state, ports, height) = match self.order(bid, floor).await {
+    ///
+    /// A provider may come to have several bids on an order. Those in `named` are asked about, and
+    /// so are 0, 1 and so on, for as long as there is one.
+    pub async fn standing(
+        &self,
+        bid: &BidId,
+        named: &[u32],
+        floor: Height,
+    ) -> Result<Standing, Error> {
+        let order = match self.order(bid, floor).await {
             // A reservation made by hand can name what no order could be.
             Ok(None) | Err(Error::InvalidArgument(_)) => return Ok(Standing::Unknown),
             Ok(Some(order)) => order,
             Err(error) => return Err(error),
         };
+        let (mut best, mut has_ended) = (Standing::Unknown, false);
+        let unnamed = (0..MAX_BIDS).filter(|bseq| !named.contains(bseq));
+        for bseq in named.iter().copied().chain(unnamed) {
+            if has_ended && !named.contains(&bseq) {
+                break;
+            }
+            match self.standing_of(Id { bseq, ..id(bid) }, order).await? {
+                Standing::Unknown => has_ended |= bseq > 0 && !named.contains(&bseq),
+                Standing::Closed => best = Standing::Closed,
+                alive => return Ok(alive),
+            }
+        }
+        Ok(best)
+    }
+
+    /// Of one bid, given what [`Self::order`] said.
+    async fn standing_of(
+        &self,
+        id: Id,
+        (state, ports, height): (i32, usize, Height),
+    ) -> Result<Standing, Error> {
+        let bseq = id.bseq;
         let height = match state {
-            proto::order::OPEN => match self.deal("Bid", bid, height).await? {
-                (None, _) => return Ok(Standing::Unknown),
-                (Some(deal), height) => match deal.state {
-                    proto::bid::OPEN => {
-                        return Ok(Standing::Open { ports, age: age(&deal, height) });
+            // Every provider is taken to have made a first bid on an order that is decided.
+            proto::order::ACTIVE | proto::order::CLOSED if bseq == 0 => height,
+            proto::order::OPEN | proto::order::ACTIVE | proto::order::CLOSED => {
+                let (Some(deal), height) = self.deal("Bid", &id, height).await? else {
+                    return Ok(Standing::Unknown);
+                };
+                match (state == proto::order::OPEN, deal.state) {
+                    (true, proto::bid::OPEN) => {
+                        return Ok(Standing::Open { ports, age: age(&deal, height), bseq });
                     }
-                    proto::bid::LOST | proto::bid::CLOSED => return Ok(Standing::Closed),
-                    proto::bid::ACTIVE => height,
+                    (true, proto::bid::LOST | proto::bid::CLOSED) => return Ok(Standing::Closed),
+                    (true, proto::bid::ACTIVE) | (false, _) => height,
                     _ => return Err(Error::Garbage("Bid")),
-                },
-            },
-            proto::order::ACTIVE | proto::order::CLOSED => height,
+                }
+            }
             _ => return Err(Error::Garbage("Order")),
         };
-        match self.deal("Lease", bid, height).await?.0.map(|lease| lease.state) {
-            Some(proto::lease::ACTIVE | proto::lease::RECLAIMING) => Ok(Standing::Leased { ports }),
+        match self.deal("Lease", &id, height).await?.0.map(|lease| lease.state) {
+            Some(proto::lease::ACTIVE | proto::lease::RECLAIMING) => {
+                Ok(Standing::Leased { ports, bseq })
+            }
             Some(proto::lease::CLOSED | proto::lease::INSUFFICIENT_FUNDS) | None => {
                 Ok(Standing::Closed)
             }
@@ -80,8 +117,8 @@ impl Node {
             Filters { owner: owner.into(), dseq, state: "open".into(), ..Filters::default() };
         let (mut offers, mut orders, mut key) = (Vec::new(), HashMap::new(), Vec::new());
         for _ in 0..MAX_PAGES {
-            let page = self.page("Bids", filters.clone(), &key, 0).await?;
-            for Listed { bid, price, .. } in page
+            let page = self.page(filters.clone(), &key).await?;
+            for Listed { bid, bseq, age, price } in page
                 .items
                 .into_iter()
                 .filter(|item| (&*item.bid.owner, item.bid.dseq) == (owner, dseq))
@@ -91,7 +128,13 @@ impl Node {
                     Entry::Vacant(unknown) => *unknown.insert(self.order(&bid, 0).await?),
                 };
                 if let Some((proto::order::OPEN, ports, _)) = order {
-                    offers.push(Offer { bid, price: price.ok_or(Error::Garbage("Bids"))?, ports });
+                    offers.push(Offer {
+                        bid,
+                        bseq,
+                        age,
+                        price: price.ok_or(Error::Garbage("Bids"))?,
+                        ports,
+                    });
                 }
             }
             key = page.next;
@@ -110,7 +153,7 @@ impl Node {
     ) -> Result<Option<(i32, usize, Height)>, Error> {
         let request = GetRequest { id: Some(Id { provider: String::new(), ..id(bid) }) };
         let (reply, height) =
-            self.query::<OrderReply>(format!("{MARKET}Order"), &request, floor, None).await?;
+            self.query::<OrderReply>(format!("{MARKET}Order"), &request, floor, MAX_REPLY).await?;
         let read = |reply: OrderReply| {
             let order = reply.order.filter(|order| order.id == request.id)?;
             Some((order.state, random_ports(&order.spec?), height))
@@ -121,67 +164,49 @@ impl Node {
     async fn deal(
         &self,
         method: &'static str,
-        bid: &BidId,
+        id: &Id,
         floor: Height,
     ) -> Result<(Option<Deal>, Height), Error> {
         self.wait_for_token().await;
-        let request = GetRequest { id: Some(id(bid)) };
-        let (reply, height) =
-            self.query::<DealReply>(format!("{MARKET}{method}"), &request, floor, None).await?;
-        let asked_for = |reply: DealReply| {
-            reply.deal.filter(|deal| deal.id == request.id).ok_or(Error::Garbage(method))
+        let request = GetRequest { id: Some(id.clone()) };
+        let (reply, height) = match self
+            .query::<DealReply>(format!("{MARKET}{method}"), &request, floor, MAX_REPLY)
+            .await
+        {
+            // A node that allows one bid may refuse to be asked about a second, or give the first.
+            Err(Error::InvalidArgument(_)) if id.bseq > 0 => return Ok((None, floor)),
+            reply => reply?,
         };
-        Ok((reply.map(asked_for).transpose()?, height))
-    }
-
-    /// One page of a provider's list, from `key` on. It is costly for the node, and holds up its
-    /// blocks: it is for catching up only.
-    pub async fn list(
-        &self,
-        list: List,
-        provider: &str,
-        key: &[u8],
-        floor: Height,
-    ) -> Result<Page, Error> {
-        let (method, state) = match list {
-            List::OpenBids => ("Bids", "open"),
-            List::ActiveLeases => ("Leases", "active"),
-            List::ReclaimingLeases => ("Leases", "reclaiming"),
-        };
-        let filters =
-            Filters { provider: provider.into(), state: state.into(), ..Filters::default() };
-        match self.page(method, filters, key, floor).await {
-            // Nodes before v2.1.0 have no such state.
-            Err(Error::InvalidArgument(_)) if list == List::ReclaimingLeases => Ok(Page::default()),
-            page => page,
+        let Some(reply) = reply else { return Ok((None, height)) };
+        let deal = reply.deal.ok_or(Error::Garbage(method))?;
+        match &deal.id {
+            Some(found) if found == id => Ok((Some(deal), height)),
+            Some(found) if *found == Id { bseq: 0, ..id.clone() } => Ok((None, height)),
+            _ => Err(Error::Garbage(method)),
         }
     }
 
-    async fn page(
-        &self,
-        method: &'static str,
-        filters: Filters,
-        key: &[u8],
-        floor: Height,
-    ) -> Result<Page, Error> {
+    /// Only ever of one deployment. A list by provider would read every bid that it has ever made,
+    /// and the node runs no block meanwhile.
+    async fn page(&self, filters: Filters, key: &[u8]) -> Result<Page, Error> {
         let page = (!key.is_empty()).then(|| PageRequest { key: key.to_vec(), limit: 100 });
         let request = ListRequest { filters: Some(filters), page };
         let (reply, height) =
-            self.query(format!("{MARKET}{method}"), &request, floor, Some(LIST_TIMEOUT)).await?;
+            self.query(format!("{MARKET}Bids"), &request, 0, MAX_LARGE_REPLY).await?;
         let page = reply.and_then(|reply| page_of(reply, height));
-        page.filter(|page| page.next.is_empty() || page.next != key).ok_or(Error::Garbage(method))
+        page.filter(|page| page.next.is_empty() || page.next != key).ok_or(Error::Garbage("Bids"))
     }
 }
 
 pub(super) fn page_of(reply: ListReply, height: Height) -> Option<Page> {
     let listed = |reply: DealReply| {
         let deal = reply.deal?;
-        let Id { owner, dseq, gseq, oseq, provider } = deal.id.clone()?;
+        let Id { owner, dseq, gseq, oseq, provider, bseq } = deal.id.clone()?;
         let age = age(&deal, height);
         let price = deal.price.and_then(|price| {
             Some(Price { digits: price.amount.parse().ok()?, denom: price.denom })
         });
-        Some(Listed { bid: BidId { owner, dseq, gseq, oseq, provider }, age, price })
+        Some(Listed { bid: BidId { owner, dseq, gseq, oseq, provider }, bseq, age, price })
     };
     let mut items: Vec<_> = reply.deals.into_iter().map(listed).collect::<Option<_>>()?;
     items.retain(|item| {

@@ -58,33 +58,28 @@ pub struct Tip {
     pub earliest: Height,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum List {
-    OpenBids,
-    ActiveLeases,
-    /// These still run, and are not among the active ones.
-    ReclaimingLeases,
-}
-
 /// A hint only: a list has been seen to say active where a get said closed.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Listed {
-    pub bid: BidId,
-    pub age: SignedDuration,
+struct Listed {
+    bid: BidId,
+    bseq: u32,
+    age: SignedDuration,
     price: Option<Price>,
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Page {
-    pub items: Vec<Listed>,
+struct Page {
+    items: Vec<Listed>,
     /// Empty on the last page.
-    pub next: Vec<u8>,
+    next: Vec<u8>,
 }
 
 /// An open bid on an open order, which the tenant could accept.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     pub bid: BidId,
+    pub bseq: u32,
+    pub age: SignedDuration,
     pub price: Price,
     /// The order's number of random ports.
     pub ports: usize,

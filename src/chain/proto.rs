@@ -20,6 +20,9 @@ pub struct Id {
     pub oseq: u32,
     #[prost(string, tag = "5")]
     pub provider: String,
+    /// It numbers one provider's bids on one order. Today there is only 0.
+    #[prost(uint32, tag = "6")]
+    pub bseq: u32,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -21,12 +21,11 @@ use crate::{
     download::read_at_most,
 };
 
+/// CometBFT itself hangs up after 11 s.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// A list by provider reads every bid that it ever made.
-pub(super) const LIST_TIMEOUT: Duration = Duration::from_secs(60);
 /// Only one block or list is read at a time. Strangers can have many other calls under way.
-const MAX_LARGE_REPLY: usize = 32 << 20;
-const MAX_REPLY: usize = 1 << 20;
+pub(super) const MAX_LARGE_REPLY: usize = 32 << 20;
+pub(super) const MAX_REPLY: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Node {
@@ -105,6 +104,8 @@ struct EventId {
     gseq: u32,
     oseq: u32,
     provider: Option<String>,
+    #[serde(default)]
+    bseq: u32,
 }
 
 #[derive(Deserialize)]
@@ -158,7 +159,7 @@ impl Node {
     }
 
     pub async fn tip(&self) -> Result<Tip, Error> {
-        let Status { sync_info: info } = self.call("status", json!({}), TIMEOUT).await?;
+        let Status { sync_info: info } = self.call("status", json!({}), MAX_REPLY).await?;
         if info.catching_up {
             return Err(Error::CatchingUp);
         }
@@ -185,7 +186,8 @@ impl Node {
     }
 
     pub async fn events(&self, height: Height) -> Result<Vec<Event>, Error> {
-        let ask = || self.call("block_results", json!({"height": height.to_string()}), TIMEOUT);
+        let ask =
+            || self.call("block_results", json!({"height": height.to_string()}), MAX_LARGE_REPLY);
         let results = self.past_laggards(ask).await?;
         events(results, height).ok_or(Error::Garbage("block_results"))
     }
@@ -196,10 +198,10 @@ impl Node {
         path: String,
         request: &impl prost::Message,
         floor: Height,
-        timeout: Option<Duration>,
+        limit: usize,
     ) -> Result<(Option<T>, Height), Error> {
         let data = data_encoding::HEXLOWER.encode(&request.encode_to_vec());
-        self.past_laggards(|| self.query_once(&path, &data, floor, timeout)).await
+        self.past_laggards(|| self.query_once(&path, &data, floor, limit)).await
     }
 
     async fn query_once<T: prost::Message + Default>(
@@ -207,11 +209,10 @@ impl Node {
         path: &str,
         data: &str,
         floor: Height,
-        timeout: Option<Duration>,
+        limit: usize,
     ) -> Result<(Option<T>, Height), Error> {
         let params = json!({"path": path, "data": data, "height": "0", "prove": false});
-        let Query { response } =
-            self.call("abci_query", params, timeout.unwrap_or(TIMEOUT)).await?;
+        let Query { response } = self.call("abci_query", params, limit).await?;
         let decode = || {
             T::decode(
                 &*data_encoding::BASE64
@@ -237,7 +238,7 @@ impl Node {
         &self,
         method: &'static str,
         params: Value,
-        timeout: Duration,
+        limit: usize,
     ) -> Result<T, Error> {
         let failed = |error: reqwest::Error| {
             if error.is_timeout() { Error::Slow } else { Error::Unreachable }
@@ -246,16 +247,11 @@ impl Node {
         let response = self
             .client
             .post(self.url.clone())
-            .timeout(timeout)
+            .timeout(TIMEOUT)
             .json(&body)
             .send()
             .await
             .map_err(failed)?;
-        let limit = if method == "block_results" || timeout == LIST_TIMEOUT {
-            MAX_LARGE_REPLY
-        } else {
-            MAX_REPLY
-        };
         let status = response.status();
         let body = read_at_most(response, limit).await.map_err(failed)?.unwrap_or_default();
         match serde_json::from_slice(&body) {
@@ -294,11 +290,11 @@ pub(super) fn events(results: BlockResults, height: Height) -> Option<Vec<Event>
             .attributes?
             .into_iter()
             .find(|attribute| attribute.key.as_deref() == Some("id"))?;
-        let EventId { owner, dseq, gseq, oseq, provider } =
+        let EventId { owner, dseq, gseq, oseq, provider, bseq } =
             serde_json::from_str(&id.value?).ok()?;
         // The chain takes an address in capitals too. No reservation can be made for one.
         if looks_like_address(&owner) {
-            events.push(Event { order: OrderId { owner, dseq, gseq, oseq }, provider, kind });
+            events.push(Event { order: OrderId { owner, dseq, gseq, oseq }, provider, bseq, kind });
         }
     }
     (results.height == height).then_some(events)

@@ -29,7 +29,9 @@ use crate::{
 };
 
 /// The provider attribute that gives the API's URL.
-const ATTRIBUTE: &str = "port-reservations";
+pub const ATTRIBUTE: &str = "port-reservations";
+/// A tenant who goes by the time that the ports are held will find the bid gone.
+const ADVICE: &str = "A provider closes its bid when that is 5 minutes old. Accept before then.";
 const POLL: Duration = Duration::from_secs(2);
 /// More than an order ever has bids.
 const AT_ONCE: usize = 100;
@@ -72,6 +74,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let (plan, node) = (args.templates.plan(&args.file)?, Node::new(&args.node)?);
     let (asker, began) = (args.ask.asker(None)?, Instant::now());
     let (mut progress, mut providers) = (Progress::default(), Providers::new());
+    let mut was_slow = false;
     let rows = loop {
         let out_of_time = args.wait.is_none_or(|wait| began.elapsed() + POLL > wait.unsigned_abs());
         match node.offers(&args.deployment.owner, args.deployment.dseq).await {
@@ -89,7 +92,11 @@ pub async fn run(args: Args) -> Result<ExitCode> {
                 }
                 progress.show(format!("{open} open, {promising} with ports"), began);
             }
-            Err(error) if out_of_time => {
+            // The node goes on with a list that we have given up on, and runs no block meanwhile.
+            Err(error)
+                if out_of_time
+                    || (error == chain::Error::Slow && std::mem::replace(&mut was_slow, true)) =>
+            {
                 return Err(error).context(format!("cannot list the bids at {node}"));
             }
             Err(error) => progress.show(error.to_string(), began),
@@ -99,12 +106,12 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     drop(progress);
 
     let json = json!({"bids": rows.iter().map(Row::json).collect::<Vec<_>>()});
-    let headings = ["GSEQ", "PROVIDER", "PRICE/BLOCK", "TIME LEFT", "PORTS"];
+    let headings = ["GSEQ", "PROVIDER", "PRICE/BLOCK", "BID AGE", "PORTS HELD FOR", "PORTS"];
     args.output.print(&json, || {
         if rows.is_empty() {
             String::new()
         } else {
-            table(headings, rows.iter().flat_map(Row::lines))
+            format!("{}\n{ADVICE}\n", table(headings, rows.iter().flat_map(Row::lines)))
         }
     })?;
     if rows.is_empty() {
@@ -199,20 +206,21 @@ impl Row<'_> {
     }
 
     fn json(&self) -> Value {
-        let Offer { bid, price, .. } = &self.offer;
+        let Offer { bid, bseq, age, price, .. } = &self.offer;
         let mut row = match &self.outcome {
             Ok(proposal) => promise::json(proposal, Some(&self.group.entries)),
             Err(problem) => json!({"problem": problem, "passthrough": false, "ports": []}),
         };
         row["provider"] = json!(bid.provider);
         (row["gseq"], row["oseq"]) = (json!(bid.gseq), json!(bid.oseq));
+        (row["bseq"], row["ageSeconds"]) = (json!(bseq), json!(age.as_secs()));
         row["price"] = json!({"amount": price.amount(), "denom": price.denom});
         row["promised"] = json!(self.outcome.is_ok());
         row
     }
 
-    fn lines(&self) -> Vec<[String; 5]> {
-        let Offer { bid, price, .. } = &self.offer;
+    fn lines(&self) -> Vec<[String; 6]> {
+        let Offer { bid, age, price, .. } = &self.offer;
         let (left, ports) = match &self.outcome {
             Err(problem) => ("-".into(), vec![format!("none: {problem}")]),
             Ok(_) if self.group.entries.is_empty() => ("-".into(), vec!["none needed".into()]),
@@ -234,11 +242,12 @@ impl Row<'_> {
             bid.gseq.to_string(),
             bid.provider.clone(),
             format!("{} {}", price.amount(), price.denom),
+            format!("{age:#}"),
             left,
         ]);
         let line = |port| {
-            let [gseq, provider, price, left] = first.take().unwrap_or_default();
-            [gseq, provider, price, left, port]
+            let [gseq, provider, price, age, left] = first.take().unwrap_or_default();
+            [gseq, provider, price, age, left, port]
         };
         ports.into_iter().map(line).collect()
     }

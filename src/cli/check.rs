@@ -4,32 +4,50 @@ use std::{process::ExitCode, time::Duration};
 
 use anyhow::{Context, Result};
 
-use super::{NO_CRD, Output, connect, text::printable};
-use crate::rules::audit::Finding;
+use super::{NO_CRD, Output, connect, outside, text::printable};
+use crate::{akash::id, chain::Node, rules::audit::Finding};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// For how many seconds a finding must last, as the operator may be at work
     #[arg(long, default_value_t = 5, value_name = "SECONDS")]
     patience: u64,
+    /// Also check what tenants meet: the firewall, the host, the attribute and the certificate. Run it from outside your network
+    #[arg(long, requires = "node")]
+    public: bool,
+    /// With --public: a node's CometBFT RPC URL
+    #[arg(long, env = "AKASH_NODE", hide_env_values = true, value_name = "URL")]
+    node: Option<String>,
+    /// With --public: the provider's address [default: the operator's]
+    #[arg(long, requires = "public", value_parser = id::address, value_name = "ADDRESS")]
+    provider: Option<String>,
     #[command(flatten)]
     output: Output,
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (cluster, has_webhook) = connect().await?;
-    let findings = cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
+    let node = args.node.filter(|_| args.public).map(|url| Node::new(&url)).transpose()?;
+    let (cluster, bulletin) = connect().await?;
+    let mut findings = cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
+    let webhook =
+        if bulletin.webhook.is_some() { "the webhook answers" } else { "it runs without webhooks" };
+    let mut well =
+        format!("Reservations, holds and Services agree. The operator leads, and {webhook}.\n");
+    if let Some(node) = node {
+        let provider = args.provider.or(bulletin.chain.map(|chain| chain.provider));
+        let provider = provider.context(
+            "the operator does not follow the chain, so name the provider with --provider",
+        )?;
+        let seen = outside::look(&cluster, &node, &provider).await?;
+        seen.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
+        findings.extend(seen.findings);
+        well.extend(seen.passed.iter().map(|line| printable(line) + "\n"));
+    }
     args.output.print(&serde_json::json!({"findings": findings}), || {
-        let webhook = if has_webhook { "the webhook answers" } else { "it runs without webhooks" };
         let line = |found: &Finding| {
             format!("{}: {}\n  {}\n", found.reason, printable(&found.message), found.mend)
         };
-        match &findings[..] {
-            [] => format!(
-                "Reservations, holds and Services agree. The operator leads, and {webhook}.\n"
-            ),
-            findings => findings.iter().map(line).collect(),
-        }
+        if findings.is_empty() { well } else { findings.iter().map(line).collect() }
     })?;
     Ok(if findings.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -4,6 +4,7 @@ mod ask;
 mod bids;
 mod check;
 mod input;
+mod outside;
 mod plan;
 mod pool;
 mod promise;
@@ -18,7 +19,7 @@ use clap::{CommandFactory, Parser};
 
 use crate::{
     akash::id,
-    cluster::{self, Cluster, check::installations},
+    cluster::{self, Cluster, check::installations, election::Bulletin},
     process,
 };
 
@@ -94,9 +95,8 @@ pub fn main() -> ExitCode {
     }))
 }
 
-/// The cluster of the kubeconfig, with the settings that its operator last ran with. The second
-/// value says whether that operator had webhooks.
-async fn connect() -> Result<(Cluster, bool)> {
+/// The cluster of the kubeconfig, and the settings that its operator last ran with.
+async fn connect() -> Result<(Cluster, Bulletin)> {
     let client = cluster::connect().await?;
     let found = installations(&client).await.context("cannot look for the operator's Lease")?;
     let bulletin = found.into_iter().next().map(|found| found.bulletin).unwrap_or_else(|| {
@@ -105,7 +105,7 @@ async fn connect() -> Result<(Cluster, bool)> {
         );
         Default::default()
     });
-    Ok((Cluster::new(client, bulletin.scope), bulletin.webhook.is_some()))
+    Ok((Cluster::new(client, bulletin.scope.clone()), bulletin))
 }
 
 const NO_CRD: &str = "cannot read the cluster (is the operator installed in it?)";

@@ -12,9 +12,10 @@ use super::{
 };
 use crate::{
     akash::{
-        layout::Entry,
+        layout::{Entry, Target},
         variables::{HOST, listen},
     },
+    contract::resource::MAX_COUNT,
     sdl::plan::Group,
 };
 
@@ -70,19 +71,27 @@ fn group_text(group: &Group) -> String {
     if group.count == 0 {
         return format!("{title} needs no NodePort.\n");
     }
-    let ordinal = |index: usize| format!("#{}", index + 1);
+    let promised = group.count.min(MAX_COUNT.into());
+    let ordinal =
+        |index: usize| if index < promised { format!("#{}", index + 1) } else { "any".into() };
     let row = |(index, entry): (usize, &Entry)| {
-        [
-            ordinal(index),
-            entry.target.service.clone(),
-            entry_text(entry),
-            entry.target.service_port.to_string(),
-        ]
+        let Target { service, service_port, container_port, .. } = &entry.target;
+        // Only to tell two entries apart: it is not the outside port.
+        let is_same = |other: &&Entry| {
+            (&other.target.service, other.target.container_port) == (service, *container_port)
+        };
+        let has_likeness = group.entries.iter().filter(is_same).count() > 1;
+        let which = if has_likeness {
+            format!(" (the one with as: {service_port})")
+        } else {
+            String::new()
+        };
+        [ordinal(index), service.clone(), entry_text(entry) + &which]
     };
-    let spares = (group.entries.len()..group.count)
-        .map(|index| [ordinal(index), "(spare)".into(), String::new(), String::new()]);
+    let spares = (group.entries.len()..promised)
+        .map(|index| [ordinal(index), "(spare)".into(), String::new()]);
     let ports = table(
-        ["PORT", "SERVICE", "CONTAINER PORT", "AS"],
+        ["PORT", "SERVICE", "CONTAINER PORT"],
         group.entries.iter().enumerate().map(row).chain(spares),
     );
 
@@ -101,8 +110,7 @@ fn group_text(group: &Group) -> String {
     });
     let plural = if group.count == 1 { "" } else { "s" };
     format!(
-        "{title} is promised {} port{plural}.\n\n{ports}\n{}",
-        group.count,
+        "{title} is promised {promised} port{plural}.\n\n{ports}\n{}",
         table(["SERVICE", "VARIABLE", "VALUE"], variables)
     )
 }

@@ -52,7 +52,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     args.output.print(&promise::json(&proposal, entries.as_deref()), || {
         let row = |[name, address]: [String; 2]| [name, address, promise::time_left(&proposal)];
         table(
-            ["PORT", "ADDRESS", "TIME LEFT"],
+            ["PORT", "ADDRESS", "HELD FOR"],
             promise::ports_text(&proposal, entries.as_deref()).into_iter().map(row),
         )
     })

@@ -1,5 +1,7 @@
 //! Reads and evicts leases' pods. Of a pod's text, only what concerns our variables is kept.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use k8s_openapi::api::core::v1 as core;
 use kube::{
     Api,
@@ -16,9 +18,9 @@ use super::{
 use crate::{
     akash::{
         id::LeaseName,
-        variables::{is_ours, references},
+        variables::{PUBLIC_HOSTNAME, is_ours, references},
     },
-    contract::marks::VARIABLES_LABEL,
+    contract::{marks::VARIABLES_LABEL, proposal::is_host},
     rules::facts::{BarePod, PodVariables, Service},
 };
 
@@ -80,6 +82,26 @@ impl Cluster {
             service.manifest_version
         );
         self.pods(&service.namespace, ListParams::default().labels(&labels)).await
+    }
+
+    /// The host that the provider tells containers. A tenant can set its own, so most leases decide.
+    pub async fn told_host(&self) -> Result<Option<String>, Error> {
+        let some = ListParams::default().labels(SERVICE_LABEL).limit(100);
+        let mut leases = BTreeMap::<_, BTreeSet<_>>::new();
+        for pod in call(self.api::<BarePod>(None).list(&some)).await? {
+            // The provider's own variables come last.
+            let last = pod.spec::<PodSpec>().and_then(|mut spec| spec.containers.pop()?.env?.pop());
+            if let Some(host) =
+                last.filter(|last| last.name == PUBLIC_HOSTNAME).and_then(|last| last.value)
+            {
+                leases.entry(host).or_default().insert(pod.namespace().to_owned());
+            }
+        }
+        let most = leases
+            .into_iter()
+            .filter(|(host, _)| is_host(host))
+            .max_by_key(|(_, leases)| leases.len());
+        Ok(most.map(|(host, _)| host))
     }
 
     /// One that is gone has none.

@@ -20,7 +20,9 @@ use crate::{
     },
     contract::{
         intent::Intent,
-        marks::{INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
+        marks::{
+            BID_NUMBER, INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL,
+        },
         resource::{Outcome, PortReservation, Spec},
     },
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
@@ -77,6 +79,7 @@ impl View for Reservation {
             from_chain: object.label(SOURCE_LABEL) == Some("chain"),
             lease_is_live: spec.outcome == Some(Outcome::Won)
                 && object.annotation(LEASE_LIVE).is_some(),
+            bseq: object.annotation(BID_NUMBER).and_then(|text| text.parse().ok()).unwrap_or(0),
             spec,
             status,
         }))
@@ -258,7 +261,9 @@ struct ManifestExpose {
     ip: String,
 }
 
-fn manifest_content(object: &Object, lease: LeaseName) -> Option<((BidId, Vec<Entry>), Vec<Wish>)> {
+type Content = (BidId, Vec<Entry>);
+
+fn manifest_content(object: &Object, lease: LeaseName) -> Option<(Content, Vec<Wish>)> {
     let spec = object.spec::<ManifestSpec>().filter(|spec| spec.lease_id.lease_name() == lease)?;
     let expose = |wire: &ManifestExpose| {
         Some(Expose {

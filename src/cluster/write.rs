@@ -20,7 +20,7 @@ use super::{
 use crate::{
     akash::id::LeaseName,
     contract::{
-        marks::{INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
+        marks::{BID_NUMBER, INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
         resource::{Outcome, Spec, Status, list},
     },
     rules::{
@@ -121,14 +121,14 @@ impl Cluster {
         Ok(object.version())
     }
 
-    /// It is named after the lease's namespace.
-    pub async fn create_reservation(&self, spec: &Spec, from_chain: bool) -> Result<(), Error> {
+    /// It is named after the lease's namespace. One from the chain has its bid's number.
+    pub async fn create_reservation(&self, spec: &Spec, bseq: Option<u32>) -> Result<(), Error> {
         let mut metadata = json!({"name": spec.bid.lease_name()});
-        if from_chain {
+        if let Some(bseq) = bseq {
+            let annotations = chain_annotations(spec.outcome, bseq).into_iter();
             metadata["labels"] = json!({SOURCE_LABEL: "chain"});
-        }
-        if from_chain && spec.outcome == Some(Outcome::Won) {
-            metadata["annotations"] = json!({LEASE_LIVE: "true"});
+            metadata["annotations"] =
+                annotations.filter_map(|(name, value)| Some((name, value?))).collect();
         }
         let body = reservation_json(metadata, spec);
         let create = |request: Request| request.create(&post_params(), body.to_string().into());
@@ -136,10 +136,15 @@ impl Cluster {
     }
 
     /// Writes what the chain says has become of the bid.
-    pub async fn write_outcome(&self, old: &Reservation, outcome: Outcome) -> Result<(), Error> {
-        let live = (outcome == Outcome::Won).then_some("true");
+    pub async fn write_outcome(
+        &self,
+        old: &Reservation,
+        outcome: Outcome,
+        bseq: u32,
+    ) -> Result<(), Error> {
+        let annotations = Value::from_iter(chain_annotations(Some(outcome), bseq));
         let metadata =
-            json!({"resourceVersion": old.version.to_string(), "annotations": {LEASE_LIVE: live}});
+            json!({"resourceVersion": old.version.to_string(), "annotations": annotations});
         let body = Patch::Merge(json!({"metadata": metadata, "spec": {"outcome": outcome}}));
         self.send::<Reservation>(None, |request: Request| {
             request.patch(&old.name, &patch_params(), &body)
@@ -265,6 +270,13 @@ impl Cluster {
             self.learn_gone::<V>(key, Some(version));
         }
     }
+}
+
+fn chain_annotations(outcome: Option<Outcome>, bseq: u32) -> [(&'static str, Option<String>); 2] {
+    [
+        (LEASE_LIVE, (outcome == Some(Outcome::Won)).then(|| "true".into())),
+        (BID_NUMBER, (bseq > 0).then(|| bseq.to_string())),
+    ]
 }
 
 fn reservation_json(metadata: Value, spec: &Spec) -> Value {

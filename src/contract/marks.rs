@@ -14,5 +14,7 @@ pub const PROBE: &str = "ports.akash.network/probe";
 pub const SOURCE_LABEL: &str = "ports.akash.network/source";
 /// On a reservation whose lease the chain says is live.
 pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
+/// On a reservation whose bid is not its provider's first on the order: its `bseq`.
+pub const BID_NUMBER: &str = "ports.akash.network/bseq";
 /// On the leader's Lease: its settings and progress.
 pub const BULLETIN: &str = "ports.akash.network/operator";

@@ -19,6 +19,15 @@ pub struct Proposal {
     pub passthrough: bool,
 }
 
+/// Whose API this is.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct About {
+    /// `None` if it does not follow the chain.
+    pub provider: Option<String>,
+    pub host: Option<String>,
+    pub passthrough: bool,
+}
+
 /// The body of every error.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Problem {

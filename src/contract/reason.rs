@@ -40,6 +40,8 @@ reasons! {
     // The checker's findings, with `PortNotHeld` and `ChainUnavailable`.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
     NoLeader, TwoOperators, WebhookDown,
+    // Those of the check from outside.
+    RangeClosed, WrongHost, AttributeMissing, ApiUnreachable, UntrustedCertificate,
 }
 
 impl fmt::Display for Reason {

@@ -42,7 +42,7 @@ async fn metrics(State(operator): State<Arc<Operator>>) -> impl IntoResponse {
 async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
     let (ready, failing) = (operator.is_ready(), operator.controller.failures());
     let chain = operator.cluster.claim.chain().map(|chain| {
-        json!({"height": chain.height, "lagSeconds": chain.lag(Timestamp::now()).as_secs(), "problem": chain.problem})
+        json!({"height": chain.height, "lagSeconds": chain.lag(Timestamp::now()).as_secs(), "problem": chain.problem, "skipped": chain.skipped})
     });
     let world = operator.cluster.world();
     Json(json!({

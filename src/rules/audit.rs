@@ -49,6 +49,21 @@ impl Finding {
             Reason::WebhookDown => {
                 "See that the operator's pods are ready, and that the apiserver and the other replica can reach their webhook port."
             }
+            Reason::RangeClosed => {
+                "Open the whole range, for TCP and UDP, in each firewall and NAT on the way to the public host."
+            }
+            Reason::WrongHost => {
+                "Set the chart's publicHost to the provider's public hostname, which is provider.<its domain>."
+            }
+            Reason::AttributeMissing => {
+                "Add the attribute port-reservations, with the API's URL, to the provider's chart, and upgrade that."
+            }
+            Reason::ApiUnreachable => {
+                "Correct the attribute port-reservations, or the chart's api.hostname and route, or that name's DNS record."
+            }
+            Reason::UntrustedCertificate => {
+                "Give the gateway a certificate for that name from a public CA, such as Let's Encrypt, and use an https URL."
+            }
             Reason::UnreadableObject => "Correct the object with kubectl edit, or delete it.",
             _ => {
                 "Start the operator. If it runs, look for this lease under /state on its admin port."

@@ -66,6 +66,8 @@ pub struct Reservation {
     pub from_chain: bool,
     /// The chain said so.
     pub lease_is_live: bool,
+    /// Which of the provider's bids on the order was last seen alive.
+    pub bseq: u32,
     pub spec: Spec,
     pub status: Status,
 }

@@ -98,6 +98,7 @@ impl Scene {
             deleting: false,
             from_chain: false,
             lease_is_live: false,
+            bseq: 0,
             lease: bid(1).lease_name(),
             spec: Spec { bid: bid(1), count, ttl_seconds: None, outcome: None },
             status: Status::default(),

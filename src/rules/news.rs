@@ -6,13 +6,20 @@ use jiff::SignedDuration;
 use super::facts::Reservation;
 use crate::{
     akash::market::{Event, EventKind, Standing},
-    contract::resource::{MAX_COUNT, Outcome},
+    contract::resource::{MAX_COUNT, Outcome, Phase},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consequence {
-    Reserve { count: u16, ttl_seconds: Option<u32>, outcome: Option<Outcome> },
-    Decide(Outcome),
+    Reserve {
+        count: u16,
+        ttl_seconds: Option<u32>,
+        outcome: Option<Outcome>,
+        bseq: u32,
+    },
+    Decide(Outcome, u32),
+    /// Its provider has bid again, so it makes way for a new reservation.
+    Remove,
 }
 
 /// Whether to ask about our bid on the event's order. `known` says that we have a part in it.
@@ -34,18 +41,27 @@ pub fn consequence(
         (ports > 0).then(|| u16::try_from(ports).unwrap_or(MAX_COUNT).min(MAX_COUNT))
     };
     match (standing, reservation) {
-        (_, Some(known)) if known.spec.outcome == Some(Outcome::Closed) => None,
-        (Standing::Closed, Some(_)) => Some(Consequence::Decide(Outcome::Closed)),
-        (Standing::Leased { .. }, Some(known)) => {
-            (!known.lease_is_live).then_some(Consequence::Decide(Outcome::Won))
+        (Standing::Leased { bseq, .. }, Some(known)) if bseq != known.bseq => {
+            Some(Consequence::Decide(Outcome::Won, bseq))
         }
-        (Standing::Leased { ports }, None) => Some(Consequence::Reserve {
+        (Standing::Open { bseq, age, .. }, Some(known))
+            if bseq > known.bseq && age < bid_ttl && known.status.phase == Phase::Released =>
+        {
+            Some(Consequence::Remove)
+        }
+        (_, Some(known)) if known.spec.outcome == Some(Outcome::Closed) => None,
+        (Standing::Closed, Some(known)) => Some(Consequence::Decide(Outcome::Closed, known.bseq)),
+        (Standing::Leased { .. }, Some(known)) => {
+            (!known.lease_is_live).then_some(Consequence::Decide(Outcome::Won, known.bseq))
+        }
+        (Standing::Leased { ports, bseq }, None) => Some(Consequence::Reserve {
             count: count(ports)?,
             ttl_seconds: None,
             outcome: Some(Outcome::Won),
+            bseq,
         }),
         // Its time runs from the bid, so one that has expired is not made again.
-        (Standing::Open { ports, age }, None) => {
+        (Standing::Open { ports, age, bseq }, None) => {
             let left = u32::try_from(bid_ttl.saturating_sub(age).as_secs())
                 .ok()
                 .filter(|left| *left > 0)?;
@@ -53,6 +69,7 @@ pub fn consequence(
                 count: count(ports)?,
                 ttl_seconds: Some(left),
                 outcome: None,
+                bseq,
             })
         }
         (Standing::Open { .. }, Some(_)) | (Standing::Closed, None) | (Standing::Unknown, _) => {
@@ -64,14 +81,18 @@ pub fn consequence(
 #[cfg(test)]
 mod tests {
     use super::{Consequence::*, *};
-    use crate::{contract::resource::Phase, rules::fixtures::Scene};
+    use crate::rules::fixtures::Scene;
 
     #[test]
     fn each_standing_has_its_consequence() {
-        let open = |ports, age| Standing::Open { ports, age: SignedDuration::from_secs(age) };
-        let reserve = |count, ttl_seconds, outcome| Some(Reserve { count, ttl_seconds, outcome });
+        let open =
+            |ports, age| Standing::Open { ports, age: SignedDuration::from_secs(age), bseq: 0 };
+        let reserve =
+            |count, ttl_seconds, outcome| Some(Reserve { count, ttl_seconds, outcome, bseq: 0 });
         let expired = || Some(Scene::new(1).phase(Phase::Released, &[1]));
-        let leased = Standing::Leased { ports: 2 };
+        let leased = Standing::Leased { ports: 2, bseq: 0 };
+        let second = Standing::Open { ports: 2, age: SignedDuration::ZERO, bseq: 1 };
+        let closed = || Some(Scene::new(1).outcome(Outcome::Closed).phase(Phase::Released, &[1]));
         let cases = [
             (open(2, 0), None, reserve(2, Some(900), None)),
             (open(999, 894), None, reserve(256, Some(6), None)),
@@ -79,9 +100,12 @@ mod tests {
             (open(0, 0), None, None),
             (open(2, 0), expired(), None),
             (leased, None, reserve(2, None, Some(Outcome::Won))),
-            (leased, expired(), Some(Decide(Outcome::Won))),
+            (leased, expired(), Some(Decide(Outcome::Won, 0))),
             (leased, Some(Scene::new(1).outcome(Outcome::Closed)), None),
-            (Standing::Closed, Some(Scene::new(1)), Some(Decide(Outcome::Closed))),
+            (Standing::Closed, Some(Scene::new(1)), Some(Decide(Outcome::Closed, 0))),
+            (Standing::Leased { ports: 2, bseq: 1 }, closed(), Some(Decide(Outcome::Won, 1))),
+            (second, closed(), Some(Remove)),
+            (second, Some(Scene::new(1)), None),
             (Standing::Closed, None, None),
             (Standing::Unknown, Some(Scene::new(1)), None),
         ];

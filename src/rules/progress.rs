@@ -15,6 +15,9 @@ pub struct Progress {
     /// The time of that block, or else of the start.
     pub time: Timestamp,
     pub problem: Option<String>,
+    /// The first and the last block of the latest gap, which were never read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skipped: Option<[Height; 2]>,
 }
 
 impl Progress {

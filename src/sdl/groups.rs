@@ -1,57 +1,21 @@
 //! From the tree of an SDL file or a manifest to its groups, services and exposes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use super::{
-    Remark,
-    template::{Values, is_template},
+    Remark, keys,
+    service::{Groups, Listed, Service, Text},
+    template::{Values, is_template, unmask},
     tree::{Node, Value},
 };
 use crate::akash::{
     layout::{Expose, Protocol, is_dns_label},
     passthrough::{self, Wish},
-    variables::references,
 };
-
-/// Groups by name, and in each, services by name.
-pub type Groups = BTreeMap<String, BTreeMap<String, Service>>;
 
 /// Far more than any provider accepts. It bounds what services, ports and placements multiply to.
 const MAX_SIZE: usize = 100_000;
 const TO_KEYS: [&str; 4] = ["global", "service", "ip", "http_options"];
-
-#[derive(Clone, Debug, Default)]
-pub struct Service {
-    /// In the manifest's order.
-    pub exposes: Vec<Listed>,
-    /// The names that it uses as `$(NAME)` and does not set itself, with their lines.
-    pub references: Vec<(String, u64)>,
-    /// The variables and flags that it sets to one such name and nothing else.
-    pub settings: Vec<Setting>,
-    /// With its line.
-    pub wish: Option<(Wish, u64)>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Setting {
-    pub name: String,
-    pub reference: String,
-    pub line: u64,
-}
-
-#[derive(Clone, Debug)]
-pub struct Listed {
-    pub expose: Expose,
-    /// The service that it is exposed to. It counts only for the order.
-    pub to: String,
-    pub line: u64,
-}
-
-impl Listed {
-    pub fn order(&self) -> impl Ord {
-        (&self.to, self.expose.container_port, self.expose.protocol, !self.expose.global)
-    }
-}
 
 pub struct Reader<'a> {
     pub values: &'a Values,
@@ -63,12 +27,8 @@ fn field<'a>(node: &'a Node, name: &str) -> Result<&'a Node, Remark> {
     node.find(|key| key.replace('_', "").eq_ignore_ascii_case(name))
 }
 
-/// What `text` sets to `$(reference)` alone, as `NAME=$(…)` or `--flag $(…)` does. The flag may be
-/// the `previous` item.
-fn setting<'a>(previous: &'a str, text: &'a str, reference: &str) -> Option<&'a str> {
-    let (before, after) = text.split_once(&format!("$({reference})"))?;
-    let before = if before.is_empty() { previous } else { before.strip_suffix(['=', ' '])? };
-    before.rsplit(' ').next().filter(|_| after.is_empty() || after.starts_with(' '))
+fn is_filled(list: Result<&Node, Remark>) -> bool {
+    list.and_then(|list| list.items("")).is_ok_and(|mut items| items.next().is_some())
 }
 
 impl Reader<'_> {
@@ -130,6 +90,7 @@ impl Reader<'_> {
             let name = self.service_name(key)?;
             let service = match by_name.get(&Some(name.clone())).map(Vec::as_slice) {
                 Some([(_, service)]) => {
+                    self.warnings.extend(keys::in_service(service));
                     self.service(&name, service, service.get("expose")?, Self::sdl_expose)?
                 }
                 Some([_, (again, _), ..]) => {
@@ -141,18 +102,53 @@ impl Reader<'_> {
                     )));
                 }
             };
-            size += (1 + service.exposes.len() + service.references.len()) * placements.len();
+            size += (1 + service.exposes.len() + service.env.len() + service.command_line.len())
+                * placements.len();
             if size > MAX_SIZE {
                 return Err(key.remark("the file places too many ports"));
             }
-            for (placement, _) in placements {
+            for (placement, profile) in placements {
+                let service = Service {
+                    replicas: self.replicas(profile.get("count").ok()),
+                    ..service.clone()
+                };
+                self.warnings.extend(self.undefined(root, placement));
                 let group = groups.entry(self.name(placement, "a placement's name")?).or_default();
-                if group.insert(name.clone(), service.clone()).is_some() {
+                if group.insert(name.clone(), service).is_some() {
                     return Err(placement.remark(format!("`{name}` is placed here twice")));
                 }
             }
         }
+        let is_placed = |name: &String| groups.values().any(|services| services.contains_key(name));
+        for (name, found) in by_name.iter().filter(|(name, _)| !name.as_ref().is_none_or(is_placed))
+        {
+            let (key, service) = found[0];
+            self.warnings.extend(keys::in_unplaced(
+                name.as_deref().unwrap_or_default(),
+                key,
+                service,
+            ));
+        }
+        self.warnings.extend(keys::at_the_top(root));
         Ok(groups)
+    }
+
+    fn undefined(&self, root: &Node, placement: &Node) -> Option<Remark> {
+        let defined = root.get("profiles").ok()?.get("placement").ok()?.entries("").ok()?;
+        let defined: Vec<_> =
+            defined.iter().map(|(key, _)| self.text(key, "").ok()).collect::<Option<_>>()?;
+        let name = self
+            .text(placement, "")
+            .ok()
+            .filter(|name| !defined.is_empty() && !defined.contains(name))?;
+        Some(placement.remark(format!(
+            "the placement `{name}` is not under `profiles`, which has `{}`. Akash refuses the file, and the groups' numbers here may be off",
+            defined[..defined.len().min(5)].join("`, `")
+        )))
+    }
+
+    fn replicas(&self, count: Option<&Node>) -> u32 {
+        count.and_then(|count| self.text(count, "").ok()?.parse().ok()).unwrap_or(1)
     }
 
     fn manifest<'a>(&mut self, groups: impl Iterator<Item = &'a Node>) -> Result<Groups, Remark> {
@@ -199,51 +195,36 @@ impl Reader<'_> {
     ) -> Result<Service, Remark> {
         node.entries("a service")?;
         let mut exposes = Vec::new();
-        for expose in list.items("`expose`")? {
+        for (item, expose) in list.items("`expose`")?.enumerate() {
             expose.entries("an item of `expose`")?;
-            exposes.extend(read(self, expose)?);
+            exposes.extend(read(self, expose)?.into_iter().map(|listed| Listed { item, ..listed }));
         }
         exposes.sort_by(|a, b| a.order().cmp(&b.order()));
         let [env, command, args] = ["env", "command", "args"].map(|key| self.texts(node, key));
-        let line =
-            env.iter().rfind(|(text, _)| text.split('=').next() == Some(passthrough::VARIABLE));
+        let list = env.iter().rfind(|text| text.name() == passthrough::VARIABLE);
         let plain: Vec<_> = exposes.iter().map(|listed| listed.expose).collect();
         let wish =
-            line.and_then(|(text, line)| Some((Wish::read(name, [&**text], &plain)?, *line)));
-
-        let own: HashSet<_> = env.iter().filter_map(|(line, _)| line.split('=').next()).collect();
-        let mut service = Service { exposes, wish, ..Service::default() };
-        let mut previous = "";
-        for (text, line) in env.iter().chain(&command).chain(&args) {
-            for reference in references(text).into_iter().filter(|name| !own.contains(name)) {
-                service.references.push((reference.to_owned(), *line));
-                let name = setting(previous, text, reference);
-                service.settings.extend(name.map(|name| Setting {
-                    name: name.into(),
-                    reference: reference.into(),
-                    line: *line,
-                }));
-            }
-            previous = text;
-        }
-        Ok(service)
+            list.and_then(|text| Some((Wish::read(name, [&*text.filled], &plain)?, text.line)));
+        let replicas = self.replicas(field(node, "count").ok());
+        Ok(Service {
+            exposes,
+            env,
+            has_command: !command.is_empty(),
+            command_line: [command, args].concat(),
+            wish,
+            replicas,
+        })
     }
 
     fn sdl_expose(&mut self, node: &Node) -> Result<Vec<Listed>, Remark> {
-        for (wrong, right) in [("protocol", "`proto`"), ("global", "`global` under `to`")] {
-            if let Some(found) = node.get(wrong).ok().filter(|found| !found.is_null()) {
-                self.warnings.push(
-                    found.remark(format!("`{wrong}` has no effect here: you may mean {right}")),
-                );
-            }
-        }
+        self.warnings.extend(keys::in_expose(node));
         let mut destinations = Vec::new();
         for to in node.get("to")?.items("`to`")? {
             let mut keys = to.entries("an item of `to`")?.iter().map(|(key, _)| key);
             if let Some(key) =
                 keys.find(|key| !key.text().is_some_and(|key| TO_KEYS.contains(&key)))
             {
-                let name = super::template::unmask(key.text().unwrap_or_default());
+                let name = unmask(key.text().unwrap_or_default());
                 return Err(key.remark(format!("`to` has the unknown key `{name}`: it takes `global`, `service` and `ip`. Check the indentation")));
             }
             let (global, ip) = (self.flag(to.get("global")?)?, to.get("ip")?);
@@ -266,10 +247,14 @@ impl Reader<'_> {
             return Ok(Vec::new());
         }
         let expose = self.expose(node, fields)?;
+        let (has_as, has_hosts) = (!fields[1].is_null(), is_filled(node.get("accept")));
         let listed = |(global, on_leased_ip, to)| Listed {
             expose: Expose { global, on_leased_ip, ..expose },
             to,
             line: node.line,
+            item: 0,
+            has_as,
+            has_hosts,
         };
         Ok(destinations.into_iter().map(listed).collect())
     }
@@ -286,6 +271,9 @@ impl Reader<'_> {
             expose,
             to: self.text(field(node, "service")?, "`service`")?,
             line: node.line,
+            item: 0,
+            has_as: field(node, "externalPort")?.text().is_some_and(|text| text != "0"),
+            has_hosts: is_filled(field(node, "hosts")),
         }])
     }
 
@@ -369,10 +357,17 @@ impl Reader<'_> {
     }
 
     /// None of these keys bears on ports, so nothing in them is an error.
-    fn texts(&self, service: &Node, key: &str) -> Vec<(String, u64)> {
+    fn texts(&self, service: &Node, key: &str) -> Vec<Text> {
         let items =
             field(service, key).ok().and_then(|list| list.items("").ok()).into_iter().flatten();
-        let text = |item: &Node| self.text(item, "").ok().or(item.text().map(str::to_owned));
-        items.filter_map(|item| Some((text(item)?, item.line))).collect()
+        let text = |item: &Node| {
+            let written = unmask(item.text()?);
+            Some(Text {
+                filled: self.text(item, "").unwrap_or_else(|_| written.clone()),
+                written,
+                line: item.line,
+            })
+        };
+        items.filter_map(text).collect()
     }
 }

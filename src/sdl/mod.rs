@@ -5,12 +5,17 @@
 //! refused where Akash would refuse it, with its line. A tenant's `env` is never quoted.
 
 mod decode;
+mod exposes;
 mod groups;
+mod keys;
 pub mod plan;
+mod service;
 pub mod template;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod unfilled;
+mod variables;
 
 pub use self::decode::MAX_BYTES;
 use self::{plan::Plan, template::Values};
@@ -29,8 +34,20 @@ impl Remark {
 }
 
 pub fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
-    let root = tree::parse(&decode::text(bytes)?)?;
+    let text = decode::text(bytes)?;
+    let root = tree::parse(&text).map_err(|error| unfilled::explain(&text, error, true))?;
     let mut reader = groups::Reader { values, warnings: Vec::new() };
-    let groups = reader.groups(&root)?;
-    Ok(Plan::of(groups, reader.warnings))
+    let groups = reader.groups(&root).map_err(|error| unfilled::explain(&text, error, false))?;
+
+    let (planned, mut warnings) = (plan::groups(&groups), reader.warnings);
+    for (group, services) in planned.iter().zip(groups.values()) {
+        warnings.extend(exposes::too_many(group, services));
+        for (name, service) in services {
+            warnings.extend(exposes::warnings(name, service));
+            warnings.extend(variables::warnings(name, service, group));
+        }
+    }
+    warnings.sort();
+    warnings.dedup();
+    Ok(Plan { groups: planned, warnings })
 }

@@ -200,6 +200,128 @@ fn passthrough_that_is_refused_or_missing_is_warned_of() {
     }
 }
 
+/// A sound file with each of these lines put in place of the line of that number.
+fn changed(changes: &[(usize, &str)]) -> String {
+    let mut lines = [
+        "version: '2.0'",
+        "services:",
+        "  web:",
+        "    image: x",
+        "    expose:",
+        "      - {port: 7, as: 9, to: [{global: true}]}",
+        "",
+        "profiles: {placement: {dcloud: {}}}",
+        "deployment:",
+        "  web: {dcloud: {count: 1}}",
+    ];
+    changes.iter().for_each(|(number, line)| lines[number - 1] = line);
+    lines.join("\n")
+}
+
+#[test]
+fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none() {
+    let uses = (4, "    env: ['A=$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_7)']");
+    let leased = (6, "      - {port: 7, as: 30303, accept: [a], to: [{global: true, ip: a}]}");
+    let three = (10, "  web: {dcloud: {count: 3}}");
+    // The first change is the one that is warned of.
+    let cases: &[(&[(usize, &str)], &str)] = &[
+        (&[uses], ""),
+        (&[(4, "    env: ['A=${AKASH_EXTERNAL_HOST}']")], "only this form: $(AKASH_EXTERNAL_HOST)"),
+        (
+            &[(4, "    env: ['A=x:$AKASH_EXTERNAL_PORT_7']")],
+            "only this form: $(AKASH_EXTERNAL_PORT_7)",
+        ),
+        (&[(4, "    env: ['A=${AKASH_EXTERNAL_PORT_7:-7}']")], "stays as text"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_PORT_7']")], "stays as text"),
+        (&[(4, "    command: [serve, '--at=$AKASH_EXTERNAL_HOST']")], "stays as text"),
+        (
+            &[(4, "    command: [/bin/sh, -c, 'a ${AKASH_EXTERNAL_PORT_7} $AKASH_OWNER $(date)']")],
+            "",
+        ),
+        (&[(4, "    args: ['serve $AKASH_EXTERNAL_HOST']")], ""),
+        (&[(4, "    env: ['NAME=AKASH_EXTERNAL_HOST', 'A=$AKASH_KEY $(OTHER)']")], ""),
+        (&[(4, "    env: ['A=$(AKASH_CLUSTER_PUBLIC_HOSTNAME)']")], "use $(AKASH_EXTERNAL_HOST)"),
+        (&[(4, "    env: ['A=$(AKASH_OWNER)']")], "sets it after yours"),
+        (&[(4, "    args: ['$(AKASH_CLUSTER_PUBLIC_HOSTNAME)']")], ""),
+        (
+            &[(4, "    env: ['A=$(AKASH_EXTERNAL_HOSTNAME)']")],
+            "nearest that will is $(AKASH_EXTERNAL_HOST)",
+        ),
+        (
+            &[(4, "    env: ['A=$(AKASH_EXTERNAL_PORT)']")],
+            "nearest that will is $(AKASH_EXTERNAL_PORT_7)",
+        ),
+        (&[(4, "    env: ['A=$(akash_extrenal_port_9_tcp)']")], "is $(AKASH_EXTERNAL_PORT_7_TCP)"),
+        (&[(4, "    command: [bash, -c, 'a $AKASH_EXTERNAL_PORT_8']")], "will not exist"),
+        (&[(4, "    env: ['AKASH_PORT_PASSTHRU=7']")], "you may mean AKASH_PORT_PASSTHROUGH"),
+        (&[uses, leased], "not the leased IP"),
+        (&[leased], ""),
+        (&[uses, three], "all 3 replicas"),
+        (&[three], ""),
+        (
+            &[(6, "      - {port: 7, as: 443, accept: [a], to: [{global: true}]}")],
+            "`accept` applies only",
+        ),
+        (&[(6, "      - {port: 7, as: 80, accept: [a], to: [{global: true}]}")], ""),
+        (
+            &[(6, "      - {port: 7, as: 31000, to: [{global: true}]}")],
+            "does not choose the outside port",
+        ),
+        (&[(6, "      - {port: 30303, to: [{global: true}]}")], ""),
+        (&[(6, "      - {port: 7, Proto: udp}")], "you may mean `proto`"),
+        (&[(6, "      - {port: 7, porto: udp}")], "has no effect here"),
+        (&[(6, "      - {port: 7, external_port: 8}")], "you may mean `as`"),
+        (&[(6, "      - {port: 7, too: [{global: true}]}")], "you may mean `to`"),
+        (&[(6, "      - {port: 7, http_options: {a: 1}, comment: x}")], ""),
+        (&[(4, "    ports: [22]")], "you may mean `expose`"),
+        (&[(5, "    exposes:")], "you may mean `expose`"),
+        (&[(5, "  expose:")], "you may mean `expose`, under a service"),
+        (&[(7, "    to: [{global: true}]")], "indent it under an item"),
+        (&[(7, "  db: {expose: [{port: 1, to: [{global: true}]}]}")], "`db` is not placed"),
+        (&[(7, "  db: {expose: [{port: 1}]}")], ""),
+        (&[(10, "  web: {dclod: {}}")], "`dclod` is not under `profiles`, which has `dcloud`"),
+        (
+            &[(6, "      - {port: 7, to: [{global: true}, {service: a, global: true}]}")],
+            "counts twice",
+        ),
+        (&[(7, "      - {port: 8, as: 9, to: [{global: true}]}")], "Give each its own `as`"),
+    ];
+    for (changes, expected) in cases {
+        let warnings = plan(&changed(changes)).unwrap().warnings;
+        let is_right =
+            |one: &Remark| one.line == Some(changes[0].0 as u64) && one.message.contains(expected);
+        assert!(
+            warnings.len() == usize::from(!expected.is_empty()) && warnings.iter().all(is_right),
+            "{changes:?}: {warnings:?}"
+        );
+    }
+    let many: String =
+        (1000..1300).map(|port| format!("- {{port: {port}, to: [{{global: true}}]}}\n")).collect();
+    let Plan { groups, warnings } = plan(&exposing(&many)).unwrap();
+    assert_eq!((groups[0].count, warnings.len(), warnings[0].line), (300, 1, Some(261)));
+}
+
+#[test]
+fn a_template_or_a_fence_is_named_as_the_cause() {
+    let cases = [
+        (6, "      - port: {{ .Port }}", "not been filled in"),
+        (6, "      - port: <PORT>", "not been filled in"),
+        (6, "      - port: $PORT", "write ${NAME}"),
+        (6, "      ${EXPOSES}", "not whole lines"),
+        (7, "${MORE}", "not whole lines"),
+        (7, "{% endif %}", "not been filled in"),
+        (1, "```yaml\nversion: '2.0'", "Markdown fence"),
+        (6, "      - port: x # {{ a }}", "must be one number"),
+    ];
+    for (number, line, cause) in cases {
+        let error = plan(&changed(&[(number, line)])).unwrap_err();
+        assert!(
+            error.line == Some(number as u64) && error.message.contains(cause),
+            "{line}: {error:?}"
+        );
+    }
+}
+
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {

@@ -1,4 +1,5 @@
-//! Reservations that follow the stand-in chain. Nothing here creates one by hand, unless it says so.
+//! Reservations that follow the chain, which is a real CometBFT unless its faults are needed.
+//! Nothing here creates one by hand, unless it says so.
 
 use futures::future::join_all;
 use serde_json::{Value, json};
@@ -12,14 +13,6 @@ fn rival(bid: &Bid) -> Bid {
     Bid { provider: address("rival"), ..bid.clone() }
 }
 
-/// Waits until all of the node's blocks have been acted on.
-async fn until_caught_up(operator: &Operator, node: &Node) {
-    let caught_up = |state: &Value| {
-        state["chain"]["height"] == node.height() && state["chain"]["problem"].is_null()
-    };
-    operator.until_state("it has caught up", caught_up).await;
-}
-
 /// `None` without a reservation, and "" while it has no outcome.
 async fn outcome(site: &Site, bid: &Bid) -> Option<String> {
     let found = site.kube.find(&bid.reservation_path()).await.unwrap()?;
@@ -28,7 +21,7 @@ async fn outcome(site: &Site, bid: &Bid) -> Option<String> {
 
 #[tokio::test]
 async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
-    let (site, node) = (Site::with_chart(&[]).await, Node::start().await);
+    let (site, node) = (Site::with_chart(&[]).await, Node::real().await);
     let values = format!("node={},provider={}", node.url, address("provider"));
     site.helm("upgrade", &["--set", &values]).await.ok();
     let pods = Pods::new(&site).await;
@@ -42,7 +35,7 @@ async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
     let operator = launch.start(&site).await;
     site.until_reason(&bid, "Allocated").await;
 
-    node.suffer(Ailment::Down);
+    node.suffer(Ailment::StatePruned);
     assert_eq!(site.provider.deploy(&bid, &bew_and_web()).await.unwrap().ports(), promised);
     node.close_lease(&bid);
     node.until_called(3).await;
@@ -63,14 +56,14 @@ async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
 }
 
 #[tokio::test]
-async fn each_block_has_its_effect_before_the_next_and_an_idle_chain_costs_little() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+async fn each_block_has_its_effect_before_the_next() {
+    let (site, node) = (Site::start(RANGE).await, Node::real().await);
     let operator =
         site.operator(OURS).following(&node).args(&["--manifest-ttl", "1s"]).start(&site).await;
-    until_caught_up(&operator, &node).await;
+    operator.until_caught_up(&node).await;
     let [lost, withdrawn, cancelled, won, portless, theirs] = [1, 2, 3, 4, 5, 6].map(Bid::new);
     let after_block = async |bid: &Bid| {
-        until_caught_up(&operator, &node).await;
+        operator.until_caught_up(&node).await;
         outcome(&site, bid).await
     };
     for bid in [&lost, &withdrawn, &cancelled, &won] {
@@ -99,13 +92,8 @@ async fn each_block_has_its_effect_before_the_next_and_an_idle_chain_costs_littl
         assert_eq!(after_block(ours).await.unwrap(), expected);
     }
 
-    node.take_calls();
-    node.pass(5);
-    node.until_called(30).await;
-    let calls: Vec<_> = node.take_calls().into_iter().filter(|call| call != "status").collect();
-    assert_eq!(calls, ["block_results"; 5]);
-
-    // Those polls took longer than the manifest TTL, which a live lease is not bound by.
+    // A live lease is not bound by the manifest TTL.
+    site.until_event(&won, "ManifestOverdue").await;
     let answer = operator.ask(&won).await;
     assert_eq!(
         (&answer.body["state"], &answer.body["expires_at"]),
@@ -117,8 +105,97 @@ async fn each_block_has_its_effect_before_the_next_and_an_idle_chain_costs_littl
 }
 
 #[tokio::test]
-async fn a_miss_asks_the_node_within_bounds() {
+async fn an_idle_chain_costs_a_status_a_poll_and_one_call_a_block() {
     let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    node.bid(&Bid::new(1), 1);
+    let operator = site.operator(OURS).following(&node).start(&site).await;
+    operator.until_answer(&Bid::new(1), 200).await;
+    node.until_called(10).await;
+    node.take_calls();
+    node.pass(5);
+    node.until_called(30).await;
+    let calls: Vec<_> = node.take_calls().into_iter().filter(|call| call != "status").collect();
+    assert_eq!(calls, ["block_results"; 5]);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_win_with_a_second_bid_is_a_win() {
+    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let launch = site.operator(OURS).following(&node);
+    let operator = launch.start(&site).await;
+    operator.until_caught_up(&node).await;
+    let [seen, odd, replaced, unseen, lost] = [1, 2, 3, 4, 5].map(Bid::new);
+    let nth = |bid: &Bid, bseq| Bid { bseq, ..bid.clone() };
+    let mut promised = Vec::new();
+    for (bid, bseq) in [(&seen, 1), (&odd, 7), (&unseen, 1)] {
+        node.bid(bid, 1);
+        promised.push((bid, ports(&site.until_reason(bid, "Reserved").await)));
+        node.bid(&nth(bid, bseq), 1);
+    }
+    node.close_bid(&seen);
+    node.lease(&nth(&seen, 1));
+    node.lease(&nth(&odd, 7));
+    node.bid(&replaced, 1);
+    site.until_reason(&replaced, "Reserved").await;
+    node.close_bid(&replaced);
+    site.until_reason(&replaced, "BidClosed").await;
+    node.bid(&nth(&replaced, 1), 1);
+    site.until_reason(&replaced, "Reserved").await;
+
+    // Across a gap, no event says which bid it was.
+    operator.stop().await;
+    node.lease(&nth(&unseen, 1));
+    node.prune();
+    let operator = launch.start(&site).await;
+    operator.until_caught_up(&node).await;
+    for (bid, promised) in promised {
+        assert_eq!(ports(&site.until_reason(bid, "Allocated").await), promised);
+    }
+
+    node.suffer(Ailment::IgnoresBseq);
+    node.bid(&lost, 1);
+    site.until_reason(&lost, "Reserved").await;
+    node.bid(&rival(&lost), 1);
+    node.lease(&rival(&lost));
+    site.until_reason(&lost, "BidClosed").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_frozen_node_releases_nothing_and_is_reported() {
+    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let operator = site.operator(OURS).following(&node).start(&site).await;
+    let bid = Bid::new(1);
+    node.bid(&bid, 1);
+    let promised = operator.until_answer(&bid, 200).await.ports();
+    node.process().signal("STOP");
+    let is_slow = |state: &Value| state["chain"]["problem"] == "the node did not answer in time";
+    operator.until_state("it says so", is_slow).await;
+
+    // It answers again, but makes no more blocks.
+    node.process().signal("CONT");
+    let lags = |state: &Value| state["chain"]["lagSeconds"].as_u64() > Some(62);
+    let state = || async { when(operator.admin("/state").await.body, lags) };
+    until_within(std::time::Duration::from_secs(120), "it lags", state).await;
+    let check = || async {
+        when(site.akash_ports(&["check", "--patience", "0"]).await, |found| {
+            found.stdout.contains("behind")
+        })
+    };
+    until("the checker says so", check).await.refused("ChainUnavailable");
+    assert_eq!(operator.ask(&Bid::new(2)).await.refusal(), (503, "ChainUnavailable"));
+    assert_eq!(operator.ask(&bid).await.ports(), promised);
+
+    node.lease(&bid);
+    node.pass(1);
+    site.until_reason(&bid, "Allocated").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_miss_asks_the_node_within_bounds() {
+    let (site, node) = (Site::start(RANGE).await, Node::real().await);
     // The follower looks once and then sleeps, so only the API can find these bids.
     let launch = |site: &Site| {
         site.operator(OURS).args(&[
@@ -131,7 +208,7 @@ async fn a_miss_asks_the_node_within_bounds() {
         ])
     };
     let leader = launch(&site).start(&site).await;
-    until_caught_up(&leader, &node).await;
+    leader.until_caught_up(&node).await;
     let operator = launch(&site).start(&site).await;
     let [old, leased, young, lost, portless, expired] = [1, 2, 3, 4, 5, 6].map(Bid::new);
     node.bid(&old, 1);
@@ -184,10 +261,12 @@ async fn a_miss_asks_the_node_within_bounds() {
 }
 
 #[tokio::test]
-async fn a_new_leader_catches_up_by_blocks_and_after_a_gap_by_lists() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+async fn a_new_leader_catches_up_by_blocks_and_crosses_a_gap_without_any_list() {
+    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    node.suffer(Ailment::SlowLists);
     let launch = site.operator(OURS).following(&node);
     let operator = launch.start(&site).await;
+    operator.until_caught_up(&node).await;
     let [expired, loser, winner, missed, dead, reclaimed, closed] =
         [1, 2, 3, 4, 5, 6, 7].map(Bid::new);
     for bid in [&expired, &loser, &winner] {
@@ -196,16 +275,15 @@ async fn a_new_leader_catches_up_by_blocks_and_after_a_gap_by_lists() {
     }
     site.edit_spec(&expired, json!({"ttlSeconds": 1})).await;
     site.until_reason(&expired, "BidExpired").await;
-    until_caught_up(&operator, &node).await;
+    operator.until_caught_up(&node).await;
     operator.stop().await;
 
     node.bid(&missed, 1);
-    node.take_calls();
     let operator = site.operator(OURS).following(&node).start(&site).await;
     site.until_reason(&missed, "Reserved").await;
-    until_caught_up(&operator, &node).await;
-    assert!(!node.take_calls().iter().any(|call| call == "Bids" || call == "Leases"));
+    operator.until_caught_up(&node).await;
     operator.stop().await;
+    let unread = node.height() + 1;
 
     node.bid(&dead, 1);
     for (bid, end) in [(&reclaimed, Node::reclaim as fn(&Node, &Bid)), (&closed, Node::close_lease)]
@@ -218,30 +296,26 @@ async fn a_new_leader_catches_up_by_blocks_and_after_a_gap_by_lists() {
     node.lease(&rival(&loser));
     node.lease(&winner);
     node.pass(150);
-    let fresh: Vec<_> = (10..17).map(Bid::new).collect();
-    fresh.iter().for_each(|bid| node.bid(bid, 1));
+    let fresh = Bid::new(10);
+    node.bid(&fresh, 1);
     node.prune();
-    node.suffer(Ailment::StaleLists);
     let operator = launch.start(&site).await;
-    until_caught_up(&operator, &node).await;
-    let expected = [
-        (&loser, Some("Closed")),
-        (&winner, Some("Won")),
-        (&reclaimed, Some("Won")),
-        (&dead, None),
-        (&closed, None),
-    ];
-    for (bid, expected) in expected.into_iter().chain(fresh.iter().map(|bid| (bid, Some("")))) {
+    operator.until_caught_up(&node).await;
+    assert_eq!(
+        operator.admin("/state").await.body["chain"]["skipped"],
+        json!([unread, node.height()])
+    );
+    assert_eq!(outcome(&site, &loser).await.unwrap(), "Closed");
+    assert_eq!(outcome(&site, &winner).await.unwrap(), "Won");
+    // What began in the gap gets its ports when its tenant asks.
+    for (bid, expected) in
+        [(&reclaimed, Some("Won")), (&fresh, Some("")), (&dead, None), (&closed, None)]
+    {
+        assert_eq!(operator.ask(bid).await.status, if expected.is_some() { 200 } else { 404 });
         assert_eq!(outcome(&site, bid).await.as_deref(), expected, "bid {}", bid.dseq);
     }
     site.until_reason(&expired, "BidExpired").await;
-
-    operator.stop().await;
-    node.pass(2);
-    node.prune();
-    node.suffer(Ailment::Old);
-    let operator = launch.start(&site).await;
-    until_caught_up(&operator, &node).await;
+    assert!(!node.take_calls().iter().any(|call| call == "Bids" || call == "Leases"));
     site.check().await;
 }
 
@@ -249,6 +323,7 @@ async fn a_new_leader_catches_up_by_blocks_and_after_a_gap_by_lists() {
 async fn an_ailing_node_releases_nothing_stops_nothing_and_is_reported() {
     let (site, node) = (Site::start(RANGE).await, Node::start().await);
     let operator = site.operator(OURS).following(&node).env("RUST_LOG", "trace").start(&site).await;
+    operator.until_caught_up(&node).await;
     let mut bids = (1..).map(Bid::new);
     let ailments = [
         (Ailment::Down, "HTTP 502"),
@@ -262,7 +337,7 @@ async fn an_ailing_node_releases_nothing_stops_nothing_and_is_reported() {
     for (ailment, problem) in ailments {
         let [won, by_hand] = [(); 2].map(|()| bids.next().unwrap());
         node.bid(&won, 1);
-        until_caught_up(&operator, &node).await;
+        operator.until_caught_up(&node).await;
         node.suffer(ailment);
         node.lease(&won);
         let has_problem = |state: &Value| {
@@ -320,6 +395,7 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
         })
         .await;
     };
+    operator.until_caught_up(&node).await;
     until_capacity(4).await;
     let [first, greedy, other, third, by_hand] = [("a", 1), ("a", 2), ("b", 3), ("c", 4), ("a", 5)]
         .map(|(owner, dseq)| Bid { owner: address(owner), ..Bid::new(dseq) });
@@ -339,7 +415,7 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
     assert!(site.until_event(&third, "OpenBidLimit").await.contains("--open-bid-share"));
 
     // The lines that the manual gives for a bid-price script.
-    let manual = include_str!("../../docs/chain.md");
+    let manual = include_str!("../../docs/install.md");
     let script = manual.split_once("```bash\n").unwrap().1.split_once("```").unwrap().0;
     let script = script.replace("http://akash-port-operator.akash-services:8080", &operator.url());
     for (needed, bids) in [(0, true), (1, true), (2, false)] {
@@ -358,26 +434,21 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
 }
 
 #[tokio::test]
-async fn neither_failing_lists_nor_an_impossible_bid_nor_another_network_stalls_it() {
+async fn neither_an_impossible_bid_nor_another_network_stalls_it() {
     let (site, node) = (Site::start(RANGE).await, Node::start().await);
     node.pass(2000);
-    node.suffer(Ailment::NoLists);
     let operator = site.operator(OURS).following(&node).start(&site).await;
-    operator
-        .until_state("it says so", |state| {
-            state["chain"]["problem"].to_string().contains("Query/Bids")
-        })
-        .await;
+    operator.until_caught_up(&node).await;
     site.reserve(&Bid { owner: format!("akash1{}", "q".repeat(38)), ..Bid::new(1) }, 1).await;
     node.bid(&Bid::new(2), 1);
     site.until_reason(&Bid::new(2), "Reserved").await;
-    node.suffer(Ailment::None);
-    until_caught_up(&operator, &node).await;
+    operator.until_caught_up(&node).await;
     operator.stop().await;
 
     let lower = Node::start().await;
+    let operator = site.operator(OURS).following(&lower).start(&site).await;
+    operator.until_caught_up(&lower).await;
     lower.bid(&Bid::new(3), 1);
-    let _operator = site.operator(OURS).following(&lower).start(&site).await;
     site.until_reason(&Bid::new(3), "Reserved").await;
     site.check().await;
 }

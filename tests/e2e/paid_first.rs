@@ -110,6 +110,7 @@ async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
         .args(&flags)
         .start(&site)
         .await;
+    operator.until_caught_up(&node).await;
     let [idle, next, lease] = [1, 2, 3].map(Bid::new);
     node.bid(&idle, 4);
     node.lease(&idle);
@@ -117,6 +118,7 @@ async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
     site.until_event(&idle, "ManifestOverdue").await;
 
     let operator = operator.restart(&site).await;
+    operator.until_caught_up(&node).await;
     node.bid(&next, 1);
     site.until_reason(&next, "OwnerLimit").await;
     assert_eq!(operator.ask(&idle).await.ports(), promised);
@@ -136,7 +138,8 @@ async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
 async fn a_manifest_that_outlives_its_namespace_gives_its_ports_up_unless_the_lease_is_live() {
     let (site, node) = (Site::start("30000-30999").await, Node::start().await);
     let launch = site.operator("30000-30009").with_webhooks().following(&node);
-    let _operator = launch.args(&["--abandon-after", "3s"]).start(&site).await;
+    let operator = launch.args(&["--abandon-after", "3s"]).start(&site).await;
+    operator.until_caught_up(&node).await;
     let [live, left] = [1, 2].map(Bid::new);
     node.bid(&live, 2);
     node.lease(&live);

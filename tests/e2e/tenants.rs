@@ -61,7 +61,7 @@ async fn plan_works_offline_from_a_file_or_a_pipe_with_values_from_three_places(
 
 #[tokio::test]
 async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_provider() {
-    let (site, node) = (Site::start("30000-30999").await, Node::start().await);
+    let (site, node) = (Site::start("30000-30999").await, Node::real().await);
     let launch = site.operator("30000-30019").with_webhooks().following(&node);
     let operator = launch.args(&["--public-host", PUBLIC_HOST]).start(&site).await;
     let answer = |body: Value| get(move || async move { body.to_string() });
@@ -131,7 +131,12 @@ async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_pr
         assert!(row(&table, name).contains(text) && row(&table, name).len() < 250, "{table}");
     }
     assert!(
-        !table.contains('\x1b') && row(&table, "provider").contains("2.5 uact     14m"),
+        !table.contains('\x1b')
+            && row(&table, "provider")
+                .split_whitespace()
+                .skip(2)
+                .take(4)
+                .eq(["2.5", "uact", "1m", "14m"]),
         "{table}"
     );
 
@@ -226,4 +231,24 @@ async fn a_file_that_asks_for_passthrough_is_shown_who_offers_it() {
     assert_eq!((items(&offering).len(), &offering[0]["provider"]), (1, &json!(address("with"))));
     assert_eq!(offering[0]["passthrough"], true);
     assert_eq!(items(&kept("examples/two-services.yaml").await).len(), 2);
+}
+
+#[tokio::test]
+async fn a_list_that_cometbft_would_hang_up_on_is_called_slow_and_asked_for_only_twice() {
+    let (node, bid) = (Node::real().await, Bid::new(7));
+    node.bid(&bid, 2);
+    node.suffer(Ailment::SlowLists);
+    let args = [
+        "bids",
+        "examples/two-services.yaml",
+        "--owner",
+        &bid.owner,
+        "--dseq",
+        "7",
+        "--node",
+        &node.url,
+        "--wait",
+    ];
+    cli(&args, "").await.refused("the node did not answer in time");
+    assert_eq!(node.take_calls(), ["Bids", "Bids"]);
 }

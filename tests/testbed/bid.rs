@@ -18,15 +18,24 @@ pub struct Bid {
     pub gseq: u32,
     pub oseq: u32,
     pub provider: String,
+    /// Only the chain knows it.
+    pub bseq: u32,
 }
 
 impl Bid {
     pub fn new(dseq: u64) -> Self {
-        Self { owner: address("tenant"), dseq, gseq: 1, oseq: 1, provider: address("provider") }
+        Self {
+            owner: address("tenant"),
+            dseq,
+            gseq: 1,
+            oseq: 1,
+            provider: address("provider"),
+            bseq: 0,
+        }
     }
 
     pub fn id(&self) -> Value {
-        let Self { owner, dseq, gseq, oseq, provider } = self;
+        let Self { owner, dseq, gseq, oseq, provider, .. } = self;
         json!({"owner": owner, "dseq": dseq.to_string(), "gseq": gseq, "oseq": oseq, "provider": provider})
     }
 

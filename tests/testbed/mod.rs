@@ -9,6 +9,7 @@
 mod bid;
 mod chart;
 mod client;
+mod comet;
 mod hook;
 mod host;
 mod image;

@@ -1,5 +1,5 @@
-//! A stand-in Akash node: CometBFT JSON-RPC on a real socket, with the real chain's habits and a
-//! public endpoint's faults. Each change to its market is one block.
+//! A stand-in Akash node. Each change to its market is one block. Its RPC is either a real
+//! [`Comet`]'s, or its own, which has the faults of a public endpoint.
 
 #[path = "../../src/chain/proto.rs"]
 mod proto;
@@ -7,6 +7,7 @@ mod proto;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use axum::{
@@ -21,7 +22,7 @@ use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
 use self::proto::*;
-use super::{Bid, Launch, address, serve, until, when};
+use super::{Bid, Launch, Operator, Process, address, comet::Comet, serve, until, when};
 
 /// In the node's URL, and never to be seen anywhere else.
 pub const NODE_KEY: &str = "s3cret-api-key";
@@ -48,12 +49,10 @@ pub enum Ailment {
     Garbled,
     /// The market module has moved on to another version.
     Upgraded,
-    /// It is from before leases could be reclaimed.
-    Old,
-    /// Lists are refused.
-    NoLists,
-    /// Lists call every lease active.
-    StaleLists,
+    /// A list takes 12 s, as that of a provider with a long history may.
+    SlowLists,
+    /// It gives the first bid, whichever is asked for.
+    IgnoresBseq,
 }
 
 #[derive(Clone, Default)]
@@ -66,12 +65,14 @@ struct Market {
 }
 
 #[derive(Default)]
-struct Chain {
+pub(super) struct Chain {
     /// From [`GENESIS`]: the market after each block, and the block's events.
     blocks: Vec<(Arc<Market>, Vec<Value>)>,
     /// The replies to questions about an address, by path and address.
     directory: BTreeMap<(&'static str, String), Vec<u8>>,
     earliest: u64,
+    /// The block that CometBFT is waiting for.
+    pub awaited: u64,
     ailment: Ailment,
     served: usize,
     calls: Vec<String>,
@@ -82,15 +83,17 @@ pub struct Node {
     pub url: String,
     port: u16,
     chain: Arc<Mutex<Chain>>,
+    comet: Option<Comet>,
     _server: JoinSet<()>,
 }
 
 fn order_of(bid: &Bid) -> Bid {
-    Bid { provider: String::new(), ..bid.clone() }
+    Bid { provider: String::new(), bseq: 0, ..bid.clone() }
 }
 
 fn event(name: &str, bid: &Bid) -> Value {
     let mut id = bid.id();
+    id["bseq"] = json!(bid.bseq);
     id.as_object_mut().unwrap().retain(|_, value| value != "");
     json!({"type": format!("akash.market.v1.Event{name}"), "attributes": [{"key": "id", "value": id.to_string(), "index": true}]})
 }
@@ -108,6 +111,16 @@ impl Launch {
     }
 }
 
+impl Operator {
+    /// Waits until all of the node's blocks have been acted on.
+    pub async fn until_caught_up(&self, node: &Node) {
+        let caught_up = |state: &Value| {
+            state["chain"]["height"] == node.height() && state["chain"]["problem"].is_null()
+        };
+        self.until_state("it has caught up", caught_up).await;
+    }
+}
+
 impl Node {
     pub async fn start() -> Self {
         let chain = Arc::new(Mutex::new(Chain {
@@ -122,8 +135,27 @@ impl Node {
             url: format!("tcp://user:{NODE_KEY}@127.0.0.1:{port}/{NODE_KEY}"),
             port,
             chain,
+            comet: None,
             _server: server,
         }
+    }
+
+    /// Behind a real CometBFT. Of the ailments, only those of queries can be had.
+    pub async fn real() -> Self {
+        let node = Self::start().await;
+        let comet = Comet::start(node.chain.clone(), GENESIS).await;
+        let (url, port) = (format!("tcp://user:{NODE_KEY}@127.0.0.1:{}", comet.port), comet.port);
+        let node = Self { url, port, comet: Some(comet), ..node };
+        node.pass(1);
+        node
+    }
+
+    pub fn process(&self) -> &Process {
+        &self.comet.as_ref().unwrap().process
+    }
+
+    fn commit(&self) {
+        self.comet.as_ref().inspect(|comet| comet.until_committed(&self.chain, self.height()));
     }
 
     pub fn plain_url(&self) -> String {
@@ -135,6 +167,8 @@ impl Node {
         let mut market = (*chain.blocks.last().unwrap().0).clone();
         let events = change(&mut market, GENESIS + chain.blocks.len() as u64);
         chain.blocks.push((Arc::new(market), events));
+        drop(chain);
+        self.commit();
     }
 
     pub fn height(&self) -> u64 {
@@ -146,12 +180,15 @@ impl Node {
         let mut chain = self.chain.lock().unwrap();
         let empty = (chain.blocks.last().unwrap().0.clone(), Vec::new());
         chain.blocks.extend(std::iter::repeat_n(empty, blocks));
+        drop(chain);
+        self.commit();
     }
 
-    /// Forgets all blocks but the last.
+    /// Makes a block, and forgets all before it.
     pub fn prune(&self) {
-        let height = self.height();
+        let height = self.height() + 1;
         self.chain.lock().unwrap().earliest = height;
+        self.pass(1);
     }
 
     /// The bid, and its order if that is new.
@@ -255,6 +292,26 @@ async fn answer(State(chain): State<Arc<Mutex<Chain>>>, Json(request): Json<Valu
 }
 
 impl Chain {
+    /// Its events, and the first block to keep.
+    pub fn block_at(&self, height: u64) -> Option<(Vec<Value>, u64)> {
+        Some((self.blocks.get((height - GENESIS) as usize)?.1.clone(), self.earliest))
+    }
+
+    /// The result of a query that CometBFT has passed on, and how long it takes.
+    pub fn relayed(&mut self, params: &Value, tip: u64) -> (Value, Duration) {
+        let name = params["path"].as_str().unwrap().rsplit('/').next().unwrap();
+        self.calls.push(name.to_owned());
+        self.served += 1;
+        let is_slow = self.ailment == Ailment::SlowLists && name.ends_with('s');
+        (self.abci_query(params, tip), Duration::from_secs(if is_slow { 12 } else { 0 }))
+    }
+
+    fn abci_query(&self, params: &Value, tip: u64) -> Value {
+        let data =
+            data_encoding::HEXLOWER_PERMISSIVE.decode(params["data"].as_str().unwrap().as_bytes());
+        query_result(self.query(params["path"].as_str().unwrap(), &data.unwrap(), tip), tip)
+    }
+
     fn answer(&mut self, request: &Value) -> Option<Response> {
         let (method, params) = (request["method"].as_str().unwrap(), &request["params"]);
         let path = params["path"].as_str().unwrap_or(method);
@@ -287,11 +344,7 @@ impl Chain {
             (_, "block_results") => {
                 self.block_results(params["height"].as_str().unwrap().parse().unwrap(), tip)
             }
-            (_, "abci_query") => {
-                let data = data_encoding::HEXLOWER_PERMISSIVE
-                    .decode(params["data"].as_str().unwrap().as_bytes());
-                Ok(query_result(self.query(path, &data.unwrap(), tip), tip))
-            }
+            (_, "abci_query") => Ok(self.abci_query(params, tip)),
             _ => Err("no such method".to_owned()),
         };
         Some(Json(match result {
@@ -323,16 +376,17 @@ impl Chain {
     fn query(&self, path: &str, data: &[u8], tip: u64) -> Result<Vec<u8>, u32> {
         let market = &self.blocks[(tip - GENESIS) as usize].0;
         let asked = || {
-            let Id { owner, dseq, gseq, oseq, provider } =
+            let Id { owner, dseq, gseq, oseq, provider, bseq } =
                 GetRequest::decode(data).unwrap().id.unwrap();
-            Bid { owner, dseq, gseq, oseq, provider }
+            let bseq = if self.ailment == Ailment::IgnoresBseq { 0 } else { bseq };
+            Bid { owner, dseq, gseq, oseq, provider, bseq }
         };
         let get = |deals: &BTreeMap<Bid, (i32, u64)>| {
             deals.get_key_value(&asked()).map(|found| deal(found).encode_to_vec()).ok_or(22)
         };
         match (self.ailment, path.strip_prefix(MARKET)) {
             (Ailment::StatePruned, _) => Err(38),
-            (Ailment::Upgraded, _) | (Ailment::NoLists, Some("Bids" | "Leases")) => Err(6),
+            (Ailment::Upgraded, _) => Err(6),
             (_, Some("Order")) if bech32::decode(&asked().owner).is_err() => Err(18),
             (_, Some("Order")) => market
                 .orders
@@ -360,15 +414,14 @@ impl Chain {
         let state = match filters.state.as_str() {
             "open" => proto::bid::OPEN,
             "active" => lease::ACTIVE,
-            "reclaiming" if self.ailment != Ailment::Old => lease::RECLAIMING,
+            "reclaiming" => lease::RECLAIMING,
             _ => return Err(18),
         };
-        let stale = self.ailment == Ailment::StaleLists && filters.state == "active";
         let matches = |(bid, (actual, _)): &(&Bid, &(i32, u64))| {
             let by_provider = filters.provider.is_empty() || bid.provider == filters.provider;
             let by_deployment = filters.owner.is_empty()
                 || (&bid.owner, bid.dseq) == (&filters.owner, filters.dseq);
-            by_provider && by_deployment && (*actual == state || stale)
+            by_provider && by_deployment && *actual == state
         };
         let start = key.try_into().map_or(0, usize::from_be_bytes);
         let mut rest = deals.iter().filter(matches).skip(start).map(deal);
@@ -381,8 +434,8 @@ impl Chain {
 }
 
 fn id(bid: &Bid) -> Option<Id> {
-    let Bid { owner, dseq, gseq, oseq, provider } = bid.clone();
-    Some(Id { owner, dseq, gseq, oseq, provider })
+    let Bid { owner, dseq, gseq, oseq, provider, bseq } = bid.clone();
+    Some(Id { owner, dseq, gseq, oseq, provider, bseq })
 }
 
 fn deal((bid, &(state, height)): (&Bid, &(i32, u64))) -> DealReply {

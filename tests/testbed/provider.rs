@@ -169,7 +169,7 @@ impl Parts<'_> {
     }
 
     pub fn pod(&self) -> Value {
-        let Bid { owner, dseq, gseq, oseq, provider } = self.bid;
+        let Bid { owner, dseq, gseq, oseq, provider, .. } = self.bid;
         let akash = [
             ("AKASH_GROUP_SEQUENCE", gseq.to_string()),
             ("AKASH_DEPLOYMENT_SEQUENCE", dseq.to_string()),

@@ -32,7 +32,10 @@ use crate::{
         market::Standing,
     },
     cluster::Cluster,
-    contract::{proposal::Proposal, reason::Reason},
+    contract::{
+        proposal::{About, Proposal},
+        reason::Reason,
+    },
     rules::waiting::Limits,
 };
 
@@ -73,6 +76,7 @@ pub fn router(api: Api) -> Router {
         // The router decodes and copies each parameter, so the order is one, and is split in place.
         .route(&format!("{ORDERS}{{*order}}"), get(proposed_ports))
         .route("/capacity", get(capacity))
+        .route("/provider", get(about))
         .route("/openapi.json", get(document))
         .fallback(async || no_such_route())
         .method_not_allowed_fallback(other_method)
@@ -82,6 +86,11 @@ pub fn router(api: Api) -> Router {
 fn no_such_route() -> Refusal {
     let message = "There is no such route: /openapi.json lists them.";
     Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
+}
+
+async fn about(State(api): State<Arc<Api>>) -> Response {
+    let provider = api.lookup.as_ref().map(|lookup| lookup.provider().to_owned());
+    cors::json(&About { provider, host: api.host.clone(), passthrough: api.passthrough })
 }
 
 async fn capacity(State(api): State<Arc<Api>>) -> Result<Response, Refusal> {

@@ -81,7 +81,7 @@ impl Controller {
                 step if !wanted(&step) => return Ok(Stop::Unwanted),
                 Step::Adopt { bid, count } => {
                     let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
-                    self.write(turn, self.cluster.create_reservation(&spec, false)).await
+                    self.write(turn, self.cluster.create_reservation(&spec, None)).await
                 }
                 Step::Hold { new, record, claim } => self.hold(turn, &new, &record, &claim).await,
                 Step::Unhold { hold, staying, .. } if staying.is_empty() => {

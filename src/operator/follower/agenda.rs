@@ -7,24 +7,30 @@ use crate::akash::id::{BidId, LeaseName};
 #[derive(Default)]
 pub struct Agenda {
     order: VecDeque<LeaseName>,
-    bids: HashMap<LeaseName, BidId>,
+    /// With the highest `bseq` that an event has named.
+    bids: HashMap<LeaseName, (BidId, u32)>,
 }
 
 impl Agenda {
-    pub fn add(&mut self, bid: BidId) {
-        let name = bid.lease_name();
-        if self.bids.insert(name, bid).is_none() {
-            self.order.push_back(name);
+    pub fn add(&mut self, bid: BidId, bseq: u32) {
+        if !self.contains(bid.lease_name()) {
+            self.order.push_back(bid.lease_name());
         }
+        self.note(bid, bseq);
     }
 
     /// News goes ahead of a catch-up.
-    pub fn add_first(&mut self, bid: BidId) {
+    pub fn add_first(&mut self, bid: BidId, bseq: u32) {
         self.order.push_front(bid.lease_name());
-        self.bids.insert(bid.lease_name(), bid);
+        self.note(bid, bseq);
     }
 
-    pub fn take(&mut self) -> Option<BidId> {
+    fn note(&mut self, bid: BidId, bseq: u32) {
+        let (_, highest) = self.bids.entry(bid.lease_name()).or_insert((bid, bseq));
+        *highest = bseq.max(*highest);
+    }
+
+    pub fn take(&mut self) -> Option<(BidId, u32)> {
         std::iter::from_fn(|| self.order.pop_front()).find_map(|name| self.bids.remove(&name))
     }
 

@@ -1,4 +1,7 @@
-//! The leader's walk along the chain: by blocks where the node has them, and by lists across a gap.
+//! The leader's walk along the chain: block by block, and in one step across a gap.
+//!
+//! A bid that was made in a gap is not looked for. It gets its ports when its tenant asks for them,
+//! or deploys.
 //!
 //! All its state survives an error, so even a node that refuses most calls is caught up with.
 
@@ -6,18 +9,20 @@ use std::{collections::HashSet, sync::Arc, time::Instant};
 
 use jiff::Timestamp;
 
-use super::{Error, Follower, agenda::Agenda, lists::Lists};
+use super::{Error, Follower, agenda::Agenda};
 use crate::{
     akash::{id::OrderId, market::Height},
     chain::{self, Tip, duration_of},
-    contract::resource::{Outcome, Phase},
+    contract::resource::{NAMESPACE_MISSING, Outcome, Phase},
     rules::{facts::Reservation, news::concerns_us, progress::Progress},
 };
 
-/// Past this many blocks, lists are cheaper.
+/// Past this many blocks, it is quicker to ask about each reservation.
 const MAX_REPLAY: u64 = 1000;
 /// A block that the node will not give after this many tries counts as a gap.
 const MAX_TRIES: u32 = 5;
+/// The fewest polls between two steps across a gap, each of which asks about every reservation.
+const POLLS_BETWEEN_SKIPS: u32 = 60;
 /// The most polls to wait after errors in a row.
 const MAX_BACK_OFF: u32 = 4;
 
@@ -26,7 +31,7 @@ struct Walk {
     /// The events up to this block are in `agenda`, or have been acted on.
     cursor: Option<Height>,
     tries: u32,
-    lists: Lists,
+    skipped_at: Option<Instant>,
     agenda: Agenda,
     /// The reservations whose bids have been asked about since they were made.
     verified: HashSet<String>,
@@ -52,9 +57,7 @@ impl Follower {
             let began = Instant::now();
             let error = self.round(&mut walk, began + self.poll).await.err();
             failures = if error.is_some() { MAX_BACK_OFF.min(failures + 1) } else { 0 };
-            let problem = error
-                .map(|error| error.to_string())
-                .or(walk.lists.problem().map(ToString::to_string));
+            let problem = error.map(|error| error.to_string());
             let before = self
                 .cluster
                 .claim
@@ -72,16 +75,17 @@ impl Follower {
     /// Stops at about `deadline`, so that new blocks never wait behind a long catch-up.
     async fn round(&self, walk: &mut Walk, deadline: Instant) -> Result<(), Error> {
         let tip = self.node.tip().await?;
-        let walked = if walk.has_gap(tip) && walk.lists.may_begin(self) {
+        let may_skip =
+            walk.skipped_at.is_none_or(|at| at.elapsed() >= self.poll * POLLS_BETWEEN_SKIPS);
+        let walked = if walk.has_gap(tip) && may_skip {
             self.skip_to(walk, tip).await
         } else {
             self.read_blocks(walk, tip, deadline).await
         };
         self.add_unverified(walk);
         let settled = self.work_off(walk, deadline).await;
-        walk.lists.read(self, deadline).await.into_iter().for_each(|bid| walk.agenda.add(bid));
 
-        let is_done = walk.lists.are_read() && walk.agenda.is_empty();
+        let is_done = walk.agenda.is_empty();
         if let Some(cursor) =
             walk.cursor.filter(|cursor| is_done && walked.is_ok() && *cursor <= tip.height)
         {
@@ -117,7 +121,8 @@ impl Follower {
                 let known = walk.agenda.contains(name)
                     || self.cluster.world().lease(name).reservation().is_some();
                 if concerns_us(&event, &self.provider, known) {
-                    walk.agenda.add_first(bid);
+                    let is_ours = event.provider.as_ref() == Some(&self.provider);
+                    walk.agenda.add_first(bid, if is_ours { event.bseq } else { 0 });
                 }
             }
             (walk.cursor, walk.tries) = (Some(height), 0);
@@ -128,17 +133,25 @@ impl Follower {
         Ok(())
     }
 
-    /// Crosses a gap: lists find the bids that we lack, and each that we have is asked about.
+    /// Crosses a gap: each bid that we have is asked about.
     async fn skip_to(&self, walk: &mut Walk, tip: Tip) -> Result<(), Error> {
         // Any cheap question proves the height, which one garbled status must not set.
         let any = OrderId { owner: self.provider.clone(), dseq: 1, gseq: 1, oseq: 1 };
-        self.node.standing(&self.bid(&any), tip.height).await?;
-        tracing::info!(height = tip.height, "catching up with the chain by lists");
-        (walk.cursor, walk.tries) = (Some(tip.height), 0);
-        walk.lists.begin(tip.height);
+        self.node.standing(&self.bid(&any), &[], tip.height).await?;
+        let skipped = walk
+            .cursor
+            .filter(|cursor| *cursor < tip.height)
+            .map(|cursor| [cursor + 1, tip.height]);
+        tracing::info!(
+            height = tip.height,
+            unread_from = skipped.map(|[first, _]| first),
+            "following from the newest block; an earlier bid gets its ports when its tenant asks or deploys"
+        );
+        self.cluster.claim.edit_chain(|progress| progress.skipped = skipped);
+        (walk.cursor, walk.tries, walk.skipped_at) = (Some(tip.height), 0, Some(Instant::now()));
         self.undecided()
             .iter()
-            .for_each(|reservation| walk.agenda.add(reservation.spec.bid.clone()));
+            .for_each(|reservation| walk.agenda.add(reservation.spec.bid.clone(), 0));
         Ok(())
     }
 
@@ -153,14 +166,16 @@ impl Follower {
     }
 
     /// A reservation that someone else made may have come just after the event that ends it. One
-    /// that is deployed needs no asking: it ends with its Manifest.
+    /// that is deployed needs no asking: it ends with its Manifest, or is about to be given up.
     fn add_unverified(&self, walk: &mut Walk) {
-        let waiting =
-            self.undecided().into_iter().filter(|reservation| !reservation.status.manifest_seen);
+        let waiting = self.undecided().into_iter().filter(|reservation| {
+            !reservation.status.manifest_seen
+                || reservation.status.condition(NAMESPACE_MISSING).is_some()
+        });
         let known = std::mem::take(&mut walk.verified);
         for reservation in waiting {
             if !known.contains(&reservation.uid) {
-                walk.agenda.add(reservation.spec.bid.clone());
+                walk.agenda.add(reservation.spec.bid.clone(), 0);
             }
             walk.verified.insert(reservation.uid.clone());
         }
@@ -168,8 +183,9 @@ impl Follower {
 
     async fn work_off(&self, walk: &mut Walk, deadline: Instant) -> Result<(), Error> {
         let Some(floor) = walk.cursor else { return Ok(()) };
-        while let Some(bid) = walk.agenda.take() {
-            let (name, settled) = (bid.lease_name(), self.settle(&self.node, &bid, floor).await);
+        while let Some((bid, bseq)) = walk.agenda.take() {
+            let (name, settled) =
+                (bid.lease_name(), self.settle(&self.node, &bid, bseq, floor).await);
             let world = self.cluster.world();
             match settled {
                 Ok(_) => walk
@@ -183,7 +199,7 @@ impl Follower {
                 }
                 // It goes to the back, where it holds up no other.
                 Err(error) => {
-                    walk.agenda.add(bid);
+                    walk.agenda.add(bid, bseq);
                     return Err(error);
                 }
             }

@@ -1,11 +1,10 @@
 //! Makes reservations follow the chain.
 //!
-//! Events and lists only say which bids to look at. Every write rests on a fresh
+//! Events only say which bids to look at. Every write rests on a fresh
 //! [`Node::standing`], so a replay is harmless, and a node that fails releases nothing.
 
 mod agenda;
 mod blocks;
-mod lists;
 pub mod lookup;
 
 use std::{sync::Arc, time::Duration};
@@ -47,24 +46,40 @@ impl Follower {
     }
 
     /// Asks `node` what has become of the bid, and writes what follows from that.
-    async fn settle(&self, node: &Node, bid: &BidId, floor: Height) -> Result<Standing, Error> {
-        let (standing, name) = (node.standing(bid, floor).await?, bid.lease_name());
+    /// `bseq` is the bid that an event has named.
+    async fn settle(
+        &self,
+        node: &Node,
+        bid: &BidId,
+        bseq: u32,
+        floor: Height,
+    ) -> Result<Standing, Error> {
+        let name = bid.lease_name();
+        let mut named = vec![
+            bseq,
+            self.cluster.world().lease(name).reservation().map_or(0, |known| known.bseq),
+        ];
+        named.dedup();
+        let standing = node.standing(bid, &named, floor).await?;
         let mut attempts = 0;
         loop {
             let known = self.cluster.world().lease(name).reservation().cloned();
             let written = match (consequence(standing, known.as_deref(), self.bid_ttl), known) {
-                (Some(Consequence::Reserve { count, ttl_seconds, outcome }), _) => {
+                (Some(Consequence::Reserve { count, ttl_seconds, outcome, bseq }), _) => {
                     let spec = Spec { bid: bid.clone(), count, ttl_seconds, outcome };
-                    self.cluster.create_reservation(&spec, true).await
+                    self.cluster.create_reservation(&spec, Some(bseq)).await
                 }
-                (Some(Consequence::Decide(outcome)), Some(known)) => {
-                    self.cluster.write_outcome(&known, outcome).await
+                (Some(Consequence::Decide(outcome, bseq)), Some(known)) => {
+                    self.cluster.write_outcome(&known, outcome, bseq).await
+                }
+                (Some(Consequence::Remove), Some(known)) => {
+                    self.cluster.remove_reservation(&known).await.and(Err(cluster::Error::Outdated))
                 }
                 _ => Ok(()),
             };
             attempts += 1;
             match written {
-                // The controller or another replica wrote first.
+                // The controller or another replica wrote first, or there is more to do.
                 Err(error) if error.is_stale() && attempts < 4 => {
                     self.cluster.refresh_reservations(name).await?
                 }

@@ -2,10 +2,32 @@
 
 mod continuity;
 mod monitoring;
+mod public;
+
+use std::process::Command;
 
 use serde_json::json;
 
 use crate::{scenarios, testbed::*};
+
+/// Serves the stand-in chain under the name that the README gives the provider's own node.
+async fn as_a_service(site: &Site, chain: &Node) -> Process {
+    let ports = json!([{"name": "", "port": 26657}]);
+    let service = json!({"metadata": {"name": "akash-node-1"}, "spec": {"ports": ports}});
+    site.kube.post(&format!("{OWN_NAMESPACE}/services"), &service).await.unwrap();
+    let slice = json!({
+        "metadata": {"name": "akash-node-1", "labels": {"kubernetes.io/service-name": "akash-node-1"}},
+        "addressType": "IPv4",
+        "endpoints": [{"addresses": [NODE_IP]}],
+        "ports": ports,
+    });
+    site.kube
+        .post("/apis/discovery.k8s.io/v1/namespaces/akash-services/endpointslices", &slice)
+        .await
+        .unwrap();
+    let ends = ["TCP4-LISTEN:26657,fork".to_owned(), chain.plain_url().replace("http://", "TCP4:")];
+    site.sandbox.spawn("chain", Command::new("socat").args(ends))
+}
 
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
@@ -37,7 +59,7 @@ async fn a_drain_ends_unless_a_budget_is_asked_for() {
         // Its pod stays behind, and has no controller.
         site.helm("test", &[]).await.ok();
         drain("60s").await.ok();
-        assert_eq!(host.replicas().await, [json!(0); 0]);
+        assert_eq!(host.replicas().await.len(), 0);
         site.kubectl(&["uncordon", "node"], "").await.ok();
         site.until_webhook_answers().await;
         site.check().await;

@@ -4,6 +4,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use super::as_a_service;
 use crate::testbed::*;
 
 const PROMETHEUS: &str = "127.0.0.1:9999";
@@ -58,25 +59,6 @@ async fn targets(site: &Site) -> Vec<String> {
     targets
 }
 
-/// Serves the stand-in chain under the name that the README gives the provider's own node.
-async fn as_a_service(site: &Site, chain: &Node) -> Process {
-    let ports = json!([{"name": "", "port": 26657}]);
-    let service = json!({"metadata": {"name": "akash-node-1"}, "spec": {"ports": ports}});
-    site.kube.post(&format!("{OWN_NAMESPACE}/services"), &service).await.unwrap();
-    let slice = json!({
-        "metadata": {"name": "akash-node-1", "labels": {"kubernetes.io/service-name": "akash-node-1"}},
-        "addressType": "IPv4",
-        "endpoints": [{"addresses": [NODE_IP]}],
-        "ports": ports,
-    });
-    site.kube
-        .post("/apis/discovery.k8s.io/v1/namespaces/akash-services/endpointslices", &slice)
-        .await
-        .unwrap();
-    let ends = ["TCP4-LISTEN:26657,fork".to_owned(), chain.plain_url().replace("http://", "TCP4:")];
-    site.sandbox.spawn("chain", Command::new("socat").args(ends))
-}
-
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
 async fn prometheus_finds_the_series_of_every_panel_and_alert() {
@@ -107,6 +89,8 @@ async fn prometheus_finds_the_series_of_every_panel_and_alert() {
         until("both are scraped", || async { when(evaluate("up == 1").await?, |up| up.len() == 2) }).await;
 
         chain.bid(&bid, 1);
+        let api = host.api().await;
+        until("it has ports", || async { when(ask(&api, &bid).await, |answer| answer.status == 200) }).await;
         let promised = ports(&site.until_reason(&bid, "Reserved").await);
         chain.lease(&bid);
         assert_eq!(site.provider.deploy(&bid, &spread(1, 1)).await.unwrap().ports(), promised);

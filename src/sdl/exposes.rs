@@ -1,0 +1,105 @@
+//! Warns of exposes that will not do what they seem to say.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{
+    Remark,
+    plan::Group,
+    service::{Listed, Service},
+};
+use crate::{
+    akash::{
+        layout::{Expose, Protocol},
+        passthrough::VARIABLE,
+    },
+    contract::resource::MAX_COUNT,
+};
+
+/// Go's sort keeps equals in order only up to this length.
+const STABLE_SORT: usize = 12;
+/// Kubernetes' own. Whoever writes such a number after `as` may hope to get it.
+const NODE_PORTS: std::ops::RangeInclusive<u16> = 30000..=32767;
+
+fn random(service: &Service) -> impl Iterator<Item = &Listed> {
+    service.exposes.iter().filter(|listed| listed.expose.is_random_port())
+}
+
+fn at(listed: &Listed, message: String) -> Remark {
+    Remark { line: Some(listed.line), message }
+}
+
+pub fn warnings<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Remark> + 'a {
+    repeats(name, service)
+        .chain(ties(name, service))
+        .chain(random(service).filter_map(misleading))
+        .chain(refused_wishes(service))
+}
+
+pub fn too_many(group: &Group, services: &BTreeMap<String, Service>) -> Option<Remark> {
+    let first_beyond = services.values().flat_map(random).nth(MAX_COUNT.into())?;
+    let message = format!(
+        "the group has {} global ports, and at most {MAX_COUNT} are promised. The rest are chosen when it is deployed",
+        group.count
+    );
+    Some(at(first_beyond, message))
+}
+
+fn misleading(listed: &Listed) -> Option<Remark> {
+    let Expose { container_port, external_port, on_leased_ip, .. } = listed.expose;
+    let message = if on_leased_ip {
+        return None;
+    } else if listed.has_hosts {
+        format!(
+            "`accept` applies only to TCP as port 80. Port {container_port} is reached on its promised number, at the provider's host"
+        )
+    } else if listed.has_as && NODE_PORTS.contains(&external_port) {
+        format!(
+            "`as: {external_port}` does not choose the outside port. The provider does, and promises it with its bid"
+        )
+    } else {
+        return None;
+    };
+    Some(at(listed, message))
+}
+
+fn repeats<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Remark> + 'a {
+    let mut seen = HashMap::new();
+    random(service).filter_map(move |listed| {
+        let Expose { external_port: port, protocol, container_port, on_leased_ip, .. } = listed.expose;
+        let first: &Listed = seen.insert((port, protocol), listed)?;
+        let other = if protocol == Protocol::Tcp { "udp" } else { "tcp" };
+        let message = if first.item == listed.item || on_leased_ip != first.expose.on_leased_ip {
+            format!("port {port} of `{name}` has two global entries under `to`. It counts twice in the order and gets one outside port, so one entry will do")
+        } else if first.expose.container_port != container_port {
+            format!("`{name}` has two container ports as {port}, and only one of them gets an outside port. Give each its own `as`")
+        } else {
+            format!("`{name}` lists port {port} twice as {protocol}, and gets it once. If you meant {}, add `proto: {other}` to one", other.to_uppercase())
+        };
+        Some(at(listed, message))
+    })
+}
+
+fn ties(name: &str, service: &Service) -> Option<Remark> {
+    let is_tie = |pair: &&[Listed]| {
+        let differ = pair[0].expose != pair[1].expose
+            && pair.iter().all(|listed| listed.expose.is_random_port());
+        differ && pair[0].order() == pair[1].order()
+    };
+    let tie =
+        service.exposes.windows(2).find(is_tie).filter(|_| service.exposes.len() > STABLE_SORT)?;
+    let message = format!(
+        "`{name}` exposes one container port under several numbers, and Akash's clients differ in how they order those: plan from your manifest JSON to be sure"
+    );
+    Some(Remark { line: Some(tie[1].line), message })
+}
+
+fn refused_wishes(service: &Service) -> impl Iterator<Item = Remark> {
+    service.wish.iter().flat_map(|(wish, line)| {
+        let name = &wish.service;
+        let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports with commas between them, and the rest is passed over"));
+        let refused = wish.ports.iter().filter_map(move |(port, obstacle)| {
+            obstacle.map(|why| format!("port {port} of `{name}` gets no passthrough: {why}"))
+        });
+        malformed.into_iter().chain(refused).map(|message| Remark { line: Some(*line), message })
+    })
+}

@@ -1,0 +1,59 @@
+//! What is kept of a service, once it has been read.
+
+use std::collections::BTreeMap;
+
+use crate::akash::{layout::Expose, passthrough::Wish};
+
+/// Groups by name, and in each, services by name.
+pub type Groups = BTreeMap<String, BTreeMap<String, Service>>;
+
+#[derive(Clone, Debug)]
+pub struct Service {
+    /// In the manifest's order.
+    pub exposes: Vec<Listed>,
+    pub env: Vec<Text>,
+    /// `command`, and then `args`.
+    pub command_line: Vec<Text>,
+    pub has_command: bool,
+    /// With its line.
+    pub wish: Option<(Wish, u64)>,
+    pub replicas: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listed {
+    pub expose: Expose,
+    /// The service that it is exposed to. It counts only for the order.
+    pub to: String,
+    pub line: u64,
+    /// Which item of `expose` it comes from. One with several `to` makes several.
+    pub item: usize,
+    pub has_as: bool,
+    pub has_hosts: bool,
+}
+
+impl Listed {
+    pub fn order(&self) -> impl Ord {
+        (&self.to, self.expose.container_port, self.expose.protocol, !self.expose.global)
+    }
+}
+
+/// An item of `env`, `command` or `args`. It may be a secret, so only names in it are ever quoted.
+#[derive(Clone, Debug)]
+pub struct Text {
+    pub written: String,
+    /// With its templates filled in, if they all have values.
+    pub filled: String,
+    pub line: u64,
+}
+
+impl Text {
+    /// That of the variable, for an item of `env`.
+    pub fn name(&self) -> &str {
+        self.filled.split('=').next().unwrap_or_default()
+    }
+
+    pub fn remark(&self, message: String) -> super::Remark {
+        super::Remark { line: Some(self.line), message }
+    }
+}

@@ -1,0 +1,64 @@
+//! Names the real cause where a file cannot be read because it is not an SDL file yet: a template,
+//! or a quotation in Markdown.
+
+use super::{Remark, template::is_name};
+
+/// What it is, if the line has a stand-in for text.
+fn placeholder(line: &str) -> Option<&'static str> {
+    let line = line.split(" #").next().unwrap_or_default().trim();
+    let value = line
+        .rsplit(": ")
+        .next()
+        .unwrap_or_default()
+        .trim_start_matches("- ")
+        .trim_matches(['"', '\'']);
+    let is_wrapped = |(open, close): (&str, &str)| {
+        value.len() > 2 && value.starts_with(open) && value.ends_with(close)
+    };
+    if line.starts_with('#') {
+        None
+    } else if line.starts_with("```") || line.starts_with("~~~") {
+        Some(
+            "this line is a Markdown fence: remove it, the one that closes it, and any text around them",
+        )
+    } else if ["{{", "{%", "<%"].iter().any(|open| line.contains(open))
+        || [("<", ">"), ("%", "%"), ("__", "__"), ("@", "@")].into_iter().any(is_wrapped)
+    {
+        Some(
+            "this is a template that has not been filled in: render it first, or write ${NAME} for a value and use --set",
+        )
+    } else if line.trim_start_matches("- ").starts_with('$')
+        && !line.contains(": ")
+        && !line.ends_with(':')
+    {
+        Some(
+            "this is a template that has not been filled in: --set fills in values and names, not whole lines, so render it first",
+        )
+    } else if value.strip_prefix('$').is_some_and(is_name) {
+        Some("this is a template that has not been filled in: write ${NAME}, and use --set")
+    } else {
+        None
+    }
+}
+
+/// A parser stumbles at such a line, or some way after it.
+pub fn explain(text: &str, error: Remark, is_syntax: bool) -> Remark {
+    let lines: Vec<_> = text.lines().zip(1..).collect();
+    let cause = |(line, number): &(&str, u64)| {
+        Some(Remark { line: Some(*number), message: placeholder(line)?.to_owned() })
+    };
+    // One that stands for whole lines breaks the structure. Others are only text, unless they are at fault.
+    let is_whole =
+        |(line, _): &&(&str, u64)| line.trim_start().starts_with(['{', '<', '$', '`', '~']);
+    let at_fault = lines.iter().filter(|(_, number)| Some(*number) == error.line).find_map(cause);
+    let fence = lines
+        .iter()
+        .filter(|(line, _)| line.starts_with("```") || line.starts_with("~~~"))
+        .find_map(cause);
+    let is_near = |(_, number): &&(&str, u64)| {
+        is_syntax && error.line.is_some_and(|line| line.abs_diff(*number) <= 2)
+    };
+    let near = lines.iter().filter(is_whole).filter(is_near).find_map(cause);
+    let has_own_advice = error.message.contains("--set");
+    fence.or(at_fault).or(near).filter(|_| !has_own_advice).unwrap_or(error)
+}

@@ -1,0 +1,239 @@
+//! Warns of uses of the operator's variables that will not give what their author expects.
+
+use std::collections::HashSet;
+
+use super::{
+    Remark,
+    plan::Group,
+    service::{Service, Text},
+};
+use crate::akash::{
+    passthrough::VARIABLE,
+    variables::{HOST, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ours, listen, references},
+};
+
+/// The provider appends these to the tenant's `env`.
+const PROVIDERS: [&str; 6] = [
+    PUBLIC_HOSTNAME,
+    "AKASH_OWNER",
+    "AKASH_PROVIDER",
+    "AKASH_DEPLOYMENT_SEQUENCE",
+    "AKASH_GROUP_SEQUENCE",
+    "AKASH_ORDER_SEQUENCE",
+];
+const SHELLS: [&str; 6] = ["sh", "bash", "ash", "dash", "zsh", "ksh"];
+/// Of one service. Finding the nearest name costs time for each.
+const MOST_NAMES: usize = 64;
+
+struct Judge<'a> {
+    name: &'a str,
+    service: &'a Service,
+    group: &'a Group,
+    /// Those that the operator will give it, with the positions of their ports.
+    given: Vec<(String, Option<usize>)>,
+    own: HashSet<&'a str>,
+}
+
+pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
+    let env = service.env.iter().map(|text| (text, true));
+    let texts = env.chain(service.command_line.iter().map(|text| (text, false)));
+    let ports = group.variables(name).into_iter().map(|(name, index)| (name, Some(index)));
+    let listening = group.listening(name).into_iter().map(|(port, index)| (listen(port), index));
+    let given = ports.chain(listening).chain([(HOST.to_owned(), None)]).collect();
+    let judge =
+        Judge { name, service, group, given, own: service.env.iter().map(Text::name).collect() };
+
+    let (mut warnings, mut previous) = (Vec::new(), "");
+    for (text, in_env) in texts {
+        let is_expanded = !in_env && judge.goes_to_a_shell(text);
+        for (used, by_kubelet) in
+            uses(text).into_iter().filter(|(used, _)| !judge.own.contains(used))
+        {
+            if warnings.len() >= MOST_NAMES {
+                return warnings;
+            }
+            let message = match by_kubelet || is_expanded {
+                true => judge
+                    .unknown(used, in_env)
+                    .or_else(|| judge.surprise(used, setting(previous, &text.filled, used))),
+                false => unexpanded(used),
+            };
+            warnings.extend(message.map(|message| text.remark(message)));
+        }
+        previous = &text.filled;
+    }
+    let is_slip = |name: &str| {
+        name != VARIABLE
+            && name.len() < 40
+            && strsim::osa_distance(&name.to_uppercase(), VARIABLE) <= 4
+    };
+    let slips = service.env.iter().filter(|text| is_slip(text.name()));
+    warnings.extend(slips.map(|text| {
+        text.remark(format!("{} has no effect: you may mean {VARIABLE}", text.name()))
+    }));
+    warnings
+}
+
+fn is_word(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_'
+}
+
+/// The names that a text uses, and whether as `$(NAME)`. In other forms only Akash's count.
+fn uses(text: &Text) -> Vec<(&str, bool)> {
+    let proper = references(&text.filled).into_iter().map(|name| (name, true));
+    let is_name =
+        |(name, _): &(&str, bool)| name.len() < 120 && name.chars().all(|c| is_word(c) || c == '-');
+    let other = text.written.match_indices("AKASH_").filter_map(|(at, _)| {
+        let (before, rest) = text.written.split_at(at);
+        let (name, after) = rest.split_at(rest.find(|c| !is_word(c)).unwrap_or(rest.len()));
+        let is_proper = before.ends_with("$(") && after.starts_with(')');
+        let is_marked = before.ends_with(['$', '%']) || before.trim_end().ends_with(['{', '(']);
+        // With a value from outside, it is a template of the tenant's own.
+        let was_filled = !text.filled.contains(name) && !after.starts_with(":-");
+        (is_marked && !is_proper && !was_filled).then_some((name, false))
+    });
+    proper.chain(other).filter(is_name).collect()
+}
+
+fn unexpanded(used: &str) -> Option<String> {
+    let right = if used == PUBLIC_HOSTNAME { HOST } else { used };
+    (is_ours(right) || right.starts_with("AKASH_EXTERNAL")).then(|| {
+        format!("{used} stays as text here, unless a shell reads it later. Kubernetes expands only this form: $({right})")
+    })
+}
+
+/// What `text` sets to `$(used)` alone, as `NAME=$(…)` or `--flag $(…)` does. The flag may be the
+/// `previous` item.
+fn setting<'a>(previous: &'a str, text: &'a str, used: &str) -> Option<&'a str> {
+    let (before, after) = text.split_once(&format!("$({used})"))?;
+    let before = if before.is_empty() { previous } else { before.strip_suffix(['=', ' '])? };
+    before.rsplit(' ').next().filter(|_| after.is_empty() || after.starts_with(' '))
+}
+
+/// Whether a variable or a flag of this name probably says which port to listen on.
+fn is_listen_setting(name: &str) -> bool {
+    const OUTSIDE: [&str; 14] = [
+        "EXT", "PUBLIC", "PUBLISH", "ADVERT", "ANNOUNCE", "NAT", "WAN", "REMOTE", "PEER",
+        "FORWARD", "MAPPED", "PROXY", "OUTSIDE", "CONNECT",
+    ];
+    let name = name.to_ascii_uppercase();
+    let words: Vec<_> = name.split(|c: char| !c.is_ascii_alphanumeric()).collect();
+    let is_port = name == "-P"
+        || name.ends_with("PORT")
+        || words.contains(&"LISTEN")
+        || words.contains(&"BIND");
+    is_port && !words.iter().any(|word| OUTSIDE.iter().any(|outside| word.starts_with(outside)))
+}
+
+impl Judge<'_> {
+    /// Without `command`, the image's own may be a shell, which is likely if the text is a script.
+    fn goes_to_a_shell(&self, text: &Text) -> bool {
+        let is_shell = |word: &str| SHELLS.contains(&word.rsplit('/').next().unwrap_or_default());
+        let mut start =
+            self.service.command_line.iter().take(8).flat_map(|text| text.filled.split(' ').next());
+        start.any(is_shell)
+            || (!self.service.has_command && text.filled.contains(char::is_whitespace))
+    }
+
+    fn unknown(&self, used: &str, in_env: bool) -> Option<String> {
+        if PROVIDERS.contains(&used) {
+            let advice = if used == PUBLIC_HOSTNAME {
+                format!("use $({HOST})")
+            } else {
+                "use it in `args` or `command`".into()
+            };
+            return in_env.then(|| format!("$({used}) stays as text in `env`, as the provider sets it after yours: {advice}"));
+        }
+        let upper = used.to_uppercase().replace('-', "_");
+        let is_near = |prefix: &str| {
+            strsim::osa_distance(upper.get(..prefix.len()).unwrap_or(&upper), prefix) <= 2
+        };
+        let looks_ours = [PORT_PREFIX, LISTEN_PREFIX, HOST].into_iter().any(is_near)
+            || [
+                "AKASH_EXTERNAL",
+                "AKASH_PUBLIC",
+                "AKASH_HOST",
+                "AKASH_PORT",
+                "EXTERNAL_PORT_",
+                "EXTERNAL_HOST",
+            ]
+            .iter()
+            .any(|start| upper.starts_with(start));
+        if !looks_ours || self.given.iter().any(|(given, _)| given == used) {
+            return None;
+        }
+        let why = match self.nearest(&upper) {
+            _ if used.starts_with(LISTEN_PREFIX) && self.service.wish.is_none() => {
+                format!("only a service that sets {VARIABLE} gets it")
+            }
+            Some(nearest) => format!("the nearest that will is $({nearest})"),
+            None => "only a global expose has a variable, and TCP as port 80 has none".into(),
+        };
+        Some(format!("$({used}) will not exist in `{}`: {why}", self.name))
+    }
+
+    /// Variables are named by container ports, so one that is named by an `as` means that port.
+    fn nearest(&self, used: &str) -> Option<&str> {
+        let numbered = |number: u16| used.split('_').any(|word| word == number.to_string());
+        let own = self
+            .group
+            .entries
+            .iter()
+            .map(|entry| &entry.target)
+            .find(|to| to.service == self.name && numbered(to.service_port));
+        let used = own.map_or(used.to_owned(), |to| {
+            used.replace(&to.service_port.to_string(), &to.container_port.to_string())
+        });
+        let alike = self
+            .given
+            .iter()
+            .map(|(given, _)| &**given)
+            .filter(|given| (*given == HOST) != used.contains("PORT"));
+        alike.take(MOST_NAMES).min_by_key(|given| strsim::osa_distance(given, &used))
+    }
+
+    /// For a variable that will exist, and is the whole value of `setting`.
+    fn surprise(&self, used: &str, setting: Option<&str>) -> Option<String> {
+        let index = self.given.iter().find(|(given, _)| given == used)?.1;
+        let exposes = || {
+            self.service.exposes.iter().map(|listed| listed.expose).filter(|expose| expose.global)
+        };
+        let leased = format!(
+            "these variables give the provider's shared host and a port on it, not the leased IP of `{}`",
+            self.name
+        );
+        let Some(index) = index else {
+            return (used == HOST
+                && exposes().next().is_some()
+                && exposes().all(|expose| expose.on_leased_ip))
+            .then_some(leased);
+        };
+        let target = self
+            .group
+            .entries
+            .get(index)
+            .map(|entry| &entry.target)
+            .filter(|to| to.service == self.name)?;
+        let port = target.container_port;
+        let is_passed = self
+            .service
+            .wish
+            .as_ref()
+            .is_some_and(|(wish, _)| wish.possible().any(|passed| passed == port));
+        if exposes().any(|expose| expose.container_port == port && expose.on_leased_ip) {
+            Some(leased)
+        } else if !is_passed
+            && setting.is_some_and(is_listen_setting)
+            && used.strip_prefix(PORT_PREFIX)?.starts_with(|c: char| c.is_ascii_digit())
+        {
+            Some(format!(
+                "a server that listens on $({used}) cannot be reached, as traffic comes to port {port}. \
+                 If this sets where it listens, add {VARIABLE}={port} to `env`, and use $({})",
+                listen(port)
+            ))
+        } else {
+            let replicas = self.service.replicas;
+            (replicas > 1).then(|| format!("all {replicas} replicas of `{}` are told one address, and its traffic is balanced between them. For an address each, make a service of each", self.name))
+        }
+    }
+}
