@@ -91,6 +91,7 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
     proxy.heal();
     operator.until_ready().await;
     expect("/capacity", get("/capacity"), 200).await;
+    expect("/provider", get("/provider"), 200).await;
     expect("/openapi.json", get("/openapi.json"), 200).await;
 
     let ports = |bid: &Bid| get(&format!("/bid-proposed-ports/{}", bid.order()));
