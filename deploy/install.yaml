@@ -675,7 +675,7 @@ spec:
     - expression: variables.isOwn || variables.isProbe
       message: the port operator may write only to its holds and in leases' namespaces
       reason: Forbidden
-    - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('akash-ports-')
+    - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('passthrough-')
       message: the port operator may write only its own NetworkPolicies
       reason: Forbidden
 ---

@@ -10,8 +10,9 @@ use serde_json::json;
 use super::{Cluster, Error, MANAGER, call, views::SERVICE_LABEL, write::post_params};
 use crate::{akash::id::LeaseName, rules::facts::Opening};
 
-/// The chart's admission policy lets us write no others.
-const PREFIX: &str = "akash-ports-";
+/// The chart's admission policy lets us write no others. The provider's begin with `akash-`, and go
+/// on with a name that a tenant chose.
+const PREFIX: &str = "passthrough-";
 
 /// Whether it shuts every pod off from what no policy allows, as the provider's does.
 fn isolates_all(policy: &NetworkPolicy) -> bool {

@@ -31,24 +31,48 @@ impl Cluster {
         };
         let installed = self.ensure_hold_namespace().await?;
         self.edit(|world| world.term.installed = installed);
-        let (allowed, cidrs) = tokio::join!(self.allowed_range(), self.service_cidrs(cidr));
-        match cidrs {
-            Ok(cidrs) => self.edit(|world| world.limit_holds(holds::most(&cidrs))),
-            Err(error) => tracing::warn!("holds have no limit without --service-cidr: {error:#}"),
-        }
+        self.learn_ranges(cidr).await;
         let range = &self.scope.range;
-        match allowed {
-            Ok(allowed) if allowed.covers(range) => {
-                self.edit(|world| world.cluster_range = Some(allowed))
-            }
-            Ok(allowed) => bail!(
+        match &self.world().cluster_range {
+            Some(allowed) if !allowed.covers(range) => bail!(
                 "--port-range {range} is not within this cluster's NodePort range, {allowed}: \
                  choose a range inside it, or widen kube-apiserver's --service-node-port-range"
             ),
             // Live leases need the operator even when no hold can be made.
-            Err(error) => tracing::warn!("cannot learn the cluster's NodePort range: {error:#}"),
+            _ => Ok(()),
         }
-        Ok(())
+    }
+
+    /// Asks again, less and less often, for what the start could not learn. Runs until it is dropped.
+    pub async fn finish_preflight(&self, cidr: Option<IpNet>) {
+        for seconds in (0..8).map(|tries| 1 << tries).chain(std::iter::repeat(256)) {
+            tokio::time::sleep(std::time::Duration::from_secs(seconds)).await;
+            self.learn_ranges(cidr).await;
+        }
+    }
+
+    async fn learn_ranges(&self, cidr: Option<IpNet>) {
+        let ports = async {
+            if self.world().cluster_range.is_none() {
+                match self.allowed_range().await {
+                    Ok(allowed) => self.edit(|world| world.cluster_range = Some(allowed)),
+                    Err(error) => {
+                        tracing::warn!("cannot learn the cluster's NodePort range: {error:#}")
+                    }
+                }
+            }
+        };
+        let ips = async {
+            if !self.world().limits_holds() {
+                match self.service_cidrs(cidr).await {
+                    Ok(cidrs) => self.edit(|world| world.limit_holds(holds::most(&cidrs))),
+                    Err(error) => {
+                        tracing::warn!("holds have no limit without --service-cidr: {error:#}")
+                    }
+                }
+            }
+        };
+        tokio::join!(ports, ips);
     }
 
     /// Says when it was made.

@@ -361,7 +361,14 @@ impl View for BarePod {
             return State::Absent;
         };
         let [service, name, uid] = [service, object.name(), object.uid()].map(String::from);
-        State::Present(Arc::new(Self { lease, service, name, uid, created: object.created() }))
+        State::Present(Arc::new(Self {
+            lease,
+            service,
+            name,
+            uid,
+            created: object.created(),
+            manifest_version: manifest_version(object),
+        }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {

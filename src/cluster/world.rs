@@ -143,6 +143,10 @@ impl World {
         }
     }
 
+    pub fn limits_holds(&self) -> bool {
+        self.line.most_holds.is_some()
+    }
+
     pub fn limit_holds(&mut self, most: usize) {
         self.line.most_holds = Some(most);
     }

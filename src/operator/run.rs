@@ -90,8 +90,10 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         |listener, tls, router| server::serve(listener, tls, router, operator.stopped.clone());
     servers.spawn(serve(api, None, api::router(tenants)));
     servers.spawn(serve(admin, None, admin::router(operator.clone())));
-    let watched = cluster.clone();
-    background.spawn(async move { watched.watch().await });
+    let (watched, cidr) = (cluster.clone(), flags.service_cidr);
+    background.spawn(async move {
+        tokio::select! { _ = watched.watch() => {}, () = watched.finish_preflight(cidr) => {} }
+    });
     if let Some((address, listener)) = webhook {
         let (tls, files) = (operator.tls.clone(), flags.tls_files());
         let mut upkeep =

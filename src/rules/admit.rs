@@ -189,9 +189,17 @@ fn twin(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool)
 }
 
 pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source) -> Grant {
-    let Some(write) = sent.up_to_date(lease).filter(|write| write.subject.is_known(lease)) else {
+    let Some(mut write) = sent.up_to_date(lease).filter(|write| write.subject.is_known(lease))
+    else {
         return Grant::default();
     };
+    // An update may name as its container port the very number that passthrough had put there.
+    for port in &mut write.ports {
+        let as_written = ServicePort { container_port: port.target_port, ..*port };
+        if lease.entry(&as_written.target(&write.subject.service)).is_some() {
+            *port = as_written;
+        }
+    }
     let (slots, service) = (slots(lease), &write.subject.service);
     let differs = |port: &ServicePort| {
         let target = port.target(service);
@@ -233,7 +241,12 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source
         let entry = lease.entry(&target).filter(|_| alone);
         let twin = entry.and_then(|entry| twin(entry, live, node_port, policy.pairing));
         grant.promised.extend(promised);
-        let meant = promised.filter(|port| told.contains(port)).or(node_port);
+        // After a restore the status may still be empty, and the intent is all there is.
+        let restored = write.intent.port_of(&target).filter(|_| told.is_empty());
+        let meant = promised.filter(|port| told.contains(port)).or(restored).or(node_port);
+        let is_pair = twin.is_some() || !alone;
+        // In an update the apiserver would choose a number for each protocol. It is added later.
+        let twin = twin.filter(|_| live.is_none() || node_port.is_some());
         let leads_to = |container_port| target_port(listening, container_port, meant);
         let target_ports = [
             first.is_none().then_some(target.container_port),
@@ -244,12 +257,7 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source
             twin,
             target_ports: target_ports.map(|port| port.map(leads_to)),
         });
-        intended.push(Intended::new(
-            &target,
-            meant,
-            leads_to(target.container_port),
-            twin.is_some() || !alone,
-        ));
+        intended.push(Intended::new(&target, meant, leads_to(target.container_port), is_pair));
 
         let needs_hand_over = |port: &u16| {
             let is_held = !matches!(source, Source::Nothing) && lease.hold_of(*port).is_some();

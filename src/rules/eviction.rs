@@ -31,8 +31,9 @@ pub struct Evictions {
     /// For each service, its bare pods before the first eviction, and the time of the last. Any
     /// other shows that evicting does not help.
     rounds: HashMap<(LeaseName, String), (Vec<String>, Timestamp)>,
-    /// For each service with passthrough, the ports that all its pods were seen to listen on.
-    agreed: HashMap<(LeaseName, String), Ports>,
+    /// For each service with passthrough, where its pods should listen, and by UID those that did
+    /// not when that was first looked at. No others are evicted for it, so this cannot loop.
+    outdated: HashMap<(LeaseName, String), (Ports, Vec<String>)>,
 }
 
 fn of_service<'a>(lease: &'a Lease, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
@@ -40,9 +41,15 @@ fn of_service<'a>(lease: &'a Lease, service: &'a str) -> impl Iterator<Item = &'
 }
 
 /// What a new pod would be given.
-fn variables(name: LeaseName, service: &str, lease: &Lease, policy: &Policy) -> Variables {
+fn variables(
+    name: LeaseName,
+    service: &str,
+    manifest_version: u64,
+    lease: &Lease,
+    policy: &Policy,
+) -> Variables {
     let subject =
-        Subject { lease: name, service: service.to_owned(), manifest_version: 0, dry_run: true };
+        Subject { lease: name, service: service.to_owned(), manifest_version, dry_run: true };
     admit::variables(&subject, lease, policy)
 }
 
@@ -60,27 +67,17 @@ pub fn cause(
     lease: &Lease,
     policy: &Policy,
 ) -> Option<String> {
-    let given = variables(pod.lease, &pod.service, lease, policy).ports;
+    let given = variables(pod.lease, &pod.service, pod.manifest_version, lease, policy).ports;
     let would_have =
         |name: &&String| *name == HOST || given.iter().any(|(given, _)| given == *name);
-    let is_passed = |(name, port): &&(String, u16)| {
-        name.strip_prefix(LISTEN_PREFIX).is_some_and(|own| own != port.to_string())
-            && found.ports.iter().all(|(has, _)| has != name)
-    };
-    let passed = || given.iter().find(is_passed).map(|(name, _)| name);
+    let passed = || given.iter().find(|one| listens_elsewhere(found, one)).map(|(name, _)| name);
     found.missed.iter().find(would_have).or_else(passed).filter(|_| found.is_managed).cloned()
 }
 
-/// The variable that has sent a pod to another port than `expected` has.
-pub fn outdated<'a>(pod: &PodVariables, expected: &'a Ports) -> Option<&'a String> {
-    let differs = |(name, port): &&(String, u16)| {
-        pod.ports.iter().any(|(has, old)| has == name && old != port)
-    };
-    expected
-        .iter()
-        .find(differs)
-        .filter(|_| pod.is_managed && pod.is_complete)
-        .map(|(name, _)| name)
+/// A pod that was not told is taken to listen on its container port.
+fn listens_elsewhere(pod: &PodVariables, (name, port): &(String, u16)) -> bool {
+    let told = pod.ports.iter().rfind(|(has, _)| has == name).map(|(_, told)| *told);
+    name.strip_prefix(LISTEN_PREFIX).is_some_and(|own| told.or(own.parse().ok()) != Some(*port))
 }
 
 impl Evictions {
@@ -95,17 +92,35 @@ impl Evictions {
             for service in
                 Listening::all(lease, policy).filter(|one| one.is_decided).map(Listening::service)
             {
-                let Variables { mut ports, complete } = variables(name, service, lease, policy);
+                let Variables { mut ports, complete } = variables(name, service, 0, lease, policy);
                 ports.retain(|(name, _)| name.starts_with(LISTEN_PREFIX));
                 expected.extend(complete.then(|| ((name, service.to_owned()), ports)));
             }
         }
-        self.agreed.retain(|service, ports| expected.get(service) == Some(ports));
-        expected.into_iter().filter(|(service, _)| !self.agreed.contains_key(service)).collect()
+        self.outdated.retain(|service, (ports, _)| expected.get(service) == Some(ports));
+        expected.retain(|service, _| {
+            self.outdated.get(service).is_none_or(|(_, left)| !left.is_empty())
+        });
+        expected.into_iter().collect()
     }
 
-    pub fn agree(&mut self, service: (LeaseName, String), ports: Ports) {
-        self.agreed.insert(service, ports);
+    /// The next of a service's `pods` to evict, and the variable that it has wrong.
+    pub fn examine<'a>(
+        &mut self,
+        service: (LeaseName, String),
+        expected: &Ports,
+        pods: &'a [PodVariables],
+    ) -> Option<(&'a PodVariables, String)> {
+        let wrong = |pod: &'a PodVariables| {
+            Some((pod, expected.iter().find(|one| listens_elsewhere(pod, one))?.0.clone()))
+        };
+        let wrong: Vec<_> =
+            pods.iter().filter(|pod| pod.is_managed && pod.is_complete).filter_map(wrong).collect();
+        let now: Vec<_> = wrong.iter().map(|(pod, _)| pod.uid.clone()).collect();
+        let (_, left) =
+            self.outdated.entry(service).or_insert_with(|| (expected.clone(), now.clone()));
+        left.retain(|uid| now.contains(uid));
+        wrong.into_iter().find(|(pod, _)| left.contains(&pod.uid))
     }
 
     /// The oldest pod that may be evicted, if it proves to have a [`cause`].
@@ -135,7 +150,7 @@ impl Evictions {
                     of_service(lease, &pod.service).all(|pod| before.contains(&pod.uid))
                 })
                 && !lease.services.is_empty()
-                && variables(pod.lease, &pod.service, lease, policy).complete
+                && variables(pod.lease, &pod.service, pod.manifest_version, lease, policy).complete
         };
         pods().filter(may_go).map(|(pod, _)| pod).min_by_key(|pod| (pod.created, &pod.uid)).cloned()
     }
@@ -168,7 +183,14 @@ mod tests {
         let name = lease.reservations[0].lease;
         let pod = |made: &i64| {
             let (service, uid) = ("web".into(), made.to_string());
-            Arc::new(BarePod { lease: name, service, name: uid.clone(), uid, created: at(*made) })
+            Arc::new(BarePod {
+                lease: name,
+                service,
+                name: uid.clone(),
+                uid,
+                created: at(*made),
+                manifest_version: 1,
+            })
         };
         lease.bare_pods = made.iter().map(pod).collect();
         lease
@@ -204,6 +226,33 @@ mod tests {
                 next.inspect(|pod| evictions.attempt(pod, &lease, at(*now)));
             }
         }
+    }
+
+    #[test]
+    fn a_pod_that_listens_elsewhere_goes_and_its_successor_stays_whatever_it_does() {
+        let (name, mut evictions) = (format!("{LISTEN_PREFIX}7"), Evictions::default());
+        let pod = |uid: &str, told: Option<u16>| {
+            let ports = Vec::from_iter(told.map(|port| (name.clone(), port)));
+            PodVariables {
+                uid: uid.into(),
+                ports,
+                is_managed: true,
+                is_complete: true,
+                ..PodVariables::default()
+            }
+        };
+        let service = (lease(&[]).reservations[0].lease, "web".to_owned());
+        let mut next = |pods: &[PodVariables]| {
+            evictions
+                .examine(service.clone(), &vec![(name.clone(), 1)], pods)
+                .map(|(pod, _)| pod.uid.clone())
+        };
+        assert_eq!(
+            next(&[pod("right", Some(1)), pod("wrong", Some(2)), pod("untold", None)]).unwrap(),
+            "wrong"
+        );
+        assert_eq!(next(&[pod("successor", Some(2)), pod("untold", None)]).unwrap(), "untold");
+        assert_eq!(next(&[pod("successor", Some(2))]), None);
     }
 
     #[test]

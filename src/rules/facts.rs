@@ -214,6 +214,7 @@ pub struct BarePod {
     pub name: String,
     pub uid: String,
     pub created: Timestamp,
+    pub manifest_version: u64,
 }
 
 /// What a pod's `env`, `args` and `command` have to do with our variables.

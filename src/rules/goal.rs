@@ -21,6 +21,9 @@ const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
 /// the apiserver leaks when it is killed comes free within 9 minutes.
 const REFUSAL_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
 
+/// A restore makes a Service anew. The intent of an older one may be from an earlier install.
+const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
+
 /// All that a decision about one lease may depend on.
 #[derive(Clone)]
 pub struct Situation<'a> {
@@ -58,6 +61,11 @@ pub struct Goal {
 
 /// The goal before the manifest: `count` ports, all of them held.
 pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
+    // It may have been cut short as it gave up its holds, and must not take those ports back.
+    if let Some(short) = at.turn.err().filter(|_| reservation.status.says(READY, Reason::Preempted))
+    {
+        return Goal { short: Some(short), ..Goal::default() };
+    }
     let count = usize::from(reservation.spec.count);
     let mut slots = recorded(reservation, at.lease);
     slots.truncate(count);
@@ -302,8 +310,13 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
             service.created
         };
         judged.extend(service.routes().into_iter().map(|(port, target)| {
-            // After a restore the tenant still counts on the old port, however long the restore took.
-            let restored = service.intent.port_of(&target).and(reservation.status.since(READY));
+            // After a restore the tenant still counts on the old port, while the operator waits at 0.
+            let is_new = at.now < later(service.created, LONGEST_RESTORE);
+            let restored = service
+                .intent
+                .port_of(&target)
+                .filter(|_| is_new)
+                .and(reservation.status.since(READY));
             let recent =
                 at.now < later(restored.map_or(since, |at| at.max(since)), at.policy.repair_window);
             Live { service, port, target, recent }

@@ -45,7 +45,10 @@ pub fn consequence(
             Some(Consequence::Decide(Outcome::Won, bseq))
         }
         (Standing::Open { bseq, age, .. }, Some(known))
-            if bseq > known.bseq && age < bid_ttl && known.status.phase == Phase::Released =>
+            if bseq > known.bseq
+                && age < bid_ttl
+                && (known.status.phase == Phase::Released
+                    || known.spec.outcome == Some(Outcome::Closed)) =>
         {
             Some(Consequence::Remove)
         }
@@ -105,6 +108,7 @@ mod tests {
             (Standing::Closed, Some(Scene::new(1)), Some(Decide(Outcome::Closed, 0))),
             (Standing::Leased { ports: 2, bseq: 1 }, closed(), Some(Decide(Outcome::Won, 1))),
             (second, closed(), Some(Remove)),
+            (second, Some(Scene::new(1).outcome(Outcome::Closed)), Some(Remove)),
             (second, Some(Scene::new(1)), None),
             (Standing::Closed, None, None),
             (Standing::Unknown, Some(Scene::new(1)), None),

@@ -67,6 +67,9 @@ fn repeats<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Rema
     random(service).filter_map(move |listed| {
         let Expose { external_port: port, protocol, container_port, on_leased_ip, .. } = listed.expose;
         let first: &Listed = seen.insert((port, protocol), listed)?;
+        if on_leased_ip && first.expose.on_leased_ip {
+            return None;
+        }
         let other = if protocol == Protocol::Tcp { "udp" } else { "tcp" };
         let message = if first.item == listed.item || on_leased_ip != first.expose.on_leased_ip {
             format!("port {port} of `{name}` has two global entries under `to`. It counts twice in the order and gets one outside port, so one entry will do")

@@ -88,8 +88,16 @@ fn meant_around_expose(name: &str) -> Option<&'static str> {
 }
 
 pub fn in_service(service: &Node) -> impl Iterator<Item = Remark> {
+    let has_ours = |name: &str| {
+        let items = service.get(name).and_then(|list| list.items("")).into_iter().flatten();
+        items.filter_map(Node::text).any(|text| text.contains("AKASH_"))
+    };
+    let meant = move |name: &str| {
+        meant_around_expose(name)
+            .or((plain(name).starts_with("env") && has_ours(name)).then_some("`env`"))
+    };
     let unknown = keys(service).filter(|(name, _)| !IN_SERVICE.contains(&&**name));
-    unknown.filter_map(|(name, key)| Some(ignored(&name, key, meant_around_expose(&name)?)))
+    unknown.filter_map(move |(name, key)| Some(ignored(&name, key, meant(&name)?)))
 }
 
 pub fn at_the_top(root: &Node) -> impl Iterator<Item = Remark> {

@@ -44,7 +44,7 @@ pub fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
         warnings.extend(exposes::too_many(group, services));
         for (name, service) in services {
             warnings.extend(exposes::warnings(name, service));
-            warnings.extend(variables::warnings(name, service, group));
+            warnings.extend(variables::warnings(name, services, group));
         }
     }
     warnings.sort();

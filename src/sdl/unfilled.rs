@@ -6,14 +6,16 @@ use super::{Remark, template::is_name};
 /// What it is, if the line has a stand-in for text.
 fn placeholder(line: &str) -> Option<&'static str> {
     let line = line.split(" #").next().unwrap_or_default().trim();
-    let value = line
-        .rsplit(": ")
-        .next()
-        .unwrap_or_default()
-        .trim_start_matches("- ")
-        .trim_matches(['"', '\'']);
+    let pieces = line
+        .split(": ")
+        .flat_map(|piece| piece.split(", "))
+        .map(|piece| piece.trim_start_matches("- "));
+    let values: Vec<_> = pieces.map(|piece| piece.trim_matches(['"', '\''])).collect();
     let is_wrapped = |(open, close): (&str, &str)| {
-        value.len() > 2 && value.starts_with(open) && value.ends_with(close)
+        let inside = |value: &&str| {
+            Some(value.strip_prefix(open)?.split_once(close)?.0.replace(['-', ' '], "_"))
+        };
+        values.iter().filter_map(inside).any(|inside| !inside.is_empty() && is_name(&inside))
     };
     if line.starts_with('#') {
         None
@@ -22,7 +24,9 @@ fn placeholder(line: &str) -> Option<&'static str> {
             "this line is a Markdown fence: remove it, the one that closes it, and any text around them",
         )
     } else if ["{{", "{%", "<%"].iter().any(|open| line.contains(open))
-        || [("<", ">"), ("%", "%"), ("__", "__"), ("@", "@")].into_iter().any(is_wrapped)
+        || [("<", ">"), ("%", "%"), ("__", "__"), ("@", "@"), ("{", "}")]
+            .into_iter()
+            .any(is_wrapped)
     {
         Some(
             "this is a template that has not been filled in: render it first, or write ${NAME} for a value and use --set",
@@ -34,7 +38,7 @@ fn placeholder(line: &str) -> Option<&'static str> {
         Some(
             "this is a template that has not been filled in: --set fills in values and names, not whole lines, so render it first",
         )
-    } else if value.strip_prefix('$').is_some_and(is_name) {
+    } else if values.iter().any(|value| value.strip_prefix('$').is_some_and(is_name)) {
         Some("this is a template that has not been filled in: write ${NAME}, and use --set")
     } else {
         None

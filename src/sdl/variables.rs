@@ -1,6 +1,6 @@
 //! Warns of uses of the operator's variables that will not give what their author expects.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use super::{
     Remark,
@@ -8,6 +8,7 @@ use super::{
     service::{Service, Text},
 };
 use crate::akash::{
+    layout::Expose,
     passthrough::VARIABLE,
     variables::{HOST, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ours, listen, references},
 };
@@ -28,20 +29,28 @@ const MOST_NAMES: usize = 64;
 struct Judge<'a> {
     name: &'a str,
     service: &'a Service,
+    services: &'a BTreeMap<String, Service>,
     group: &'a Group,
     /// Those that the operator will give it, with the positions of their ports.
     given: Vec<(String, Option<usize>)>,
     own: HashSet<&'a str>,
 }
 
-pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
+pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group) -> Vec<Remark> {
+    let service = &services[name];
     let env = service.env.iter().map(|text| (text, true));
     let texts = env.chain(service.command_line.iter().map(|text| (text, false)));
     let ports = group.variables(name).into_iter().map(|(name, index)| (name, Some(index)));
     let listening = group.listening(name).into_iter().map(|(port, index)| (listen(port), index));
     let given = ports.chain(listening).chain([(HOST.to_owned(), None)]).collect();
-    let judge =
-        Judge { name, service, group, given, own: service.env.iter().map(Text::name).collect() };
+    let judge = Judge {
+        name,
+        service,
+        services,
+        group,
+        given,
+        own: service.env.iter().map(Text::name).collect(),
+    };
 
     let (mut warnings, mut previous) = (Vec::new(), "");
     for (text, in_env) in texts {
@@ -53,14 +62,26 @@ pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
                 return warnings;
             }
             let message = match by_kubelet || is_expanded {
-                true => judge
-                    .unknown(used, in_env)
-                    .or_else(|| judge.surprise(used, setting(previous, &text.filled, used))),
+                true => judge.unknown(used, in_env, by_kubelet).or_else(|| {
+                    judge.surprise(
+                        used,
+                        ["$(@)", "${@}", "$@"].iter().find_map(|form| {
+                            setting(previous, &text.filled, &form.replace('@', used))
+                        }),
+                    )
+                }),
                 false => unexpanded(used),
             };
             warnings.extend(message.map(|message| text.remark(message)));
         }
         previous = &text.filled;
+    }
+    for port in service.wish.iter().flat_map(|(wish, _)| wish.possible()) {
+        let message = format!(
+            "with passthrough, traffic does not come to port {port}. If this sets where the server listens, write $({})",
+            listen(port)
+        );
+        warnings.extend(judge.listening_on(port).map(|text| text.remark(message)));
     }
     let is_slip = |name: &str| {
         name != VARIABLE
@@ -83,11 +104,14 @@ fn uses(text: &Text) -> Vec<(&str, bool)> {
     let proper = references(&text.filled).into_iter().map(|name| (name, true));
     let is_name =
         |(name, _): &(&str, bool)| name.len() < 120 && name.chars().all(|c| is_word(c) || c == '-');
-    let other = text.written.match_indices("AKASH_").filter_map(|(at, _)| {
+    let starts =
+        Vec::from_iter(text.written.to_ascii_uppercase().match_indices("AKASH_").map(|(at, _)| at));
+    let other = starts.into_iter().filter_map(|at| {
         let (before, rest) = text.written.split_at(at);
         let (name, after) = rest.split_at(rest.find(|c| !is_word(c)).unwrap_or(rest.len()));
         let is_proper = before.ends_with("$(") && after.starts_with(')');
-        let is_marked = before.ends_with(['$', '%']) || before.trim_end().ends_with(['{', '(']);
+        let is_marked = before.ends_with(['$', '%'])
+            || ["${", "$(", "$ (", "{{"].iter().any(|open| before.trim_end().ends_with(open));
         // With a value from outside, it is a template of the tenant's own.
         let was_filled = !text.filled.contains(name) && !after.starts_with(":-");
         (is_marked && !is_proper && !was_filled).then_some((name, false))
@@ -96,25 +120,43 @@ fn uses(text: &Text) -> Vec<(&str, bool)> {
 }
 
 fn unexpanded(used: &str) -> Option<String> {
-    let right = if used == PUBLIC_HOSTNAME { HOST } else { used };
+    let upper = used.to_uppercase();
+    let right = if upper == PUBLIC_HOSTNAME { HOST } else { &upper };
     (is_ours(right) || right.starts_with("AKASH_EXTERNAL")).then(|| {
         format!("{used} stays as text here, unless a shell reads it later. Kubernetes expands only this form: $({right})")
     })
 }
 
-/// What `text` sets to `$(used)` alone, as `NAME=$(…)` or `--flag $(…)` does. The flag may be the
-/// `previous` item.
-fn setting<'a>(previous: &'a str, text: &'a str, used: &str) -> Option<&'a str> {
-    let (before, after) = text.split_once(&format!("$({used})"))?;
+/// What `text` sets to `value` alone, or to that on every address, as `NAME=…` or `--flag …` does.
+/// The flag may be the `previous` item.
+fn setting<'a>(previous: &'a str, text: &'a str, value: &str) -> Option<&'a str> {
+    let (before, after) = text.rsplit_once(value)?;
+    let before = ["0.0.0.0:", "[::]:", ":"]
+        .iter()
+        .find_map(|any| before.strip_suffix(any))
+        .unwrap_or(before);
     let before = if before.is_empty() { previous } else { before.strip_suffix(['=', ' '])? };
     before.rsplit(' ').next().filter(|_| after.is_empty() || after.starts_with(' '))
 }
 
 /// Whether a variable or a flag of this name probably says which port to listen on.
 fn is_listen_setting(name: &str) -> bool {
-    const OUTSIDE: [&str; 14] = [
-        "EXT", "PUBLIC", "PUBLISH", "ADVERT", "ANNOUNCE", "NAT", "WAN", "REMOTE", "PEER",
-        "FORWARD", "MAPPED", "PROXY", "OUTSIDE", "CONNECT",
+    const OUTSIDE: [&str; 12] = [
+        "EXTERN", "PUBLI", "ADVERT", "ANNOUNCE", "REMOTE", "PEER", "FORWARD", "MAPPED", "PROXY",
+        "OUTSIDE", "CONNECT", "DISPLAY",
+    ];
+    const NOT_LISTENING: [&str; 11] = [
+        "AKASH",
+        "EXT",
+        "EXTPORT",
+        "NAT",
+        "WAN",
+        "ENR",
+        "REPORT",
+        "SUPPORT",
+        "EXPORT",
+        "IMPORT",
+        "TRANSPORT",
     ];
     let name = name.to_ascii_uppercase();
     let words: Vec<_> = name.split(|c: char| !c.is_ascii_alphanumeric()).collect();
@@ -122,20 +164,36 @@ fn is_listen_setting(name: &str) -> bool {
         || name.ends_with("PORT")
         || words.contains(&"LISTEN")
         || words.contains(&"BIND");
-    is_port && !words.iter().any(|word| OUTSIDE.iter().any(|outside| word.starts_with(outside)))
+    let is_other = |word: &&str| {
+        NOT_LISTENING.contains(word) || OUTSIDE.iter().any(|outside| word.starts_with(outside))
+    };
+    is_port && !words.iter().any(is_other)
 }
 
 impl Judge<'_> {
+    /// The item that has the server listen on this very number.
+    fn listening_on(&self, port: u16) -> Option<&Text> {
+        let texts = || self.service.env.iter().chain(&self.service.command_line);
+        let previous = std::iter::once("").chain(texts().map(|text| &*text.filled));
+        let sets = |(text, previous): &(&Text, &str)| {
+            setting(previous, &text.filled, &port.to_string()).is_some_and(is_listen_setting)
+        };
+        texts().zip(previous).find(sets).map(|(text, _)| text)
+    }
+
     /// Without `command`, the image's own may be a shell, which is likely if the text is a script.
     fn goes_to_a_shell(&self, text: &Text) -> bool {
         let is_shell = |word: &str| SHELLS.contains(&word.rsplit('/').next().unwrap_or_default());
-        let mut start =
-            self.service.command_line.iter().take(8).flat_map(|text| text.filled.split(' ').next());
-        start.any(is_shell)
+        let words = || {
+            self.service.command_line.iter().take(8).flat_map(|text| text.filled.split(' ').take(3))
+        };
+        let takes_a_script =
+            |word: &str| word.starts_with('-') && !word.starts_with("--") && word.contains('c');
+        (words().any(is_shell) && words().any(takes_a_script))
             || (!self.service.has_command && text.filled.contains(char::is_whitespace))
     }
 
-    fn unknown(&self, used: &str, in_env: bool) -> Option<String> {
+    fn unknown(&self, used: &str, in_env: bool, by_kubelet: bool) -> Option<String> {
         if PROVIDERS.contains(&used) {
             let advice = if used == PUBLIC_HOSTNAME {
                 format!("use $({HOST})")
@@ -148,17 +206,12 @@ impl Judge<'_> {
         let is_near = |prefix: &str| {
             strsim::osa_distance(upper.get(..prefix.len()).unwrap_or(&upper), prefix) <= 2
         };
+        // A shell may have other variables of Akash's, from the image or from its own script.
         let looks_ours = [PORT_PREFIX, LISTEN_PREFIX, HOST].into_iter().any(is_near)
-            || [
-                "AKASH_EXTERNAL",
-                "AKASH_PUBLIC",
-                "AKASH_HOST",
-                "AKASH_PORT",
-                "EXTERNAL_PORT_",
-                "EXTERNAL_HOST",
-            ]
-            .iter()
-            .any(|start| upper.starts_with(start));
+            || (by_kubelet
+                && ["AKASH_", "EXTERNAL_PORT_", "EXTERNAL_HOST"]
+                    .iter()
+                    .any(|start| upper.starts_with(start)));
         if !looks_ours || self.given.iter().any(|(given, _)| given == used) {
             return None;
         }
@@ -195,35 +248,35 @@ impl Judge<'_> {
     /// For a variable that will exist, and is the whole value of `setting`.
     fn surprise(&self, used: &str, setting: Option<&str>) -> Option<String> {
         let index = self.given.iter().find(|(given, _)| given == used)?.1;
-        let exposes = || {
-            self.service.exposes.iter().map(|listed| listed.expose).filter(|expose| expose.global)
+        let exposes =
+            |service: &str| self.services[service].exposes.iter().map(|listed| listed.expose);
+        let leased = |service: &str| {
+            format!(
+                "these variables give the provider's shared host and a port on it, not the leased IP of `{service}`"
+            )
         };
-        let leased = format!(
-            "these variables give the provider's shared host and a port on it, not the leased IP of `{}`",
-            self.name
-        );
         let Some(index) = index else {
-            return (used == HOST
-                && exposes().next().is_some()
-                && exposes().all(|expose| expose.on_leased_ip))
-            .then_some(leased);
+            let mut random = exposes(self.name).filter(Expose::is_random_port);
+            let has_only_leased = exposes(self.name).any(|expose| expose.on_leased_ip)
+                && random.all(|expose| expose.on_leased_ip);
+            return (used == HOST && has_only_leased).then(|| leased(self.name));
         };
-        let target = self
-            .group
-            .entries
-            .get(index)
-            .map(|entry| &entry.target)
-            .filter(|to| to.service == self.name)?;
+        let target = &self.group.entries.get(index)?.target;
         let port = target.container_port;
         let is_passed = self
             .service
             .wish
             .as_ref()
             .is_some_and(|(wish, _)| wish.possible().any(|passed| passed == port));
-        if exposes().any(|expose| expose.container_port == port && expose.on_leased_ip) {
-            Some(leased)
+        if exposes(&target.service)
+            .any(|expose| expose.container_port == port && expose.on_leased_ip)
+        {
+            Some(leased(&target.service))
+        } else if target.service != self.name {
+            None
         } else if !is_passed
             && setting.is_some_and(is_listen_setting)
+            && self.listening_on(port).is_none()
             && used.strip_prefix(PORT_PREFIX)?.starts_with(|c: char| c.is_ascii_digit())
         {
             Some(format!(

@@ -161,3 +161,32 @@ async fn a_manifest_that_outlives_its_namespace_gives_its_ports_up_unless_the_le
     site.until_allocated(&left, &promised).await;
     site.check().await;
 }
+
+#[tokio::test]
+async fn deploys_that_come_together_do_not_count_on_the_same_free_ports() {
+    let site = Site::start("30000-30139").await;
+    let proxy = Proxy::start(&site).await;
+    // Nor does it matter that the start could not learn the cluster's range.
+    proxy.spoil(|call| {
+        if call.method == "POST" && call.path == HOLDS { Fault::Refuse(500) } else { Fault::None }
+    });
+    let _operator = site.operator("30100-30139").with_webhooks().through(&proxy).start(&site).await;
+    proxy.take_calls();
+    proxy.heal();
+    let probes =
+        |calls: &Vec<Call>| calls.iter().any(|call| call.method == "POST" && call.path == HOLDS);
+    until("it asks again", || async { when(proxy.take_calls(), probes) }).await;
+    for bid in (0..4).map(Bid::new) {
+        site.reserve(&bid, 10).await;
+    }
+    let mut creates = Vec::new();
+    for bid in (10..14).map(Bid::new) {
+        creates
+            .push((bid.services_path(), site.provider.first_service(&bid, &spread(30, 1)).await));
+    }
+    let created = creates.iter().map(|(path, service)| site.kube.post(path, service));
+    futures::future::try_join_all(created).await.expect("no deploy fails");
+    site.until_reason(&Bid::new(2), "Preempted").await;
+    site.until_reason(&Bid::new(1), "Reserved").await;
+    site.check().await;
+}

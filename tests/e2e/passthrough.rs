@@ -34,7 +34,7 @@ async fn until_leading_to(site: &Site, bid: &Bid, port: u16) {
         targets == [port, port]
     })
     .await;
-    let path = format!("{}/akash-ports-game", bid.policies_path());
+    let path = format!("{}/passthrough-game", bid.policies_path());
     if port == 7777 {
         return site.until_gone(&path).await;
     }
@@ -179,5 +179,20 @@ async fn after_a_broken_promise_the_service_the_policy_and_the_pod_all_move_to_t
         site.until_event(&bid, "PodEvicted").await.contains("with another AKASH_LISTEN_PORT_7777")
     );
     assert_eq!(listens(&site, &bid).await[0], format!("7777={port}"));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_tenant_may_give_a_default_for_other_providers_and_later_pin_the_outside_number() {
+    let site = Site::start(RANGE).await;
+    let _operator = site.operator(OURS).with_webhooks().start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 1).await[0];
+    let server = app("game").tcp(7777, 0).env("AKASH_PORT_PASSTHROUGH", "7777");
+    site.provider.deploy(&bid, &[server.env("AKASH_LISTEN_PORT_7777", "7777")]).await.unwrap();
+    assert_eq!(listens(&site, &bid).await, [format!("7777={port}")]);
+
+    let pinned = site.provider.deploy(&bid, &[app("game").tcp(port, 7777)]).await.unwrap();
+    assert_eq!((targets(&pinned.0["game"]), pinned.ports()), (vec![port], vec![port]));
     site.check().await;
 }

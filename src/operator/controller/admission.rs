@@ -56,8 +56,11 @@ impl Controller {
         let is_paid =
             LeaseName::parse(&write.namespace).is_some() && write.ports > 0 && self.is_acting();
         // The ports that are made free for it must go to nobody else.
-        let kind =
-            if is_paid && self.is_crowded(write.ports) { Kind::Both } else { Kind::Stranger };
+        let kind = if is_paid && self.ask_for_room(&write, write.ports) {
+            Kind::Both
+        } else {
+            Kind::Stranger
+        };
         let ticket = self.ticket(kind, write, by);
         let (_pass, patience) = (self.cluster.gate.queue(ticket.clone()).await, ticket.patience());
         if is_paid {

@@ -11,7 +11,7 @@ use crate::{
     cluster::Error,
     contract::reason::Reason,
     rules::{
-        eviction::{Evictions, cause, outdated},
+        eviction::{Evictions, cause},
         facts::PodVariables,
         status::Notice,
     },
@@ -64,13 +64,10 @@ impl Controller {
                 continue;
             };
             let pods = self.cluster.pods_of(&live).await?;
-            if let Some((pod, variable)) =
-                pods.iter().find_map(|pod| Some((pod, outdated(pod, &expected)?)))
-            {
+            if let Some((pod, variable)) = evictions.examine((name, service), &expected, &pods) {
                 self.require_webhook(name).await?;
                 return self.evict(name, pod, &format!("with another {variable}")).await;
             }
-            evictions.agree((name, service), expected);
         }
         Ok(())
     }

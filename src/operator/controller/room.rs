@@ -1,6 +1,6 @@
 //! Sees to it that the apiserver has ports to choose from for a lease, at the cost of open bids.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
@@ -21,24 +21,25 @@ use crate::{
 };
 
 impl Controller {
-    /// Whether open bids may have to give way to a write that needs `count` ports.
-    pub(super) fn is_crowded(&self, count: usize) -> bool {
+    fn set_aside(&self, write: &Write, count: usize, time: Duration) {
+        let (service, until) =
+            (key(&write.namespace, &write.name), later(Timestamp::now(), span(time)));
+        self.cluster.edit(|world| world.set_aside(service, count, until));
+    }
+
+    /// Sets `count` ports aside for a write, and says whether open bids may have to give way to it.
+    pub(super) fn ask_for_room(&self, write: &Write, count: usize) -> bool {
+        self.set_aside(write, count, deadlines::ADMISSION);
         let world = self.cluster.world();
-        world.room() < count + preempt::MARGIN
-            && world.leases().any(|(_, l)| preempt::yields(l) > 0)
+        world.room() < world.ledger().set_aside + preempt::MARGIN
+            && world.leases().any(|(_, lease)| preempt::yields(lease) > 0)
     }
 
     /// For a write that is alone at the fence, or needs no more than is free. If it fails, the
     /// write goes on all the same.
     pub(super) async fn make_room(&self, write: &Write, count: usize, answer_by: Instant) {
         let patience = self.ticket(Kind::Both, write.clone(), answer_by).patience();
-        let set_aside = |time| {
-            let (service, until) =
-                (key(&write.namespace, &write.name), later(Timestamp::now(), span(time)));
-            self.cluster.edit(|world| world.set_aside(service, count, until));
-        };
-        if self.is_crowded(count) {
-            set_aside(deadlines::ADMISSION);
+        if self.ask_for_room(write, count) {
             let persist = async {
                 while let Err(error) = self.preempt_for(count).await {
                     tracing::debug!(%error, "cannot take ports from open bids");
@@ -55,7 +56,7 @@ impl Controller {
                 tracing::warn!(lease = write.namespace, %error, "cannot make room for a Service");
             }
         }
-        set_aside(patience);
+        self.set_aside(write, count, patience);
     }
 
     /// A promise is withdrawn only on the apiserver's word that there is no room.
@@ -63,7 +64,10 @@ impl Controller {
         let mut taken = self.cluster.taken_ports().await?;
         let victims = {
             let world = self.cluster.world();
-            let Some(range) = &world.cluster_range else { return Ok(()) };
+            let range = world
+                .cluster_range
+                .as_ref()
+                .ok_or(Error::Stuck("the cluster's range is not known yet"))?;
             // A hold may have been made since the list, or be about to be.
             taken.extend(
                 world.leases().flat_map(|(_, lease)| [lease.held(), lease.claims()].concat()),

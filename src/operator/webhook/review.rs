@@ -9,7 +9,7 @@ use crate::{
     akash::{
         id::LeaseName,
         layout::is_dns_label,
-        variables::{HOST, PUBLIC_HOSTNAME},
+        variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME},
     },
     cluster::{
         MANAGER,
@@ -256,6 +256,14 @@ fn pod_patch(pod: &Object, variables: &Variables) -> Option<Vec<Value>> {
             let (path, env) =
                 (format!("/spec/{field}/{index}/env"), container.env.unwrap_or_default());
             let find = |name: &str| env.iter().rfind(|variable| variable.name == name);
+            // The Service leads to this port whatever the tenant has set, which is a default for elsewhere.
+            for (at, own) in
+                env.iter().enumerate().filter(|(_, own)| own.name.starts_with(LISTEN_PREFIX))
+            {
+                let ours = variables.ports.iter().find(|(name, _)| *name == own.name);
+                let replace = |(name, port): &(String, u16)| json!({"op": "replace", "path": format!("{path}/{at}"), "value": {"name": name, "value": port.to_string()}});
+                patch.extend(ours.map(replace));
+            }
             let host = find(PUBLIC_HOSTNAME).and_then(|host| Some((HOST, host.value.clone()?)));
             let ports =
                 variables.ports.iter().map(|(name, port)| (name.as_str(), port.to_string()));

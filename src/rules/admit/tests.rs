@@ -111,3 +111,23 @@ fn a_new_leader_doubts_only_ports_that_a_deploy_may_be_taking() {
     assert_eq!(doubted(reserved().service(PAIR, &[5, 6])), [0; 0]);
     assert_eq!(doubted(Scene::new(1).phase(Phase::Reserved, &[11])), [0; 0]);
 }
+
+#[test]
+fn an_update_after_a_restore_keeps_the_intent() {
+    let lease = Scene::new(2).deployed(PAIR).service(PAIR, &[21, 22]).intending(&[11, 12]).lease();
+    let intent = lease.services[0].intent.clone();
+    let update = ServiceWrite { intent: intent.clone(), ..write([21, 22], 1) };
+    assert_eq!(grant(&update, &lease, &policy(), Source::Nothing).intent, intent);
+}
+
+#[test]
+fn an_update_that_leaves_a_pair_to_the_apiserver_only_notes_its_second_protocol() {
+    let mut lease = reserved().hold(&[11, 12], &[11]).service(PAIR, &[21, 12]).lease();
+    let twin = Some(Twin { index: 2, container_port: 1, protocol: Protocol::Udp });
+    Arc::make_mut(lease.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].twin = twin;
+    Arc::make_mut(&mut lease.services[0]).intent =
+        Intent::parse(r#"{"ports":[{"port":1,"containerPort":1,"nodePort":11,"pair":true}]}"#);
+    let grant = grant(&write([0, 12], 1), &lease, &policy(), Source::Nothing);
+    assert_eq!((grant.entries[0].node_port, grant.entries[0].twin), (None, None));
+    assert!(grant.intent.is_pair(&lease.entries()[0].target, None));
+}

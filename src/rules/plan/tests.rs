@@ -226,6 +226,30 @@ fn after_a_restore_a_service_gets_its_own_ports_back_or_the_loss_is_reported() {
 }
 
 #[test]
+fn an_intent_from_long_ago_moves_no_port() {
+    let lease = Scene::new(2).deployed(PAIR).service(PAIR, &[5, 6]).intending(&[4, 3]).lease();
+    assert_eq!(run(lease.clone(), &[], 3600).1.summary, "4,3");
+    let (steps, status) = run(lease, &[], 100_000);
+    assert_eq!(
+        (&*status.summary, broken(&status).unwrap().0),
+        ("5,6", "RepairTooLate"),
+        "{steps:?}"
+    );
+}
+
+#[test]
+fn a_bid_that_has_begun_to_give_way_gives_up_the_rest() {
+    let mut lease = reserved().hold(&[1, 2], &[2]).lease();
+    let reservation = Arc::make_mut(&mut lease.reservations[0]);
+    reservation.status = status::preempted(reservation, &[1, 2], at(0)).status;
+    let (ledger, policy) = (&Ledger::new("1-6".parse().unwrap()), &policy());
+    let (turn, term) = (Err(Reason::InsufficientPorts), Term::default());
+    let situation =
+        Situation { lease: &lease, ledger, turn, former: None, policy, term, now: at(0) };
+    assert!(matches!(next_step(&situation, Options::default()), Step::Unhold { .. }));
+}
+
+#[test]
 fn a_lost_port_is_replaced_in_its_position_and_reported() {
     let (steps, status) = run(reserved().lease(), &[1], 0);
     assert_eq!(steps.join("; "), "refused 1; read; hold [3,2]; Reserved [3,2]");

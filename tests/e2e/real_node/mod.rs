@@ -118,7 +118,7 @@ async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
         is_reached().await;
 
         // It is our policy that lets the packets in.
-        site.kube.delete(&format!("{}/akash-ports-game", bid.policies_path())).await.unwrap();
+        site.kube.delete(&format!("{}/passthrough-game", bid.policies_path())).await.unwrap();
         until("it is shut", || async { when(client.dial(By::Tcp, port).await, Result::is_err) })
             .await
             .ok();
