@@ -51,7 +51,7 @@ async fn life_of_a_lease(site: &Site, bid: &Bid) {
     site.provider.deploy(bid, &bew_and_web()).await.unwrap();
     site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
     site.until_ports(&bid.service_path("web"), &promised[1..2]).await;
-    site.until_held(&bid, &promised[2..]).await;
+    site.until_held(bid, &promised[2..]).await;
     site.provider.close(bid).await.unwrap();
     // Sooner than the namespace controller would.
     site.kube.delete(&bid.services_path()).await.unwrap();
