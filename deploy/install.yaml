@@ -53,9 +53,6 @@ spec:
   scope: Cluster
   versions:
   - additionalPrinterColumns:
-    - jsonPath: .spec.bidID.owner
-      name: Owner
-      type: string
     - jsonPath: .spec.bidID.dseq
       name: DSeq
       type: string
@@ -65,12 +62,17 @@ spec:
     - jsonPath: .status.summary
       name: Ports
       type: string
-    - jsonPath: .status.expiresAt
-      name: Expires
-      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .spec.bidID.owner
+      name: Owner
+      priority: 1
+      type: string
+    - jsonPath: .status.expiresAt
+      name: Expires
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
       priority: 1

@@ -5,25 +5,43 @@
 //! deployed, each port is **handed over** to the lease's Service. When the bid or the lease
 //! ends, the ports are **released**. The cluster is the only record of all this.
 //!
+//! Watches turn objects into facts, and the `World` files those by bid. One name, that of the
+//! lease's namespace, ties a bid's objects together before and after it wins:
+//!
+//! ```text
+//! World ─┬─ Ledger       which ports are free
+//!        ├─ Line         which Pending bids come next
+//!        └─ BidState, one for each bid
+//!             ├─ Reservation    ours       what was promised
+//!             ├─ holds          ours       Services that keep the ports until the deploy
+//!             ├─ Manifest       provider   which entries need a port
+//!             ├─ Namespace      provider   whether it is deployed
+//!             ├─ Services       provider   the ports that are live, each with its intent
+//!             ├─ bare pods      provider   those that got no variables
+//!             └─ Memory         leader     writes that are under way
+//! ```
+//!
+//! The functions in `rules` look at one `BidState` and say what to write next. The `operator`
+//! writes it, and the reply goes back into the `World`.
+//!
 //! The product is two programs, and this library is only their entry points. Other programs
 //! use the resource and the HTTP API.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod akash;
-#[cfg(test)]
-mod arbitrary;
 mod chain;
 mod cli;
 mod cluster;
 mod contract;
 mod download;
-#[cfg(test)]
-mod layers;
 mod operator;
 mod process;
 mod rules;
 mod sdl;
+#[cfg(test)]
+mod testing;
+mod world;
 
 use std::process::ExitCode;
 

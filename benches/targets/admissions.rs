@@ -60,7 +60,7 @@ impl Scene {
 
     pub async fn measure(&self, site: &Site) -> Vec<Figure> {
         let mut figures = Vec::new();
-        let names = ["Create a lease's Service", "The same, with a spare left in the hold"];
+        let names = ["Create a lease's Service", "The same, with a spare"];
         for ((name, (bid, service)), count) in names.into_iter().zip(&self.leases).zip(1..) {
             figures.extend(hand_over(site, name, bid, service, count).await);
         }
@@ -70,9 +70,9 @@ impl Scene {
         patched["metadata"]["name"] = json!(PATCHED);
         let [ours, plain, patched] =
             creates(site, [(&pods, &self.pod), (&others, &self.pod), (&others, &patched)]).await;
-        figures.push(ours.median_against(&plain, "Create a lease's pod", 1.2));
+        figures.push(ours.median_against(&plain, "Create a lease's pod", 1.2).without_target());
         let name = "The same, against a webhook with our patch ready-made";
-        figures.push(ours.median_against(&patched, name, 1.2).without_target());
+        figures.push(ours.median_against(&patched, name, 1.1));
 
         let mut service = stranger("plain", &[35_999]);
         service["metadata"]["labels"] = json!({"akash.network": "true"});

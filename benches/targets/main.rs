@@ -64,7 +64,10 @@ async fn speed(report: &mut Report) {
         figures.iter().for_each(|figure| report.add(&format!("{to} held"), figure));
         levels.push(figures);
     }
-    for (few, many) in levels[0].iter().zip(&levels[1]) {
+    // Of 250 samples, the growth of a percentile is noise.
+    for (few, many) in
+        levels[0].iter().zip(&levels[1]).filter(|(few, _)| !few.name.ends_with("percentile"))
+    {
         report.add("2600 against 260", &many.against(few, AtMost(1.2)));
     }
 

@@ -76,16 +76,16 @@ pub struct Target {
     pub protocol: Protocol,
 }
 
-/// The other protocol on an entry's service port, which the provider leaves out.
+/// What makes an entry a pair: the other protocol on its service port, which the provider leaves out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Twin {
+pub struct Pair {
     /// Its place among its service's exposes, which the provider would have named it by.
     pub index: usize,
     pub container_port: u16,
     pub protocol: Protocol,
 }
 
-impl Twin {
+impl Pair {
     /// What the provider would have called it.
     pub fn name(&self, service_port: u16) -> String {
         format!("{}-{service_port}", self.index)
@@ -96,14 +96,14 @@ impl Twin {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub target: Target,
-    pub twin: Option<Twin>,
+    pub pair: Option<Pair>,
 }
 
 impl Entry {
     /// The container port of each of its protocols.
     pub fn container_ports(&self) -> impl Iterator<Item = (u16, Protocol)> + use<> {
-        let twin = self.twin.map(|twin| (twin.container_port, twin.protocol));
-        std::iter::once((self.target.container_port, self.target.protocol)).chain(twin)
+        let pair = self.pair.map(|pair| (pair.container_port, pair.protocol));
+        std::iter::once((self.target.container_port, self.target.protocol)).chain(pair)
     }
 }
 
@@ -128,10 +128,10 @@ pub fn layout<'a>(services: impl IntoIterator<Item = (&'a str, &'a [Expose])>) -
                 None => {
                     let service = service.to_owned();
                     let target = Target { service, service_port, container_port, protocol };
-                    entries.push(Entry { target, twin: None });
+                    entries.push(Entry { target, pair: None });
                 }
                 Some(first) if first.target.protocol != protocol => {
-                    first.twin.get_or_insert(Twin { index, container_port, protocol });
+                    first.pair.get_or_insert(Pair { index, container_port, protocol });
                 }
                 Some(_) => {}
             }
@@ -169,10 +169,10 @@ pub mod tests {
     #[test]
     fn a_repeated_port_is_one_entry_and_its_other_protocol_is_a_twin() {
         let exposes = [global(1, 4001, Tcp), global(2, 4001, Tcp), global(3, 4001, Udp)];
-        let twin = Some(Twin { index: 2, container_port: 3, protocol: Udp });
+        let pair = Some(Pair { index: 2, container_port: 3, protocol: Udp });
         assert_eq!(
             layout([("p2p", &exposes[..])]),
-            [Entry { target: target("p2p", 4001, 1), twin }]
+            [Entry { target: target("p2p", 4001, 1), pair }]
         );
     }
 }

@@ -14,10 +14,10 @@ pub const PUBLIC_HOSTNAME: &str = "AKASH_CLUSTER_PUBLIC_HOSTNAME";
 /// entries would give one name, TCP comes before UDP, and then the first has it.
 pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String, T)> {
     let mut routes = Vec::new();
-    for (Entry { target, twin }, value) in entries {
+    for (Entry { target, pair }, value) in entries {
         routes.push((&target.service, target.container_port, target.protocol, *value));
         routes
-            .extend(twin.map(|twin| (&target.service, twin.container_port, twin.protocol, *value)));
+            .extend(pair.map(|pair| (&target.service, pair.container_port, pair.protocol, *value)));
     }
     routes.sort_by_key(|(_, _, protocol, _)| *protocol != Protocol::Tcp);
 

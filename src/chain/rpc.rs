@@ -23,7 +23,7 @@ use crate::{
 
 /// CometBFT itself hangs up after 11 s.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Only one block or list is read at a time. Strangers can have many other calls under way.
+/// Only one block or list is read at a time. The API's callers can have many other calls under way.
 pub(super) const MAX_LARGE_REPLY: usize = 32 << 20;
 pub(super) const MAX_REPLY: usize = 1 << 20;
 
@@ -142,7 +142,7 @@ impl Node {
         })
     }
 
-    /// The same node for one question of a stranger's, or `None` if `throttle` has no token left.
+    /// The same node for one question from the API, or `None` if `throttle` has no token left.
     /// The question's later calls wait for theirs, so that it is not left half asked.
     pub fn throttled(&self, throttle: &Arc<Throttle>) -> Option<Self> {
         throttle

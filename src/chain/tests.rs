@@ -16,7 +16,7 @@ use crate::{
         },
         market::EventKind,
     },
-    arbitrary::{seeded, spoiled_bytes, spoiled_json},
+    testing::arbitrary::{seeded, spoiled_bytes, spoiled_json},
 };
 
 const DSEQ: u64 = 1_766_318_400_123;

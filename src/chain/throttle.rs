@@ -1,4 +1,4 @@
-//! A token bucket, which bounds the calls that strangers can make us send to the node.
+//! A token bucket, which bounds the calls that the API's callers can make us send to the node.
 
 use std::time::{Duration, Instant};
 

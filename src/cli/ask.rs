@@ -1,4 +1,4 @@
-//! Asks a provider for its promise. Providers are strangers: a reply is limited in size and time,
+//! Asks a provider for its promise. Providers are untrusted: a reply is limited in size and time,
 //! and is checked before any of it is shown.
 
 use std::{collections::HashSet, time::Duration};

@@ -5,7 +5,7 @@ use std::{process::ExitCode, time::Duration};
 use anyhow::{Context, Result};
 
 use super::{NO_CRD, Output, connect, outside, text::printable};
-use crate::{akash::id, chain::Node, rules::audit::Finding};
+use crate::{akash::id, chain::Node, rules::check::Finding};
 
 #[derive(clap::Args)]
 pub struct Args {

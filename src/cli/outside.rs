@@ -21,7 +21,7 @@ use crate::{
         resource::list,
     },
     download::read_at_most,
-    rules::{audit::Finding, pool::PortState},
+    rules::{check::Finding, pool::PortState},
 };
 
 /// Long enough for a lost packet to be sent again twice.

@@ -35,20 +35,20 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     args.output.print(&json, || groups.iter().map(group_text).collect::<Vec<_>>().join("\n"))
 }
 
-pub fn entry_json(Entry { target, twin }: &Entry) -> Value {
+pub fn entry_json(Entry { target, pair }: &Entry) -> Value {
     let mut entry = json!({"service": target.service, "containerPort": target.container_port, "protocol": target.protocol});
-    if let Some(twin) = twin {
+    if let Some(pair) = pair {
         entry["secondProtocol"] =
-            json!({"containerPort": twin.container_port, "protocol": twin.protocol});
+            json!({"containerPort": pair.container_port, "protocol": pair.protocol});
     }
     entry
 }
 
 /// As in `4001/TCP+UDP`.
-pub fn entry_text(Entry { target, twin }: &Entry) -> String {
-    let second = twin.map_or(String::new(), |twin| match twin.container_port {
-        port if port == target.container_port => format!("+{}", twin.protocol),
-        port => format!("+{port}/{}", twin.protocol),
+pub fn entry_text(Entry { target, pair }: &Entry) -> String {
+    let second = pair.map_or(String::new(), |pair| match pair.container_port {
+        port if port == target.container_port => format!("+{}", pair.protocol),
+        port => format!("+{port}/{}", pair.protocol),
     });
     format!("{}/{}{second}", target.container_port, target.protocol)
 }

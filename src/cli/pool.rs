@@ -8,9 +8,9 @@ use serde::Serialize;
 use super::{NO_CRD, Output, connect};
 use crate::{
     akash::id::BidId,
-    cluster::world::World,
     contract::resource::Phase,
     rules::pool::{PortState, counts},
+    world::World,
 };
 
 const ROW: u16 = 100;
@@ -78,7 +78,7 @@ struct User {
 impl User {
     fn of(port: u16, world: &World) -> Self {
         let service = world.services().find(|service| service.node_ports().contains(&port));
-        let mut reservations = world.leases().flat_map(|(_, lease)| &lease.reservations);
+        let mut reservations = world.states().flat_map(|(_, state)| &state.reservations);
         let reservation =
             reservations.find(|r| r.status.promised().any(|promised| promised == port));
         let unused = if reservation.is_some() { PortState::Held } else { PortState::Free };

@@ -1,4 +1,4 @@
-//! An HTTP client for URLs that strangers chose. It reaches only public addresses.
+//! An HTTP client for URLs that providers chose. It reaches only public addresses.
 //!
 //! A name is checked when it is resolved for the connection itself, so it cannot pass the check
 //! with one address and be dialled at another.

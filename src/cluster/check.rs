@@ -17,7 +17,7 @@ use super::{
 use crate::{
     contract::{marks::PROBE, reason::Reason},
     rules::{
-        audit::{Finding, audit},
+        check::{Finding, check},
         progress::Progress,
     },
 };
@@ -77,7 +77,7 @@ impl Cluster {
         let mut findings = self.look_at_operator().await?;
         self.snapshot().await?;
         let world = self.world();
-        findings.extend(audit(world.leases(), Timestamp::now()));
+        findings.extend(check(world.states(), Timestamp::now()));
         let unreadable =
             |object| Finding::new(Reason::UnreadableObject, format!("{object} cannot be read"));
         findings.extend(world.unreadable().into_iter().map(unreadable));

@@ -57,7 +57,7 @@ pub fn holder(lease: &Lease) -> Option<&str> {
 }
 
 #[derive(Default)]
-pub struct Claim {
+pub struct Leadership {
     /// The number of our term, and when it ends unless it is renewed.
     term: watch::Sender<Option<(u64, Instant)>>,
     /// Another replica that holds the Lease.
@@ -70,7 +70,7 @@ pub struct Claim {
     pub pace: Mutex<Pace>,
 }
 
-impl Claim {
+impl Leadership {
     pub fn term(&self) -> Option<u64> {
         self.term.borrow().filter(|(_, until)| Instant::now() < *until).map(|(term, _)| term)
     }
@@ -129,7 +129,7 @@ impl Claim {
 
 pub struct Elector<'a> {
     api: Api<Lease>,
-    claim: &'a Claim,
+    leadership: &'a Leadership,
     /// The host and a socket that this process listens on. No two live processes share it.
     place: String,
     identity: String,
@@ -140,9 +140,9 @@ pub struct Elector<'a> {
 }
 
 impl<'a> Elector<'a> {
-    pub fn new(api: Api<Lease>, claim: &'a Claim, place: String) -> Self {
+    pub fn new(api: Api<Lease>, leadership: &'a Leadership, place: String) -> Self {
         let identity = format!("{place}_{:x}", Timestamp::now().as_nanosecond());
-        Self { api, claim, place, identity, terms: 0, seen: None, since: Instant::now() }
+        Self { api, leadership, place, identity, terms: 0, seen: None, since: Instant::now() }
     }
 
     /// Takes the Lease if it is free, or if its holder was in our place and so must be dead.
@@ -164,7 +164,7 @@ impl<'a> Elector<'a> {
                 None => Duration::ZERO,
                 Some(holder) if holder != self.identity => DURATION,
                 // Our own write, whose reply we may have missed, counts for nothing until renewed.
-                Some(_) if self.claim.term().is_none() => Duration::ZERO,
+                Some(_) if self.leadership.term().is_none() => Duration::ZERO,
                 Some(_) => RENEWAL,
             };
             let due = not_before.max(self.since + wait);
@@ -186,7 +186,7 @@ impl<'a> Elector<'a> {
 
     /// Frees the Lease, so that another replica need not wait for it to expire.
     pub async fn resign(&mut self) -> Result<(), Error> {
-        self.claim.term.send_replace(None);
+        self.leadership.term.send_replace(None);
         self.read().await?;
         let Some(mut lease) = self.seen.clone().filter(|_| self.is_holder()) else { return Ok(()) };
         lease.spec.get_or_insert_default().holder_identity = None;
@@ -210,14 +210,14 @@ impl<'a> Elector<'a> {
         }
         let is_other = self.holder().is_some() && !self.is_holder();
         let other = self.seen.as_ref().filter(|_| is_other);
-        self.claim.other.send_replace(
+        self.leadership.other.send_replace(
             other.and_then(|lease| Some((holder(lease)?.to_owned(), Bulletin::of(lease)?))),
         );
         if !self.is_holder() {
-            self.claim.term.send_replace(None);
+            self.leadership.term.send_replace(None);
             let theirs =
                 self.seen.as_ref().and_then(Bulletin::of).and_then(|bulletin| bulletin.chain);
-            self.claim.edit_chain(|ours| {
+            self.leadership.edit_chain(|ours| {
                 if let Some(theirs) = theirs.filter(|theirs| theirs.provider == ours.provider) {
                     *ours = theirs;
                 }
@@ -232,8 +232,9 @@ impl<'a> Elector<'a> {
     }
 
     fn post_bulletin(&self, lease: &mut Lease) {
-        let trip_micros = self.claim.trip().as_micros().try_into().unwrap_or(u32::MAX);
-        let bulletin = serde_json::json!(Bulletin { trip_micros, ..self.claim.own.lock().clone() });
+        let trip_micros = self.leadership.trip().as_micros().try_into().unwrap_or(u32::MAX);
+        let bulletin =
+            serde_json::json!(Bulletin { trip_micros, ..self.leadership.own.lock().clone() });
         lease.annotations_mut().insert(BULLETIN.into(), bulletin.to_string());
     }
 
@@ -252,8 +253,8 @@ impl<'a> Elector<'a> {
         spec.holder_identity = Some(self.identity.clone());
         spec.lease_duration_seconds = DURATION.as_secs().try_into().ok();
         let renewed = spec.renew_time.replace(now).map(|time| time.0);
-        if self.claim.term().is_none() {
-            *self.claim.attended.lock() = renewed.unwrap_or_default();
+        if self.leadership.term().is_none() {
+            *self.leadership.attended.lock() = renewed.unwrap_or_default();
         }
 
         let written = match self.seen {
@@ -264,11 +265,11 @@ impl<'a> Elector<'a> {
         };
         match written {
             Ok(lease) => {
-                self.claim.pace.lock().note(pace::PLAIN, began.elapsed());
+                self.leadership.pace.lock().note(pace::PLAIN, began.elapsed());
                 self.observe(Some(lease));
                 // After any lapse, what this process remembers may be out of date.
-                self.terms += u64::from(self.claim.term().is_none());
-                self.claim.term.send_replace(Some((self.terms, began + VALIDITY)));
+                self.terms += u64::from(self.leadership.term().is_none());
+                self.leadership.term.send_replace(Some((self.terms, began + VALIDITY)));
                 Ok(())
             }
             Err(error) if self.seen.is_some() && error.code() == Some(404) => self.read().await,

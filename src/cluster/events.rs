@@ -14,7 +14,7 @@ use kube::{Api, api::ObjectMeta};
 use tokio::sync::{mpsc, watch};
 
 use super::{MANAGER, call, views::View, write::post_params};
-use crate::rules::{facts::Reservation, status::Notice};
+use crate::rules::{facts::Reservation, report::Notice};
 
 const BACKLOG: usize = 2048;
 /// How long an Event gives way to the controller's own writes.

@@ -2,22 +2,20 @@
 //! elsewhere, beside the webhook.
 //!
 //! [`watch`] and [`read`] turn objects into the facts of [`crate::rules`] and keep them in the
-//! [`world::World`]. Each write in [`write`] puts its result there too, so the next decision
+//! [`World`]. Each write in [`write`] puts its result there too, so the next decision
 //! already knows of it.
 
 pub mod check;
 pub mod election;
 pub mod events;
-pub mod gate;
+pub mod fence;
 pub mod object;
 pub mod pods;
 mod policies;
 pub mod preflight;
 mod read;
-mod store;
 pub mod views;
 pub mod watch;
-pub mod world;
 pub mod write;
 
 use std::time::Duration;
@@ -26,8 +24,7 @@ use anyhow::Context;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use self::world::World;
-use crate::rules::range::PortRange;
+use crate::{rules::range::PortRange, world::World};
 
 /// The name under which the operator writes, and by which it labels what it makes.
 pub const MANAGER: &str = "akash-port-operator";
@@ -168,16 +165,16 @@ pub struct Cluster {
     world: Mutex<World>,
     /// Wakes all who wait, after each change to the world.
     pub changed: Notify,
-    pub gate: gate::Gate,
-    pub claim: election::Claim,
+    pub fence: fence::SharedFence,
+    pub leadership: election::Leadership,
     syncs: watch::Syncs,
 }
 
 impl Cluster {
     pub fn new(client: kube::Client, scope: Scope) -> Self {
         let world = Mutex::new(World::new(scope.range.clone()));
-        let (changed, gate, claim, syncs) = Default::default();
-        Self { client, scope, world, changed, gate, claim, syncs }
+        let (changed, fence, leadership, syncs) = Default::default();
+        Self { client, scope, world, changed, fence, leadership, syncs }
     }
 
     pub fn world(&self) -> impl std::ops::Deref<Target = World> {
@@ -188,7 +185,7 @@ impl Cluster {
         let mut world = self.world.lock();
         world.now = jiff::Timestamp::now();
         let result = edit(&mut world);
-        if world.take_news() {
+        if world.take_changed() {
             self.changed.notify_waiters();
         }
         result

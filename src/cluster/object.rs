@@ -14,6 +14,8 @@ use kube::{
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
+use crate::world::store::key;
+
 #[derive(Clone, Deserialize)]
 #[serde(from = "Wire")]
 pub struct Object {
@@ -141,10 +143,6 @@ impl Object {
     pub fn status<T: DeserializeOwned + Default>(&self) -> Option<T> {
         self.status.as_ref().map_or(Some(T::default()), |raw| serde_json::from_str(raw.get()).ok())
     }
-}
-
-pub fn key(namespace: &str, name: &str) -> String {
-    if namespace.is_empty() { name.to_owned() } else { format!("{namespace}/{name}") }
 }
 
 impl fmt::Debug for Object {

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::{
     Cluster, Error, call,
-    object::{Object, key},
+    object::Object,
     views::{ServiceSpec, View},
 };
 use crate::{
@@ -22,6 +22,7 @@ use crate::{
         facts::{Manifest, Namespace, Reservation, Service},
         holds,
     },
+    world::store::key,
 };
 
 impl Cluster {
@@ -61,13 +62,13 @@ impl Cluster {
             self.get::<Namespace>("", name.as_str()),
             self.get_services(name),
         )?;
-        self.edit(|world| world.remember(name, |lease| lease.memory.unsure = false));
+        self.edit(|world| world.remember(name, |state| state.memory.unsure = false));
         Ok(())
     }
 
     pub async fn refresh_reservations(&self, lease: LeaseName) -> Result<(), Error> {
         let mut names: Vec<_> =
-            self.world().lease(lease).reservations.iter().map(|r| r.name.clone()).collect();
+            self.world().state(lease).reservations.iter().map(|r| r.name.clone()).collect();
         if names.is_empty() {
             names.push(lease.to_string());
         }
@@ -77,11 +78,11 @@ impl Cluster {
     /// Those that are known, and those that a create with no reply may have made. A list would have
     /// the apiserver go through every bid's.
     async fn get_holds(&self, name: LeaseName) -> Result<(), Error> {
-        let lease = self.world().lease(name).clone();
+        let state = self.world().state(name).clone();
         let mut numbers: BTreeSet<_> =
-            lease.holds.iter().filter_map(|hold| hold.number()).collect();
+            state.holds.iter().filter_map(|hold| hold.number()).collect();
         numbers.insert(0);
-        numbers.extend(lease.memory.unsure.then(|| holds::unused_number(&lease, 1)));
+        numbers.extend(state.memory.unsure.then(|| holds::unused_number(&state, 1)));
         let get = async |number| {
             self.get::<Service>(&self.scope.hold_namespace, &name.hold_name(number)).await
         };
@@ -100,7 +101,7 @@ impl Cluster {
     }
 
     async fn get_services(&self, name: LeaseName) -> Result<(), Error> {
-        let known = self.world().lease(name).services.clone();
+        let known = self.world().state(name).services.clone();
         let live =
             call(self.api::<Service>(Some(name.as_str())).list(&ListParams::default())).await?;
         live.iter().for_each(|object| self.learn::<Service>(object));

@@ -6,12 +6,7 @@ use k8s_openapi::api::core::v1 as core;
 use kube::api::{ApiResource, GroupVersionKind};
 use serde::Deserialize;
 
-use super::{
-    Scope,
-    object::Object,
-    store::{Change, State, Store},
-    world::World,
-};
+use super::{Scope, object::Object};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
@@ -26,6 +21,10 @@ use crate::{
         resource::{Outcome, PortReservation, Spec},
     },
     rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
+    world::{
+        World,
+        store::{Change, State, Store},
+    },
 };
 
 /// The provider's label for the manifest's service that an object belongs to.
@@ -201,7 +200,7 @@ impl View for Service {
         } else if let Some((lease, service)) = lease_service(object, &spec) {
             Role::Lease { lease, service: service.to_owned() }
         } else if node_ports().next().or(spec.health_check_node_port).is_some() {
-            Role::Stranger
+            Role::Foreign
         } else {
             return State::Absent;
         };
@@ -320,7 +319,7 @@ impl View for Manifest {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|manifest| manifest.lease) {
-            world.change(name, |lease| lease.manifest = new);
+            world.change(name, |state| state.manifest = new);
         }
     }
 }
@@ -341,7 +340,7 @@ impl View for Namespace {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|namespace| namespace.lease) {
-            world.change(name, |lease| lease.namespace = new);
+            world.change(name, |state| state.namespace = new);
         }
     }
 }
@@ -377,9 +376,9 @@ impl View for BarePod {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         let Some(pod) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
-        world.change(pod.lease, |lease| {
-            lease.bare_pods.retain(|other| other.name != pod.name);
-            lease.bare_pods.extend(new);
+        world.change(pod.lease, |state| {
+            state.bare_pods.retain(|other| other.name != pod.name);
+            state.bare_pods.extend(new);
         });
     }
 }

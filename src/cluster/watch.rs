@@ -7,8 +7,11 @@ use kube::{Api, Resource, core::PartialObjectMeta};
 use kube_runtime::watcher::{self, Event};
 use tokio::sync::watch;
 
-use super::{Cluster, Error, object::Object, store::State, views::View};
-use crate::rules::facts::{BarePod, Manifest, Namespace, Reservation, Service};
+use super::{Cluster, Error, object::Object, views::View};
+use crate::{
+    rules::facts::{BarePod, Manifest, Namespace, Reservation, Service},
+    world::store::State,
+};
 
 /// A watch that has silently died is noticed after about this many seconds.
 const WATCH_SECONDS: u32 = 60;
@@ -96,7 +99,7 @@ impl Cluster {
                     }
                     self.apply::<V>(&event);
                     if let (Event::Apply(object), true) = (&event, V::FENCED) {
-                        self.gate.seen(object.namespace(), object.name(), object.version());
+                        self.fence.seen(object.namespace(), object.name(), object.version());
                     }
                     if done {
                         listed();

@@ -11,11 +11,10 @@ use kube::{
     core::Request,
 };
 use serde_json::{Value, json};
+use tracing::Instrument;
 
 use super::{
-    CALL_TIMEOUT, Cluster, Error, MANAGER, call, call_within,
-    object::{Object, key},
-    views::View,
+    CALL_TIMEOUT, Cluster, Error, MANAGER, call, call_within, object::Object, views::View,
 };
 use crate::{
     akash::id::LeaseName,
@@ -32,6 +31,7 @@ use crate::{
         },
         holds,
     },
+    world::store::key,
 };
 
 pub fn post_params() -> PostParams {
@@ -102,15 +102,15 @@ impl Cluster {
     async fn send_whole(&self, namespace: &str, build: impl Build) -> Result<Object, Error> {
         let (client, request) = (self.client.clone(), request::<Service>(Some(namespace), build)?);
         let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
-        tokio::spawn(sent).await.map_err(|_| Error::Timeout)?
+        tokio::spawn(sent.in_current_span()).await.map_err(|_| Error::Timeout)?
     }
 
     /// A create or a delete of a hold, which takes the longer the more ports it has.
     async fn send_timed(&self, trips: Trips, build: impl Build) -> Result<Object, Error> {
-        let (limit, began) = (CALL_TIMEOUT + self.claim.trip() * trips * 4, Instant::now());
+        let (limit, began) = (CALL_TIMEOUT + self.leadership.trip() * trips * 4, Instant::now());
         let sent = self.send_whole(&self.scope.hold_namespace, build);
         let reply = tokio::time::timeout(limit, sent).await.map_err(|_| Error::Timeout)??;
-        self.claim.pace.lock().note(trips, began.elapsed());
+        self.leadership.pace.lock().note(trips, began.elapsed());
         Ok(reply)
     }
 
@@ -232,7 +232,7 @@ impl Cluster {
         let metadata =
             json!({"resourceVersion": service.version.to_string(), "annotations": annotations});
         let mut body = json!({"metadata": metadata});
-        if !amendment.twins.is_empty() || !amendment.targets.is_empty() {
+        if !amendment.pairs.is_empty() || !amendment.targets.is_empty() {
             // A merge patch replaces the whole list, and facts lack the entries' names.
             let live =
                 call(self.api::<Service>(Some(&service.namespace)).get(&service.name)).await?;
@@ -244,13 +244,13 @@ impl Cluster {
                     ports.get_mut(*index).and_then(Value::as_object_mut).ok_or(Error::Outdated)?;
                 entry.insert("targetPort".into(), json!(target_port));
             }
-            ports.extend(amendment.twins.iter().map(
-                |Dropped { service_port, node_port, target_port, twin }| {
+            ports.extend(amendment.pairs.iter().map(
+                |Dropped { service_port, node_port, target_port, pair }| {
                     json!({
-                        "name": twin.name(*service_port),
+                        "name": pair.name(*service_port),
                         "port": service_port,
                         "targetPort": target_port,
-                        "protocol": twin.protocol,
+                        "protocol": pair.protocol,
                         "nodePort": node_port,
                     })
                 },

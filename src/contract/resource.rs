@@ -28,13 +28,13 @@ pub const MAX_TTL_SECONDS: u32 = 86_400;
     selectable = ".spec.bidID.owner",
     selectable = ".spec.bidID.dseq",
     selectable = ".status.phase",
-    printcolumn(name = "Owner", type_ = "string", json_path = ".spec.bidID.owner"),
     printcolumn(name = "DSeq", type_ = "string", json_path = ".spec.bidID.dseq"),
     printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
     printcolumn(name = "Ports", type_ = "string", json_path = ".status.summary"),
-    // Not a date column: kubectl prints a date in the future as <invalid>.
-    printcolumn(name = "Expires", type_ = "string", json_path = ".status.expiresAt"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Owner", type_ = "string", json_path = ".spec.bidID.owner", priority = "1"),
+    // Not a date column: kubectl prints a date in the future as <invalid>.
+    printcolumn(name = "Expires", type_ = "string", json_path = ".status.expiresAt", priority = "1"),
     printcolumn(
         name = "Reason",
         type_ = "string",

@@ -33,15 +33,18 @@ async fn ready(State(operator): State<Arc<Operator>>) -> (StatusCode, &'static s
 
 async fn metrics(State(operator): State<Arc<Operator>>) -> impl IntoResponse {
     let leads = operator.controller.is_acting();
-    let lag =
-        operator.cluster.claim.chain().map_or(0, |chain| chain.lag(Timestamp::now()).as_secs());
+    let lag = operator
+        .cluster
+        .leadership
+        .chain()
+        .map_or(0, |chain| chain.lag(Timestamp::now()).as_secs());
     let text = operator.metrics.encode(&operator.cluster.world(), leads, lag);
     ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
 async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
     let (ready, failing) = (operator.is_ready(), operator.controller.failures());
-    let chain = operator.cluster.claim.chain().map(|chain| {
+    let chain = operator.cluster.leadership.chain().map(|chain| {
         json!({"height": chain.height, "lagSeconds": chain.lag(Timestamp::now()).as_secs(), "problem": chain.problem, "skipped": chain.skipped})
     });
     let world = operator.cluster.world();

@@ -16,7 +16,10 @@ use crate::{
     operator::webhook::{Address, upkeep::Files},
     process::{LogFormat, duration},
     rules::{
-        facts::Policy, hand_over::deadlines, lifecycle::span, range::PortRange, waiting::Limits,
+        facts::{Limits, Policy},
+        hand_over::deadlines,
+        range::PortRange,
+        time::span,
     },
 };
 

@@ -13,12 +13,12 @@ use prometheus_client::{
 };
 
 use crate::{
-    cluster::world::World,
     contract::{
         reason::Reason::{self, *},
         resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, VARIABLES_MISSING},
     },
-    rules::{pool, status::Report},
+    rules::{pool, report::Report},
+    world::World,
 };
 
 type Label = [(&'static str, &'static str); 1];

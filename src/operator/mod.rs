@@ -1,13 +1,13 @@
 //! `akash-port-operator`: its command line, and the parts that its tasks share.
 //!
-//! [`run`] starts them. The [`controller`] and the chain's [`follower`] work only on the leader.
+//! [`run`] starts them. The [`controller`] and [`chain_sync`] work only on the leader.
 //! The [`webhook`], the tenants' [`api`] and the [`admin`] port are served by every replica.
 
 mod admin;
 mod api;
+mod chain_sync;
 mod controller;
 mod flags;
-mod follower;
 mod metrics;
 mod run;
 mod server;

@@ -15,9 +15,9 @@ use tokio::{
 
 use super::{
     Operator, admin, api,
+    chain_sync::{ChainSync, lookup::Lookup},
     controller::Controller,
     flags::{ApiAuth, Flags},
-    follower::{Follower, lookup::Lookup},
     metrics::Metrics,
     server,
     webhook::{self, upkeep::Upkeep},
@@ -60,26 +60,29 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         time: Timestamp::now(),
         ..Progress::default()
     });
-    *cluster.claim.own.lock() =
+    *cluster.leadership.own.lock() =
         Bulletin { scope: flags.scope(), webhook: advertised, chain: progress, trip_micros: 0 };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
-    let mut elector =
-        Elector::new(Api::namespaced(cluster.client.clone(), namespace), &cluster.claim, place);
+    let mut elector = Elector::new(
+        Api::namespaced(cluster.client.clone(), namespace),
+        &cluster.leadership,
+        place,
+    );
     patiently(async || Ok(elector.first_round().await?))
         .await
         .with_context(|| format!("cannot use a Lease in the namespace {namespace}"))?;
 
     let operator = Arc::new(Operator::new(cluster.clone(), &flags));
     tracing::info!(api = %api.local_addr()?, admin = %admin.local_addr()?, range = %flags.port_range, "starting");
-    let follower = chain.map(|(node, provider)| {
+    let chain_sync = chain.map(|(node, provider)| {
         let (cluster, metrics, poll) =
             (cluster.clone(), operator.metrics.clone(), flags.chain_poll.unsigned_abs());
-        Arc::new(Follower { cluster, metrics, node, provider, bid_ttl: flags.bid_ttl, poll })
+        Arc::new(ChainSync { cluster, metrics, node, provider, bid_ttl: flags.bid_ttl, poll })
     });
     let tenants = api::Api {
         cluster: cluster.clone(),
-        lookup: follower.clone().map(Lookup::new),
-        limits: follower.as_ref().map(|_| flags.policy().limits),
+        lookup: chain_sync.clone().map(Lookup::new),
+        limits: chain_sync.as_ref().map(|_| flags.policy().limits),
         owner_only: flags.api_auth == ApiAuth::Owner,
         host: flags.public_host.clone(),
         passthrough: flags.policy().passthrough,
@@ -110,7 +113,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             "without --webhook-url, Services are repaired afterwards and pods get no variables"
         );
     }
-    background.spawn(lead(operator.clone(), follower, flags.eviction_pause()));
+    background.spawn(lead(operator.clone(), chain_sync, flags.eviction_pause()));
 
     let told_to_stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
@@ -149,19 +152,19 @@ impl Operator {
     }
 }
 
-/// Runs the controller and the follower during each of our terms, on a world that was listed after the term began.
+/// Runs the controller and the chain sync during each of our terms, on a world that was listed after the term began.
 async fn lead(
     operator: Arc<Operator>,
-    follower: Option<Arc<Follower>>,
+    chain_sync: Option<Arc<ChainSync>>,
     eviction_pause: Option<Duration>,
 ) {
     let Operator { cluster, controller, started, .. } = &*operator;
     loop {
-        if cluster.claim.term().is_none() && !started.is_cancelled() {
+        if cluster.leadership.term().is_none() && !started.is_cancelled() {
             cluster.sync().await;
             started.cancel();
         }
-        let term = cluster.claim.until_held().await;
+        let term = cluster.leadership.until_held().await;
         let act = async {
             cluster.sync().await;
             controller.take_over(term);
@@ -169,11 +172,11 @@ async fn lead(
             started.cancel();
             tokio::join!(
                 controller.run(),
-                OptionFuture::from(follower.as_deref().map(Follower::run)),
+                OptionFuture::from(chain_sync.as_deref().map(ChainSync::run)),
                 OptionFuture::from(eviction_pause.map(|pause| controller.evict_pods(pause))),
             );
         };
-        tokio::select! { biased; () = cluster.claim.until_lost(term) => {}, () = act => {} }
+        tokio::select! { biased; () = cluster.leadership.until_lost(term) => {}, () = act => {} }
         controller.stand_down();
         tracing::info!("no longer leading");
     }

@@ -1,6 +1,6 @@
-//! Serves HTTP/1 to clients that may be strangers.
+//! Serves HTTP/1 to clients that may be hostile.
 //!
-//! A request's head is limited in size and in time. The connections of strangers are limited in
+//! A request's head is limited in size and in time. Untrusted connections are limited in
 //! number, and the oldest gives way, so that holding many open locks nobody out.
 
 use std::{
@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 const MAX_HEAD: usize = 16 << 10;
-const MAX_STRANGERS: usize = 512;
+const MAX_UNTRUSTED: usize = 512;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// In each request's extensions on a TLS port. A connection that has shown who it is stays open for
@@ -50,13 +50,13 @@ pub async fn serve(
     router: Router,
     stop: CancellationToken,
 ) {
-    let (mut connections, mut strangers) =
+    let (mut connections, mut untrusted) =
         (JoinSet::new(), VecDeque::<(AbortHandle, Trust)>::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
-        strangers.retain(|(task, trust)| !task.is_finished() && !trust.is_granted());
-        if (accepted.is_err() || strangers.len() >= MAX_STRANGERS)
-            && let Some((oldest, _)) = strangers.pop_front()
+        untrusted.retain(|(task, trust)| !task.is_finished() && !trust.is_granted());
+        if (accepted.is_err() || untrusted.len() >= MAX_UNTRUSTED)
+            && let Some((oldest, _)) = untrusted.pop_front()
         {
             oldest.abort();
         }
@@ -78,7 +78,7 @@ pub async fn serve(
                 }
             })),
         };
-        strangers.push_back((task, trust));
+        untrusted.push_back((task, trust));
     }
     drop(listener);
     while connections.join_next().await.is_some() {}

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     assign::{self, Slot, port_of},
-    facts::{Lease, Moved, Policy, Service, ServicePort, Transit},
+    facts::{BidState, Moved, Policy, Service, ServicePort, Transit},
     goal,
     hand_over::fence::Write,
     ledger::Ledger,
@@ -19,7 +19,7 @@ use super::{
 use crate::{
     akash::{
         id::LeaseName,
-        layout::{Entry, Target, Twin},
+        layout::{Entry, Pair, Target},
         variables,
     },
     contract::{
@@ -41,9 +41,9 @@ pub struct Subject {
 impl Subject {
     /// Whether the facts are as new as the object. Its namespace must be live, or it would not
     /// have come this far.
-    pub fn is_known(&self, lease: &Lease) -> bool {
-        let manifest = lease.manifest.as_ref();
-        lease.has_live_namespace() && manifest.is_some_and(|m| m.version >= self.manifest_version)
+    pub fn is_known(&self, state: &BidState) -> bool {
+        let manifest = state.manifest.as_ref();
+        state.has_live_namespace() && manifest.is_some_and(|m| m.version >= self.manifest_version)
     }
 }
 
@@ -61,16 +61,16 @@ pub struct ServiceWrite {
 impl ServiceWrite {
     /// The write as it would be if the provider had read the Service after our writes to it.
     /// `None` if anything else has changed it: on fresh facts, the write is then sure to be refused.
-    pub fn up_to_date(&self, lease: &Lease) -> Option<Self> {
+    pub fn up_to_date(&self, state: &BidState) -> Option<Self> {
         let mut write = self.clone();
-        for Moved { changes, versions: (before, after), .. } in &lease.memory.moved {
+        for Moved { changes, versions: (before, after), .. } in &state.memory.moved {
             if *before == write.replaces {
                 let ports = write.ports.iter_mut().filter_map(|port| port.node_port.as_mut());
                 ports.for_each(|port| *port = changes.applied_to(*port));
                 write.replaces = *after;
             }
         }
-        let current = lease.service(&self.subject.service).map_or(0, |live| live.version);
+        let current = state.service(&self.subject.service).map_or(0, |live| live.version);
         (current == write.replaces).then_some(write)
     }
 
@@ -85,9 +85,10 @@ impl ServiceWrite {
 pub struct Granted {
     /// `None` leaves the choice to the apiserver.
     pub node_port: Option<u16>,
-    /// An entry to add, on the same NodePort.
-    pub twin: Option<Twin>,
-    /// For it and for the twin. `None` leaves them as they are.
+    /// An entry to add, on the same NodePort. Replicas of 0.1.0 know it by another name.
+    #[serde(rename = "twin")]
+    pub pair: Option<Pair>,
+    /// For it and for that one. `None` leaves them as they are.
     #[serde(default)]
     pub target_ports: [Option<u16>; 2],
 }
@@ -134,14 +135,14 @@ pub enum Source<'a> {
     Anywhere(&'a Ledger),
 }
 
-pub fn slots(lease: &Lease) -> Vec<Slot> {
-    let reservation = lease.reservation().filter(|r| r.status.phase != Phase::Released);
-    reservation.map(|reservation| goal::assigned(reservation, lease)).unwrap_or_default()
+pub fn slots(state: &BidState) -> Vec<Slot> {
+    let reservation = state.reservation().filter(|r| r.status.phase != Phase::Released);
+    reservation.map(|reservation| goal::assigned(reservation, state)).unwrap_or_default()
 }
 
 /// The port to hand over to each of the targets that can have one.
-fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
-    let reservation = lease.reservation();
+fn offers(targets: &[Target], state: &BidState, source: Source) -> Vec<Slot> {
+    let reservation = state.reservation();
     let ledger = match source {
         Source::Nothing => return Vec::new(),
         Source::Anywhere(ledger)
@@ -153,9 +154,9 @@ fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
     };
     // A reservation that has expired remembers its ports.
     let slots =
-        reservation.map(|reservation| goal::assigned(reservation, lease)).unwrap_or_default();
+        reservation.map(|reservation| goal::assigned(reservation, state)).unwrap_or_default();
     let promised: Vec<_> = reservation.iter().flat_map(|r| r.status.promised()).collect();
-    let is_claimed = |port| promised.contains(&port) || lease.in_transit(port);
+    let is_claimed = |port| promised.contains(&port) || state.in_transit(port);
     let seems_free = |port, ledger: &Ledger| {
         ledger.is_free(port) || (is_claimed(port) && !ledger.in_service(port))
     };
@@ -164,13 +165,13 @@ fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
     for target in targets {
         match port_of(&slots, target) {
             Some(port)
-                if lease.hold_of(port).is_some() || ledger.is_some_and(|l| seems_free(port, l)) =>
+                if state.hold_of(port).is_some() || ledger.is_some_and(|l| seems_free(port, l)) =>
             {
                 offers.push(Slot { port, target: Some(target.clone()) });
             }
             // It may yet be had, and if not, the apiserver's choice takes its place.
-            Some(port) if is_claimed(port) || lease.has(port) => {}
-            _ if lease.entry(target).is_some() => unserved.push(target),
+            Some(port) if is_claimed(port) || state.has(port) => {}
+            _ if state.entry(target).is_some() => unserved.push(target),
             _ => {}
         }
     }
@@ -181,26 +182,26 @@ fn offers(targets: &[Target], lease: &Lease, source: Source) -> Vec<Slot> {
 }
 
 /// A running Service keeps a second protocol that it has or is meant to have, and never gains one.
-fn twin(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool) -> Option<Twin> {
+fn pair(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool) -> Option<Pair> {
     let is_paired = |live: &Service| {
         port.is_some_and(|port| live.has_pair(port)) || live.intent.is_pair(&entry.target, port)
     };
-    entry.twin.filter(|_| live.map_or(pairing, is_paired))
+    entry.pair.filter(|_| live.map_or(pairing, is_paired))
 }
 
-pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source) -> Grant {
-    let Some(mut write) = sent.up_to_date(lease).filter(|write| write.subject.is_known(lease))
+pub fn grant(sent: &ServiceWrite, state: &BidState, policy: &Policy, source: Source) -> Grant {
+    let Some(mut write) = sent.up_to_date(state).filter(|write| write.subject.is_known(state))
     else {
         return Grant::default();
     };
     // An update may name as its container port the very number that passthrough had put there.
     for port in &mut write.ports {
         let as_written = ServicePort { container_port: port.target_port, ..*port };
-        if lease.entry(&as_written.target(&write.subject.service)).is_some() {
+        if state.entry(&as_written.target(&write.subject.service)).is_some() {
             *port = as_written;
         }
     }
-    let (slots, service) = (slots(lease), &write.subject.service);
+    let (slots, service) = (slots(state), &write.subject.service);
     let differs = |port: &ServicePort| {
         let target = port.target(service);
         write.intent.port_of(&target).is_some_and(|meant| port_of(&slots, &target) != Some(meant))
@@ -209,20 +210,20 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source
         // Its intent must land as it is, for the controller to follow.
         return Grant::default();
     }
-    let told: HashSet<_> = lease.reservation().iter().flat_map(|r| r.status.promised()).collect();
-    let live = lease.service(service).map(|live| &**live);
+    let told: HashSet<_> = state.reservation().iter().flat_map(|r| r.status.promised()).collect();
+    let live = state.service(service).map(|live| &**live);
     // An update that changes no Manifest makes no pods. The controller will ask those that run.
     let makes_pods =
         live.is_none_or(|live| live.manifest_version != write.subject.manifest_version);
     let listening =
-        Listening::of(lease, service, policy).filter(|one| one.is_decided || makes_pods);
+        Listening::of(state, service, policy).filter(|one| one.is_decided || makes_pods);
     let first_on = |port| write.ports.iter().position(|entry| entry.service_port == port);
     let is_asked_for = |port| write.ports.iter().any(|entry| entry.node_port == Some(port));
     let unset = write.ports.iter().enumerate().filter(|(index, entry)| {
         entry.node_port.is_none() && first_on(entry.service_port) == Some(*index)
     });
     let unset: Vec<_> = unset.map(|(_, entry)| entry.target(service)).collect();
-    let offers = offers(&unset, lease, source);
+    let offers = offers(&unset, state, source);
 
     let version = (write.replaces != sent.replaces).then_some(write.replaces);
     let (mut grant, mut intended) = (Grant { version, ..Grant::default() }, Vec::new());
@@ -238,29 +239,29 @@ pub fn grant(sent: &ServiceWrite, lease: &Lease, policy: &Policy, source: Source
         };
         let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
         let alone = write.ports.iter().filter(same_port).count() == 1;
-        let entry = lease.entry(&target).filter(|_| alone);
-        let twin = entry.and_then(|entry| twin(entry, live, node_port, policy.pairing));
+        let entry = state.entry(&target).filter(|_| alone);
+        let pair = entry.and_then(|entry| pair(entry, live, node_port, policy.pairing));
         grant.promised.extend(promised);
         // After a restore the status may still be empty, and the intent is all there is.
         let restored = write.intent.port_of(&target).filter(|_| told.is_empty());
         let meant = promised.filter(|port| told.contains(port)).or(restored).or(node_port);
-        let is_pair = twin.is_some() || !alone;
+        let is_pair = pair.is_some() || !alone;
         // In an update the apiserver would choose a number for each protocol. It is added later.
-        let twin = twin.filter(|_| live.is_none() || node_port.is_some());
+        let pair = pair.filter(|_| live.is_none() || node_port.is_some());
         let leads_to = |container_port| target_port(listening, container_port, meant);
         let target_ports = [
             first.is_none().then_some(target.container_port),
-            twin.map(|twin| twin.container_port),
+            pair.map(|pair| pair.container_port),
         ];
         grant.entries.push(Granted {
             node_port,
-            twin,
+            pair,
             target_ports: target_ports.map(|port| port.map(leads_to)),
         });
         intended.push(Intended::new(&target, meant, leads_to(target.container_port), is_pair));
 
         let needs_hand_over = |port: &u16| {
-            let is_held = !matches!(source, Source::Nothing) && lease.hold_of(*port).is_some();
+            let is_held = !matches!(source, Source::Nothing) && state.hold_of(*port).is_some();
             first.is_none() && (is_held || offers.iter().any(|offer| offer.port == *port))
         };
         grant.from_hold.extend(node_port.filter(needs_hand_over));
@@ -284,29 +285,29 @@ pub struct Variables {
     pub complete: bool,
 }
 
-pub fn variables(subject: &Subject, lease: &Lease, policy: &Policy) -> Variables {
-    if !subject.is_known(lease) || lease.content().is_none() {
+pub fn variables(subject: &Subject, state: &BidState, policy: &Policy) -> Variables {
+    if !subject.is_known(state) || state.content().is_none() {
         return Variables::default();
     }
-    let slots = slots(lease);
-    let promised: Vec<_> = lease.reservation().iter().flat_map(|r| r.status.promised()).collect();
-    let is_awaited = |port| lease.memory.claim.contains(&port) || lease.refusal(port).is_some();
+    let slots = slots(state);
+    let promised: Vec<_> = state.reservation().iter().flat_map(|r| r.status.promised()).collect();
+    let is_awaited = |port| state.memory.claim.contains(&port) || state.refusal(port).is_some();
     // A Service is moved only to a port that the status has, so a pod is told of no other.
     let is_ours = |port| match promised.contains(&port) {
-        true => lease.has(port) || lease.in_transit(port) || is_awaited(port),
-        false => lease.user_of(port).is_some() || lease.in_transit(port),
+        true => state.has(port) || state.in_transit(port) || is_awaited(port),
+        false => state.user_of(port).is_some() || state.in_transit(port),
     };
     let with_port = |entry: &Entry| {
         let port = port_of(&slots, &entry.target).filter(|port| is_ours(*port))?;
-        let live = lease.service(&entry.target.service).map(|live| &**live);
-        let twin = twin(entry, live, Some(port), policy.pairing);
-        Some((Entry { target: entry.target.clone(), twin }, port))
+        let live = state.service(&entry.target.service).map(|live| &**live);
+        let pair = pair(entry, live, Some(port), policy.pairing);
+        Some((Entry { target: entry.target.clone(), pair }, port))
     };
-    let entries: Vec<_> = lease.entries().iter().filter_map(with_port).collect();
-    let complete = entries.len() == lease.entries().len();
+    let entries: Vec<_> = state.entries().iter().filter_map(with_port).collect();
+    let complete = entries.len() == state.entries().len();
     let mut ports = variables::variables(&entries, &subject.service);
     ports.extend(
-        Listening::of(lease, &subject.service, policy)
+        Listening::of(state, &subject.service, policy)
             .into_iter()
             .flat_map(|one| one.variables(&entries)),
     );
@@ -315,11 +316,11 @@ pub fn variables(subject: &Subject, lease: &Lease, policy: &Policy) -> Variables
 
 /// The hand-overs that an earlier leader may have left under way: promised ports that are nowhere,
 /// for entries that no Service has yet.
-pub fn inherited_transits(lease: &Lease, until: Timestamp) -> Vec<Transit> {
+pub fn inherited_transits(state: &BidState, until: Timestamp) -> Vec<Transit> {
     let mut transits: Vec<Transit> = Vec::new();
-    for slot in slots(lease).into_iter().filter(|slot| !lease.has(slot.port)) {
+    for slot in slots(state).into_iter().filter(|slot| !state.has(slot.port)) {
         let Some(target) = &slot.target else { continue };
-        let (service, live) = (target.service.clone(), lease.service(&target.service));
+        let (service, live) = (target.service.clone(), state.service(&target.service));
         if live.is_some_and(|live| live.routes().iter().any(|(_, route)| route == target)) {
             continue;
         }

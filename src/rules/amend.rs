@@ -4,13 +4,13 @@
 use super::{
     assign::{Slot, port_of},
     eviction,
-    facts::{Lease, PodVariables, Service},
+    facts::{BidState, PodVariables, Service},
     goal::Situation,
     passthrough::{Listening, target_port},
 };
 use crate::{
     akash::{
-        layout::{Target, Twin},
+        layout::{Pair, Target},
         variables::{LISTEN_PREFIX, by_protocol},
     },
     contract::intent::{Intended, Intent},
@@ -21,7 +21,7 @@ pub struct Amendment {
     pub intent: Intent,
     /// The new target ports, by the index of their entries.
     pub targets: Vec<(usize, u16)>,
-    pub twins: Vec<Dropped>,
+    pub pairs: Vec<Dropped>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,19 +29,19 @@ pub struct Dropped {
     pub service_port: u16,
     pub node_port: u16,
     pub target_port: u16,
-    pub twin: Twin,
+    pub pair: Pair,
 }
 
-fn absent_twin(lease: &Lease, service: &Service, port: u16, target: &Target) -> Option<Twin> {
-    lease.entry(target)?.twin.filter(|_| !service.has_pair(port))
+fn absent_pair(state: &BidState, service: &Service, port: u16, target: &Target) -> Option<Pair> {
+    state.entry(target)?.pair.filter(|_| !service.has_pair(port))
 }
 
 /// Where the intent does not say, what the pods were told does. 0.1.0 wrote no intent, and told the
 /// pods of both protocols if it made a pair.
 pub fn must_ask_pods(at: &Situation, service: &Service) -> bool {
-    let lacks_one = |(port, target): &_| absent_twin(at.lease, service, *port, target).is_some();
+    let lacks_one = |(port, target): &_| absent_pair(at.state, service, *port, target).is_some();
     (service.intent.is_empty() && service.routes().iter().any(lacks_one))
-        || Listening::of(at.lease, service.service(), at.policy)
+        || Listening::of(at.state, service.service(), at.policy)
             .is_some_and(|listening| !listening.is_decided)
 }
 
@@ -51,11 +51,11 @@ fn listening<'a>(
     service: &Service,
     pods: &[PodVariables],
 ) -> Option<Listening<'a>> {
-    let listening = Listening::of(at.lease, service.service(), at.policy)?;
+    let listening = Listening::of(at.state, service.service(), at.policy)?;
     let stays_untold = |pod: &PodVariables| {
         let may_go = !pod.is_complete
             && at.policy.evicts
-            && eviction::is_late(pod.created, at.lease, at.term.installed);
+            && eviction::is_late(pod.created, at.state, at.term.installed);
         !may_go && !pod.ports.iter().any(|(name, _)| name.starts_with(LISTEN_PREFIX))
     };
     Some(if !listening.is_decided && pods.iter().any(stays_untold) {
@@ -72,27 +72,27 @@ pub fn amendment(
     service: &Service,
     pods: &[PodVariables],
 ) -> Amendment {
-    let (lease, listening) = (at.lease, listening(at, service, pods));
+    let (state, listening) = (at.state, listening(at, service, pods));
     let (mut entries, mut amendment) = (Vec::new(), Amendment::default());
     for (port, target) in service.routes() {
         let meant = port_of(slots, &target).unwrap_or(port);
         let leads_to = |container_port| target_port(listening, container_port, Some(meant));
-        let had = |twin: &Twin| {
-            let told = (by_protocol(twin.container_port, twin.protocol), meant);
+        let had = |pair: &Pair| {
+            let told = (by_protocol(pair.container_port, pair.protocol), meant);
             service.intent.is_pair(&target, Some(meant))
                 || (service.intent.is_empty() && pods.iter().any(|pod| pod.ports.contains(&told)))
         };
-        let dropped = absent_twin(lease, service, port, &target).filter(had);
+        let dropped = absent_pair(state, service, port, &target).filter(had);
         let is_pair = service.has_pair(port) || dropped.is_some();
         entries.push(Intended::new(&target, Some(meant), leads_to(target.container_port), is_pair));
-        amendment.twins.extend(dropped.map(|twin| Dropped {
+        amendment.pairs.extend(dropped.map(|pair| Dropped {
             service_port: target.service_port,
             node_port: port,
-            target_port: leads_to(twin.container_port),
-            twin,
+            target_port: leads_to(pair.container_port),
+            pair,
         }));
         for (container_port, protocol) in
-            lease.entry(&target).into_iter().flat_map(|entry| entry.container_ports())
+            state.entry(&target).into_iter().flat_map(|entry| entry.container_ports())
         {
             let index = service
                 .ports
@@ -108,7 +108,7 @@ pub fn amendment(
 
 pub fn is_needed(at: &Situation, slots: &[Slot], service: &Service) -> bool {
     let as_it_is = Amendment { intent: service.intent.clone(), ..Amendment::default() };
-    at.lease.has_live_namespace()
+    at.state.has_live_namespace()
         && !service.deleting
         && amendment(at, slots, service, &[]) != as_it_is
 }
@@ -132,19 +132,19 @@ mod tests {
     };
 
     /// Its one entry is 53, on NodePort 1.
-    fn lease(intent: &str) -> Lease {
+    fn state(intent: &str) -> BidState {
         let web = &[("web", 53, 53)];
-        let mut lease = Scene::new(1).deployed(web).service(web, &[1]).lease();
-        Arc::make_mut(&mut lease.services[0]).intent = Intent::parse(intent);
-        lease
+        let mut state = Scene::new(1).deployed(web).service(web, &[1]).state();
+        Arc::make_mut(&mut state.services[0]).intent = Intent::parse(intent);
+        state
     }
 
-    fn amend(lease: &Lease, policy: &Policy, pod: PodVariables) -> Amendment {
+    fn amend(state: &BidState, policy: &Policy, pod: PodVariables) -> Amendment {
         let (ledger, term) =
             (&Ledger::new("1-6".parse().unwrap()), Term { installed: at(5), ..Term::default() });
-        let at = Situation { lease, ledger, turn: Ok(()), former: None, policy, term, now: at(9) };
-        let pods = Vec::from_iter(must_ask_pods(&at, &lease.services[0]).then_some(pod));
-        amendment(&at, &[], &lease.services[0], &pods)
+        let at = Situation { state, ledger, turn: Ok(()), former: None, policy, term, now: at(9) };
+        let pods = Vec::from_iter(must_ask_pods(&at, &state.services[0]).then_some(pod));
+        amendment(&at, &[], &state.services[0], &pods)
     }
 
     #[test]
@@ -162,16 +162,16 @@ mod tests {
             ("", 2, true, single),
         ];
         for (intent, told, has_both, expected) in cases {
-            let mut lease = lease(intent);
-            let twin = has_both.then_some(Twin { index: 1, container_port: 53, protocol: Udp });
-            Arc::make_mut(lease.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].twin =
-                twin;
+            let mut state = state(intent);
+            let second = has_both.then_some(Pair { index: 1, container_port: 53, protocol: Udp });
+            Arc::make_mut(state.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].pair =
+                second;
             let pod = PodVariables {
                 ports: vec![(by_protocol(53, Udp), told)],
                 ..PodVariables::default()
             };
-            let amendment = amend(&lease, &policy(), pod);
-            let result = (amendment.intent.to_string(), amendment.twins.len());
+            let amendment = amend(&state, &policy(), pod);
+            let result = (amendment.intent.to_string(), amendment.pairs.len());
             assert_eq!(result, (expected.into(), usize::from(expected == pair)), "{intent} {told}");
         }
     }
@@ -205,11 +205,11 @@ mod tests {
             ("declined before an update", r#"{"offAt":0}"#, &usual, told(), true),
         ];
         for (name, decided, policy, pod, is_on) in cases {
-            let mut lease = lease(&format!(r#"{{"ports":[],"passthrough":{decided}}}"#));
+            let mut state = state(&format!(r#"{{"ports":[],"passthrough":{decided}}}"#));
             let wish = Wish::read("web", ["AKASH_PORT_PASSTHROUGH=53"], &[global(53, 53, Tcp)]);
-            Arc::make_mut(lease.manifest.as_mut().unwrap()).wishes.extend(wish);
+            Arc::make_mut(state.manifest.as_mut().unwrap()).wishes.extend(wish);
             assert_eq!(
-                amend(&lease, policy, pod).targets,
+                amend(&state, policy, pod).targets,
                 Vec::from_iter(is_on.then_some((0, 1))),
                 "{name}"
             );

@@ -7,9 +7,9 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     admit::{self, Subject, Variables},
-    facts::{BarePod, Lease, PodVariables, Policy},
-    lifecycle::later,
+    facts::{BarePod, BidState, PodVariables, Policy},
     passthrough::Listening,
+    time::later,
 };
 use crate::akash::{
     id::LeaseName,
@@ -36,8 +36,8 @@ pub struct Evictions {
     outdated: HashMap<(LeaseName, String), (Ports, Vec<String>)>,
 }
 
-fn of_service<'a>(lease: &'a Lease, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
-    lease.bare_pods.iter().filter(move |pod| pod.service == service)
+fn of_service<'a>(state: &'a BidState, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
+    state.bare_pods.iter().filter(move |pod| pod.service == service)
 }
 
 /// What a new pod would be given.
@@ -45,18 +45,18 @@ fn variables(
     name: LeaseName,
     service: &str,
     manifest_version: u64,
-    lease: &Lease,
+    state: &BidState,
     policy: &Policy,
 ) -> Variables {
     let subject =
         Subject { lease: name, service: service.to_owned(), manifest_version, dry_run: true };
-    admit::variables(&subject, lease, policy)
+    admit::variables(&subject, state, policy)
 }
 
 /// Whether a pod came after the install and after its reservation, and so missed the webhook.
-pub fn is_late(created: Timestamp, lease: &Lease, installed: Timestamp) -> bool {
+pub fn is_late(created: Timestamp, state: &BidState, installed: Timestamp) -> bool {
     created > installed
-        && lease.reservation().is_some_and(|reservation| created >= reservation.created)
+        && state.reservation().is_some_and(|reservation| created >= reservation.created)
 }
 
 /// A variable that its successor would have: one that the pod refers to in vain, or that says where
@@ -64,10 +64,10 @@ pub fn is_late(created: Timestamp, lease: &Lease, installed: Timestamp) -> bool 
 pub fn cause(
     pod: &BarePod,
     found: &PodVariables,
-    lease: &Lease,
+    state: &BidState,
     policy: &Policy,
 ) -> Option<String> {
-    let given = variables(pod.lease, &pod.service, pod.manifest_version, lease, policy).ports;
+    let given = variables(pod.lease, &pod.service, pod.manifest_version, state, policy).ports;
     let would_have =
         |name: &&String| *name == HOST || given.iter().any(|(given, _)| given == *name);
     let passed = || given.iter().find(|one| listens_elsewhere(found, one)).map(|(name, _)| name);
@@ -84,15 +84,15 @@ impl Evictions {
     /// The services whose pods have not been seen to listen on these ports.
     pub fn unexamined<'a>(
         &mut self,
-        leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+        states: impl Iterator<Item = (LeaseName, &'a BidState)>,
         policy: &Policy,
     ) -> Vec<((LeaseName, String), Ports)> {
         let mut expected = HashMap::new();
-        for (name, lease) in leases {
+        for (name, state) in states {
             for service in
-                Listening::all(lease, policy).filter(|one| one.is_decided).map(Listening::service)
+                Listening::all(state, policy).filter(|one| one.is_decided).map(Listening::service)
             {
-                let Variables { mut ports, complete } = variables(name, service, 0, lease, policy);
+                let Variables { mut ports, complete } = variables(name, service, 0, state, policy);
                 ports.retain(|(name, _)| name.starts_with(LISTEN_PREFIX));
                 expected.extend(complete.then(|| ((name, service.to_owned()), ports)));
             }
@@ -126,31 +126,31 @@ impl Evictions {
     /// The oldest pod that may be evicted, if it proves to have a [`cause`].
     pub fn next<'a>(
         &mut self,
-        leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+        states: impl Iterator<Item = (LeaseName, &'a BidState)>,
         policy: &Policy,
         installed: Timestamp,
         now: Timestamp,
     ) -> Option<Arc<BarePod>> {
-        let leases: HashMap<_, _> =
-            leases.filter(|(_, lease)| !lease.bare_pods.is_empty()).collect();
+        let states: HashMap<_, _> =
+            states.filter(|(_, state)| !state.bare_pods.is_empty()).collect();
         let pods = || {
-            leases.values().flat_map(|lease| lease.bare_pods.iter().map(move |pod| (pod, *lease)))
+            states.values().flat_map(|state| state.bare_pods.iter().map(move |pod| (pod, *state)))
         };
         self.resting = pods().filter_map(|(pod, _)| self.resting.remove_entry(&pod.uid)).collect();
         self.rounds.retain(|(name, service), (_, last)| {
             now < later(*last, PROOF)
-                || leases.get(name).is_some_and(|l| of_service(l, service).next().is_some())
+                || states.get(name).is_some_and(|l| of_service(l, service).next().is_some())
         });
 
-        let may_go = |(pod, lease): &(&Arc<BarePod>, &Lease)| {
+        let may_go = |(pod, state): &(&Arc<BarePod>, &BidState)| {
             let round = self.rounds.get(&(pod.lease, pod.service.clone()));
-            is_late(pod.created, lease, installed)
+            is_late(pod.created, state, installed)
                 && self.resting.get(&pod.uid).is_none_or(|until| *until <= now)
                 && round.is_none_or(|(before, _)| {
-                    of_service(lease, &pod.service).all(|pod| before.contains(&pod.uid))
+                    of_service(state, &pod.service).all(|pod| before.contains(&pod.uid))
                 })
-                && !lease.services.is_empty()
-                && variables(pod.lease, &pod.service, pod.manifest_version, lease, policy).complete
+                && !state.services.is_empty()
+                && variables(pod.lease, &pod.service, pod.manifest_version, state, policy).complete
         };
         pods().filter(may_go).map(|(pod, _)| pod).min_by_key(|pod| (pod.created, &pod.uid)).cloned()
     }
@@ -160,9 +160,9 @@ impl Evictions {
     }
 
     /// Before the call, which may take effect whatever its reply.
-    pub fn attempt(&mut self, pod: &BarePod, lease: &Lease, now: Timestamp) {
+    pub fn attempt(&mut self, pod: &BarePod, state: &BidState, now: Timestamp) {
         self.resting.insert(pod.uid.clone(), later(now, RETRY));
-        let before = || (of_service(lease, &pod.service).map(|pod| pod.uid.clone()).collect(), now);
+        let before = || (of_service(state, &pod.service).map(|pod| pod.uid.clone()).collect(), now);
         self.rounds.entry((pod.lease, pod.service.clone())).or_insert_with(before).1 = now;
     }
 }
@@ -176,11 +176,11 @@ mod tests {
     };
 
     /// Each pod has the time at which it was made for a name.
-    fn lease(made: &[i64]) -> Lease {
+    fn state(made: &[i64]) -> BidState {
         let web = &[("web", 1, 1)];
-        let mut lease =
-            Scene::new(1).phase(Phase::Allocated, &[1]).deployed(web).service(web, &[1]).lease();
-        let name = lease.reservations[0].lease;
+        let mut state =
+            Scene::new(1).phase(Phase::Allocated, &[1]).deployed(web).service(web, &[1]).state();
+        let name = state.reservations[0].lease;
         let pod = |made: &i64| {
             let (service, uid) = ("web".into(), made.to_string());
             Arc::new(BarePod {
@@ -192,8 +192,8 @@ mod tests {
                 manifest_version: 1,
             })
         };
-        lease.bare_pods = made.iter().map(pod).collect();
-        lease
+        state.bare_pods = made.iter().map(pod).collect();
+        state
     }
 
     #[test]
@@ -215,15 +215,15 @@ mod tests {
         for (name, installed, looks) in cases {
             let mut evictions = Evictions::default();
             for (now, pods, expected) in looks {
-                let lease = lease(pods);
-                let leases = [(lease.reservations[0].lease, &lease)].into_iter();
-                let next = evictions.next(leases, &policy(), at(installed), at(*now));
+                let state = state(pods);
+                let states = [(state.reservations[0].lease, &state)].into_iter();
+                let next = evictions.next(states, &policy(), at(installed), at(*now));
                 assert_eq!(
                     next.as_ref().map(|pod| pod.created),
                     expected.map(at),
                     "{name} at {now}"
                 );
-                next.inspect(|pod| evictions.attempt(pod, &lease, at(*now)));
+                next.inspect(|pod| evictions.attempt(pod, &state, at(*now)));
             }
         }
     }
@@ -241,7 +241,7 @@ mod tests {
                 ..PodVariables::default()
             }
         };
-        let service = (lease(&[]).reservations[0].lease, "web".to_owned());
+        let service = (state(&[]).reservations[0].lease, "web".to_owned());
         let mut next = |pods: &[PodVariables]| {
             evictions
                 .examine(service.clone(), &vec![(name.clone(), 1)], pods)
@@ -257,7 +257,7 @@ mod tests {
 
     #[test]
     fn a_pod_goes_only_for_a_variable_that_its_successor_would_have() {
-        let lease = lease(&[1]);
+        let state = state(&[1]);
         for (missed, is_managed, expected) in [
             ("AKASH_EXTERNAL_PORT_1", true, true),
             (HOST, true, true),
@@ -267,7 +267,7 @@ mod tests {
             let found =
                 PodVariables { missed: vec![missed.into()], is_managed, ..PodVariables::default() };
             assert_eq!(
-                cause(&lease.bare_pods[0], &found, &lease, &policy()).is_some(),
+                cause(&state.bare_pods[0], &found, &state, &policy()).is_some(),
                 expected,
                 "{missed}"
             );

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{assign::Slot, status::Report, waiting::Limits};
+use super::{assign::Slot, report::Report};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
@@ -41,6 +41,13 @@ pub struct Policy {
     pub limits: Limits,
     /// Only then is the chain's word that a lease is live kept up to date.
     pub follows_chain: bool,
+}
+
+/// On the ports of open bids.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub per_owner: usize,
+    pub open_bids: usize,
 }
 
 /// What the leader found when it took over.
@@ -106,7 +113,7 @@ pub enum Role {
         lease: LeaseName,
         service: String,
     },
-    Stranger,
+    Foreign,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -150,7 +157,7 @@ impl Service {
     pub fn lease(&self) -> Option<LeaseName> {
         match self.role {
             Role::Hold { lease, .. } | Role::Lease { lease, .. } => Some(lease),
-            Role::Stranger => None,
+            Role::Foreign => None,
         }
     }
 
@@ -316,8 +323,9 @@ impl Memory {
     }
 }
 
+/// All that is known about one bid, and about its lease if it has won.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Lease {
+pub struct BidState {
     pub reservations: Vec<Arc<Reservation>>,
     /// The oldest version first.
     pub holds: Vec<Arc<Service>>,
@@ -329,7 +337,7 @@ pub struct Lease {
     pub memory: Memory,
 }
 
-impl Lease {
+impl BidState {
     /// The one reservation of the bid that may have ports.
     pub fn reservation(&self) -> Option<&Arc<Reservation>> {
         self.reservations.iter().min_by_key(|reservation| {

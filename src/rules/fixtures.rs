@@ -35,7 +35,7 @@ pub fn policy() -> Policy {
         pairing: true,
         passthrough: true,
         evicts: true,
-        limits: super::waiting::Limits { per_owner: 256, open_bids: 1334 },
+        limits: Limits { per_owner: 256, open_bids: 1334 },
         follows_chain: true,
     }
 }
@@ -43,7 +43,7 @@ pub fn policy() -> Policy {
 pub fn entries(routes: &[Route]) -> Vec<Entry> {
     routes
         .iter()
-        .map(|&(name, from, to)| Entry { target: target(name, from, to), twin: None })
+        .map(|&(name, from, to)| Entry { target: target(name, from, to), pair: None })
         .collect()
 }
 
@@ -76,15 +76,15 @@ pub fn hold(record: &[u16], new: &holds::New) -> Service {
     service(&lease.hold_name(number), role, new.ports.iter().map(|&port| (port, port, port)))
 }
 
-pub fn add_hold(lease: &mut Lease, record: &[u16], new: &holds::New) {
-    lease.holds.push(Arc::new(hold(record, new)));
+pub fn add_hold(state: &mut BidState, record: &[u16], new: &holds::New) {
+    state.holds.push(Arc::new(hold(record, new)));
 }
 
 /// A lease, built up a fact at a time.
 #[derive(Clone)]
 pub struct Scene {
     reservation: Reservation,
-    lease: Lease,
+    state: BidState,
 }
 
 impl Scene {
@@ -103,7 +103,7 @@ impl Scene {
             spec: Spec { bid: bid(1), count, ttl_seconds: None, outcome: None },
             status: Status::default(),
         };
-        Self { reservation, lease: Lease::default() }
+        Self { reservation, state: BidState::default() }
     }
 
     /// The n-th bid to arrive.
@@ -164,8 +164,8 @@ impl Scene {
 
     pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
         let new =
-            holds::New { number: holds::unused_number(&self.lease, 0), ports: ports.to_vec() };
-        add_hold(&mut self.lease, record, &new);
+            holds::New { number: holds::unused_number(&self.state, 0), ports: ports.to_vec() };
+        add_hold(&mut self.state, record, &new);
         self
     }
 
@@ -178,13 +178,13 @@ impl Scene {
             content,
             wishes: Vec::new(),
         };
-        self.lease.manifest = Some(Arc::new(manifest));
+        self.state.manifest = Some(Arc::new(manifest));
         self
     }
 
     pub fn deployed(mut self, routes: &[Route]) -> Self {
         let namespace = Namespace { lease: self.reservation.lease, terminating: false };
-        self.lease.namespace = Some(Arc::new(namespace));
+        self.state.namespace = Some(Arc::new(namespace));
         self.manifest(routes)
     }
 
@@ -193,13 +193,13 @@ impl Scene {
         let name = routes[0].0;
         let role = Role::Lease { lease: self.reservation.lease, service: name.into() };
         let ports = routes.iter().zip(ports).map(|(&(_, from, to), &port)| (from, to, port));
-        self.lease.services.push(Arc::new(service(&format!("{name}-np"), role, ports)));
+        self.state.services.push(Arc::new(service(&format!("{name}-np"), role, ports)));
         self
     }
 
     /// The last Service is meant to have `ports`, in the order of its entries.
     pub fn intending(mut self, ports: &[u16]) -> Self {
-        let service = Arc::make_mut(self.lease.services.last_mut().unwrap());
+        let service = Arc::make_mut(self.state.services.last_mut().unwrap());
         let intended = |((_, target), port): ((u16, _), &u16)| {
             Intended::new(&target, Some(*port), target.container_port, false)
         };
@@ -208,8 +208,8 @@ impl Scene {
         self
     }
 
-    pub fn lease(mut self) -> Lease {
-        self.lease.reservations.push(Arc::new(self.reservation));
-        self.lease
+    pub fn state(mut self) -> BidState {
+        self.state.reservations.push(Arc::new(self.reservation));
+        self.state
     }
 }

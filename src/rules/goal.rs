@@ -7,10 +7,10 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign::{self, Slot},
-    facts::{Lease, Policy, Refusal, Reservation, Term},
+    facts::{BidState, Policy, Refusal, Reservation, Term},
     ledger::Ledger,
-    lifecycle::later,
     repair::{self, Live, Repair},
+    time::later,
 };
 use crate::contract::{reason::Reason, resource::READY};
 
@@ -27,7 +27,7 @@ const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
 /// All that a decision about one lease may depend on.
 #[derive(Clone)]
 pub struct Situation<'a> {
-    pub lease: &'a Lease,
+    pub state: &'a BidState,
     pub ledger: &'a Ledger,
     /// Whether a Pending reservation may take ports now.
     pub turn: Result<(), Reason>,
@@ -67,7 +67,7 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
         return Goal { short: Some(short), ..Goal::default() };
     }
     let count = usize::from(reservation.spec.count);
-    let mut slots = recorded(reservation, at.lease);
+    let mut slots = recorded(reservation, at.state);
     slots.truncate(count);
     let lost = lost(reservation, &slots, at, REFUSAL_PATIENCE);
     let needed = lost.len() + count - slots.len();
@@ -100,45 +100,57 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
 /// Without it they are left to the apiserver, so that a port which nobody was told of never
 /// replaces one that a Service already has.
 pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
-    let lease = at.lease;
-    let mut slots = assigned(reservation, lease);
+    let state = at.state;
+    let mut slots = assigned(reservation, state);
     let lost = lost(reservation, &slots, at, at.policy.repair_window);
-    let (mut goal, judged) = (Goal::default(), judged(reservation, at));
 
-    let was_told = |port| reservation.status.ports.iter().any(|told| told.port == port);
-    let destinations = |live: &Live| {
-        assign::port_of(&slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
-    };
-    let staying;
-    (goal.repairs, staying) = repair::divide(lease, &judged, destinations);
-    for live in staying {
-        goal.breaks.extend(adopt(&mut slots, live).filter(|_| reservation.status.phase.promises()));
-    }
+    let (repairs, mut broken) = move_or_adopt(reservation, &mut slots, &lost, at);
+    pick_for(&mut slots, &lost, pick_more, at);
+    broken.extend(breaks(reservation, &slots, &lost, at));
 
-    let entries = lease.entries().iter().map(|entry| &entry.target);
-    let unserved: Vec<_> =
-        entries.filter(|target| pick_more && assign::position(&slots, target).is_none()).collect();
-    let needed = slots.iter().filter(|slot| lost.contains(&slot.port)).count() + unserved.len();
-    let mut picked = at.ledger.pick(needed, &assign::ports(&slots)).into_iter();
-    replace(&mut slots, &lost, &mut picked);
-    slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
-
-    goal.breaks.extend(breaks(reservation, &slots, &lost, at));
     slots.retain(|slot| !lost.contains(&slot.port));
-    goal.hold = assign::ports(&slots);
-    goal.hold.retain(|port| lease.user_of(*port).is_none() && !lease.in_transit(*port));
-    goal.slots = slots;
-    rest_refused(goal, at)
+    let mut hold = assign::ports(&slots);
+    hold.retain(|port| state.user_of(*port).is_none() && !state.in_transit(*port));
+    rest_refused(Goal { slots, hold, breaks: broken, repairs, ..Goal::default() }, at)
+}
+
+/// Each live port is moved to the one that its entry was promised, or else goes into the slots.
+fn move_or_adopt(
+    reservation: &Reservation,
+    slots: &mut Vec<Slot>,
+    lost: &[u16],
+    at: &Situation,
+) -> (Vec<Repair>, Vec<Break>) {
+    let status = &reservation.status;
+    let was_told = |port| status.ports.iter().any(|told| told.port == port);
+    let destination = |live: &Live| {
+        assign::port_of(slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
+    };
+    let live = judged(reservation, at);
+    let (repairs, staying) = repair::divide(at.state, &live, destination);
+    let broken = staying.into_iter().filter_map(|live| adopt(slots, live));
+    (repairs, broken.filter(|_| status.phase.promises()).collect())
+}
+
+/// Gives new ports to the slots whose own are lost, and with `pick_more` to entries that have no slot.
+fn pick_for(slots: &mut Vec<Slot>, lost: &[u16], pick_more: bool, at: &Situation) {
+    let targets = at.state.entries().iter().map(|entry| &entry.target);
+    let unserved: Vec<_> =
+        targets.filter(|target| pick_more && assign::position(slots, target).is_none()).collect();
+    let needed = slots.iter().filter(|slot| lost.contains(&slot.port)).count() + unserved.len();
+    let mut picked = at.ledger.pick(needed, &assign::ports(slots)).into_iter();
+    replace(slots, lost, &mut picked);
+    slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
 }
 
 /// The recorded ports, each pointed at its entry of the Manifest.
-pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
-    let mut slots = recorded(reservation, lease);
+pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
+    let mut slots = recorded(reservation, state);
     let adopting = slots.is_empty();
     // A first deploy is promised its ports in their order, wherever the apiserver has put them.
     let in_order = reservation.status.phase.promises() && !reservation.status.manifest_seen;
     let routes =
-        lease.services.iter().flat_map(|service| std::iter::repeat(service).zip(service.routes()));
+        state.services.iter().flat_map(|service| std::iter::repeat(service).zip(service.routes()));
     for (service, (port, target)) in routes {
         if adopting {
             let meant = service
@@ -153,14 +165,14 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
             spare.target = Some(target);
         }
     }
-    if let Some((_, entries)) = lease.content() {
+    if let Some((_, entries)) = state.content() {
         assign::assign(&mut slots, entries, |port, service| {
-            in_order || lease.user_of(port).is_none_or(|user| user.service() == service)
+            in_order || state.user_of(port).is_none_or(|user| user.service() == service)
         });
     }
-    follow_intents(&mut slots, lease);
+    follow_intents(&mut slots, state);
     // A port that was picked at admission is in no record yet.
-    for picked in lease.handed_over() {
+    for picked in state.handed_over() {
         if slots.iter().all(|slot| slot.port != picked.port) {
             match slots.iter_mut().find(|slot| slot.target == picked.target) {
                 Some(slot) => slot.port = picked.port,
@@ -173,13 +185,13 @@ pub fn assigned(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
 
 /// Slots that know neither the port that an entry has nor the one that it is meant to have are not
 /// those that its Service was made with. A restore has come between, and the intent is the record.
-fn follow_intents(slots: &mut Vec<Slot>, lease: &Lease) {
-    for service in lease.current_services() {
+fn follow_intents(slots: &mut Vec<Slot>, state: &BidState) {
+    for service in state.current_services() {
         for (live, target) in service.routes() {
             let Some(meant) = service.intent.port_of(&target) else { continue };
             let own = assign::position(slots, &target);
             let is_known = own.is_some_and(|own| [live, meant].contains(&slots[own].port));
-            if is_known || (meant != live && lease.user_of(meant).is_some()) {
+            if is_known || (meant != live && state.user_of(meant).is_some()) {
                 continue;
             }
             match (own, slots.iter().position(|slot| slot.port == meant)) {
@@ -196,16 +208,16 @@ fn follow_intents(slots: &mut Vec<Slot>, lease: &Lease) {
 
 /// Whether a restore has left ports that were promised out of the status. They go back in before
 /// anything else is done, so that one which then proves lost is reported.
-pub fn was_restored(reservation: &Reservation, lease: &Lease, slots: &[Slot]) -> bool {
+pub fn was_restored(reservation: &Reservation, state: &BidState, slots: &[Slot]) -> bool {
     let status = &reservation.status;
     // Without hold 0, which is created last, the ports were still being reserved.
     let by_hold = status.conditions.is_empty()
         && !status.phase.promises()
-        && lease.holds.iter().any(|hold| hold.number() == Some(0))
-        && !lease.record().iter().all(|port| lease.has(*port));
+        && state.holds.iter().any(|hold| hold.number() == Some(0))
+        && !state.record().iter().all(|port| state.has(*port));
     let by_intent = |slot: &Slot| {
         let target = slot.target.as_ref()?;
-        let service = lease.service(&target.service)?;
+        let service = state.service(&target.service)?;
         let is_off =
             service.routes().iter().any(|(live, route)| route == target && *live != slot.port);
         Some(service.intent.port_of(target)? == slot.port && is_off)
@@ -215,21 +227,22 @@ pub fn was_restored(reservation: &Reservation, lease: &Lease, slots: &[Slot]) ->
     by_hold || unlisted.filter_map(by_intent).any(|is_so| is_so)
 }
 
-/// The hold's record, with the status's targets. The hold is written first, so it is never the
-/// older of the two, unless it forgets a port in use: then a deposed leader wrote it.
-fn recorded(reservation: &Reservation, lease: &Lease) -> Vec<Slot> {
-    let (record, status) = (lease.record(), &reservation.status.ports);
-    let forgotten = |port: u16| !record.contains(&port) && lease.user_of(port).is_some();
-    let mut slots: Vec<_> = if record.is_empty() || status.iter().any(|old| forgotten(old.port)) {
-        status.iter().map(|old| Slot { port: old.port, target: old.target() }).collect()
-    } else {
-        let slot = |(index, &port): (usize, &u16)| {
-            let replaced = status.get(index).filter(|old| !record.contains(&old.port));
-            let old = status.iter().find(|old| old.port == port).or(replaced);
-            Slot { port, target: old.and_then(|old| old.target()) }
-        };
-        record.iter().enumerate().map(slot).collect()
+/// The ports of the hold's record, with the status's targets.
+fn recorded(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
+    let (record, status) = (state.record(), &reservation.status.ports);
+    // The hold is written first, so it is the newer of the two, unless a deposed leader wrote it.
+    let forgets_a_live_port =
+        status.iter().any(|old| !record.contains(&old.port) && state.user_of(old.port).is_some());
+    let listed: Vec<_> = status.iter().map(|old| old.port).collect();
+    let ports = if record.is_empty() || forgets_a_live_port { &listed } else { record };
+
+    // A port that is new to the status has replaced the one in its position.
+    let slot = |(index, &port): (usize, &u16)| {
+        let replaced = status.get(index).filter(|old| !ports.contains(&old.port));
+        let old = status.iter().find(|old| old.port == port).or(replaced);
+        Slot { port, target: old.and_then(|old| old.target()) }
     };
+    let mut slots: Vec<_> = ports.iter().enumerate().map(slot).collect();
     let mut seen = std::collections::HashSet::new();
     slots.retain(|slot| seen.insert(slot.port));
     slots
@@ -250,11 +263,11 @@ fn lost(
             return !at.ledger.is_free(*port);
         }
         let is_final = |refusal: &Refusal| refusal.length() >= patience || at.ledger.is_lost(*port);
-        at.lease.refusal(*port).is_some_and(is_final)
-            && target.as_ref().is_none_or(|target| !at.lease.expects_a_write(&target.service))
+        at.state.refusal(*port).is_some_and(is_final)
+            && target.as_ref().is_none_or(|target| !at.state.expects_a_write(&target.service))
     };
     let away =
-        slots.iter().filter(|slot| !at.lease.has(slot.port) && !at.lease.in_transit(slot.port));
+        slots.iter().filter(|slot| !at.state.has(slot.port) && !at.state.in_transit(slot.port));
     away.filter(|slot| is_lost(slot)).map(|slot| slot.port).collect()
 }
 
@@ -271,10 +284,10 @@ fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u
 
 /// Leaves out of the hold, for a moment, the ports that were just refused.
 fn rest_refused(mut goal: Goal, at: &Situation) -> Goal {
-    for refusal in &at.lease.memory.refusals {
+    for refusal in &at.state.memory.refusals {
         let retry =
             later(refusal.last, (refusal.length() / 4).clamp(REFUSAL_RETRY, REFUSAL_PATIENCE));
-        if at.now < retry && goal.hold.contains(&refusal.port) && !at.lease.has(refusal.port) {
+        if at.now < retry && goal.hold.contains(&refusal.port) && !at.state.has(refusal.port) {
             goal.hold.retain(|port| *port != refusal.port);
             goal.retry = goal.retry.max(Some(retry));
         }
@@ -290,8 +303,8 @@ fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situatio
     let describe = |(index, &port): (usize, &u16)| {
         let instead = slots.get(index).map(|slot| slot.port);
         let instead = instead.filter(|port| has.contains(port) && !promised.contains(port));
-        let adopted = instead.is_some_and(|instead| at.lease.user_of(instead).is_some());
-        let refused = at.lease.refusal(port).is_some();
+        let adopted = instead.is_some_and(|instead| at.state.user_of(instead).is_some());
+        let refused = at.state.refusal(port).is_some();
         let reason = if adopted && !refused { Reason::RepairTooLate } else { Reason::PortLost };
         Break { promised: port, instead, reason }
     };
@@ -300,7 +313,7 @@ fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situatio
 
 fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
     let mut judged = Vec::new();
-    for service in at.lease.current_services() {
+    for service in at.state.current_services() {
         // Its last change need not be the one that made it wrong, if nobody was watching before.
         let unwatched =
             at.term.after_absence && service.changed.as_second() < at.term.began.as_second();

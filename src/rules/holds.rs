@@ -5,7 +5,7 @@
 
 use ipnet::IpNet;
 
-use super::{assign::Slot, facts::Lease};
+use super::{assign::Slot, facts::BidState};
 
 /// A hold of this many takes 2 s to create or delete with etcd 50 ms away. Each costs a cluster IP.
 pub const MOST_PORTS: usize = 16;
@@ -31,18 +31,18 @@ pub struct New {
 
 /// The first of the holds that `unheld` needs. The last gets number 0 if it can: its ports are the
 /// last to be handed over, so the hold of that name is there for as long as any is.
-pub fn next(lease: &Lease, unheld: &[Slot]) -> Option<New> {
+pub fn next(state: &BidState, unheld: &[Slot]) -> Option<New> {
     fn service(slot: &Slot) -> Option<&str> {
         slot.target.as_ref().map(|target| &*target.service)
     }
     let first = service(unheld.first()?);
     let alike = unheld.iter().filter(|slot| service(slot) == first);
     let ports: Vec<_> = alike.take(MOST_PORTS).map(|slot| slot.port).collect();
-    Some(New { number: unused_number(lease, u16::from(ports.len() < unheld.len())), ports })
+    Some(New { number: unused_number(state, u16::from(ports.len() < unheld.len())), ports })
 }
 
-pub fn unused_number(lease: &Lease, least: u16) -> u16 {
-    let is_unused = |number: &u16| lease.holds.iter().all(|hold| hold.number() != Some(*number));
+pub fn unused_number(state: &BidState, least: u16) -> u16 {
+    let is_unused = |number: &u16| state.holds.iter().all(|hold| hold.number() != Some(*number));
     (least..u16::MAX).find(is_unused).unwrap_or(u16::MAX)
 }
 
@@ -83,11 +83,11 @@ mod tests {
                 targets.flat_map(|(n, size)| vec![Some(target(&n.to_string(), 1, 1)); *size]);
             let targets = targets.chain(vec![None; spares]).zip(1..);
             let mut unheld: Vec<_> = targets.map(|(target, port)| Slot { port, target }).collect();
-            let (mut lease, mut made) = (Lease::default(), Vec::new());
-            while let Some(new) = next(&lease, &unheld) {
+            let (mut state, mut made) = (BidState::default(), Vec::new());
+            while let Some(new) = next(&state, &unheld) {
                 unheld.retain(|slot| !new.ports.contains(&slot.port));
                 made.push((new.number, new.ports.len()));
-                add_hold(&mut lease, &[], &new);
+                add_hold(&mut state, &[], &new);
             }
             assert_eq!(made, expected);
         }

@@ -9,7 +9,7 @@ use super::range::PortRange;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
-    /// A hold or a stranger's Service has it.
+    /// A hold or a foreign Service has it.
     Service,
     /// A lease's Service has it.
     Lease,

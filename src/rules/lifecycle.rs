@@ -2,7 +2,10 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::facts::{Lease, Policy, Reservation};
+use super::{
+    facts::{BidState, Policy, Reservation},
+    time::{after, later},
+};
 use crate::contract::{
     reason::Reason,
     resource::{MANIFEST_AWAITED, NAMESPACE_MISSING, Outcome, Phase},
@@ -34,9 +37,14 @@ impl Stage {
     }
 }
 
-pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Timestamp) -> Stage {
+pub fn stage(
+    reservation: &Reservation,
+    state: &BidState,
+    policy: &Policy,
+    now: Timestamp,
+) -> Stage {
     let (status, outcome) = (&reservation.status, reservation.spec.outcome);
-    let has_manifest = lease.manifest.is_some();
+    let has_manifest = state.manifest.is_some();
     let released = status.phase == Phase::Released;
 
     // A missing Namespace is no close: a failed deploy deletes it too.
@@ -44,15 +52,15 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
         let was_leased = status.lease.is_some() || has_manifest;
         return match (released, was_leased) {
             (true, _) => Stage::Released,
-            (false, true) if !lease.services.is_empty() => Stage::Closing,
+            (false, true) if !state.services.is_empty() => Stage::Closing,
             (false, true) => Stage::Release(Reason::LeaseClosed),
             (false, false) => Stage::Release(Reason::BidClosed),
         };
     }
     // Before any TTL: the lease may have come in time, while the operator was down.
-    let has_ports = status.phase.promises() || (!released && !lease.holds.is_empty());
-    if lease.is_deployed() || (has_manifest && has_ports) {
-        let is_over = stranded(reservation, lease, policy).is_some_and(|[_, end]| end <= now);
+    let has_ports = status.phase.promises() || (!released && !state.holds.is_empty());
+    if state.is_deployed() || (has_manifest && has_ports) {
+        let is_over = stranded(reservation, state, policy).is_some_and(|[_, end]| end <= now);
         return if is_over { Stage::Release(Reason::LeaseAbandoned) } else { Stage::Deployed };
     }
     if reservation.lease_is_live && policy.follows_chain {
@@ -77,12 +85,12 @@ pub fn stage(reservation: &Reservation, lease: &Lease, policy: &Policy, now: Tim
 /// a condition, as every deploy begins so, and when the lease is given up.
 pub fn stranded(
     reservation: &Reservation,
-    lease: &Lease,
+    state: &BidState,
     policy: &Policy,
 ) -> Option<[Timestamp; 2]> {
     let is_live = reservation.lease_is_live && policy.follows_chain;
-    let is_alone = lease.namespace.is_none() && lease.services.is_empty();
-    let manifest = lease.manifest.as_ref().filter(|_| is_alone && !is_live)?;
+    let is_alone = state.namespace.is_none() && state.services.is_empty();
+    let manifest = state.manifest.as_ref().filter(|_| is_alone && !is_live)?;
     let since = reservation.status.since(NAMESPACE_MISSING).unwrap_or(Timestamp::MAX);
     let noted = later(manifest.changed, policy.abandon_after / 60);
     Some([noted, later(since.max(noted), policy.abandon_after)])
@@ -112,19 +120,6 @@ fn open_bid(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage
         }
     };
     if now < expires { Stage::Bidding { expires } } else { Stage::Release(Reason::BidExpired) }
-}
-
-pub fn span(time: std::time::Duration) -> SignedDuration {
-    time.try_into().unwrap_or(SignedDuration::MAX)
-}
-
-pub fn later(start: Timestamp, by: SignedDuration) -> Timestamp {
-    start.checked_add(by).unwrap_or(Timestamp::MAX)
-}
-
-/// As [`later`], in the whole seconds that Kubernetes keeps.
-pub fn after(start: Timestamp, by: SignedDuration) -> Timestamp {
-    Timestamp::from_second(later(start, by).as_second()).unwrap_or(Timestamp::MAX)
 }
 
 #[cfg(test)]
@@ -177,8 +172,8 @@ mod tests {
             ("closed for good", expired().outcome(Outcome::Closed).deployed(web), 0, Released),
         ];
         for (name, scene, now, expected) in cases {
-            let lease = scene.lease();
-            let stage = stage(lease.reservation().unwrap(), &lease, &policy(), at(now));
+            let state = scene.state();
+            let stage = stage(state.reservation().unwrap(), &state, &policy(), at(now));
             assert_eq!(stage, expected, "{name}");
         }
     }

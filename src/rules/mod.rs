@@ -1,14 +1,15 @@
 //! Every decision, as pure functions of plain values. Nothing here does I/O or reads a clock.
 //!
-//! [`facts::Lease`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
+//! [`facts::BidState`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
 //! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
 //! write. [`admit`] and [`hand_over`] do the same for an admission.
-//! [`audit`] checks the outcome without using any of those.
+//! [`check`] checks the outcome without using any of those.
 
 pub mod admit;
 pub mod amend;
 pub mod assign;
-pub mod audit;
+pub mod check;
+pub mod consequence;
 pub mod eviction;
 pub mod facts;
 #[cfg(test)]
@@ -18,7 +19,6 @@ pub mod hand_over;
 pub mod holds;
 pub mod ledger;
 pub mod lifecycle;
-pub mod news;
 pub mod passthrough;
 pub mod plan;
 pub mod pool;
@@ -29,5 +29,7 @@ mod properties;
 pub mod range;
 pub mod redeploy;
 pub mod repair;
+pub mod report;
 pub mod status;
+pub mod time;
 pub mod waiting;

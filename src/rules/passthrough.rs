@@ -5,7 +5,7 @@
 
 use super::{
     assign::{Slot, port_of},
-    facts::{Lease, Opening, Policy},
+    facts::{BidState, Opening, Policy},
 };
 use crate::{
     akash::{
@@ -28,11 +28,11 @@ pub struct Listening<'a> {
 
 impl<'a> Listening<'a> {
     /// `None` unless the service asks for passthrough.
-    pub fn of(lease: &'a Lease, service: &str, policy: &Policy) -> Option<Self> {
-        let wish = lease.wishes().iter().find(|wish| wish.service == service)?;
-        let manifest_version = lease.manifest.as_ref()?.version;
+    pub fn of(state: &'a BidState, service: &str, policy: &Policy) -> Option<Self> {
+        let wish = state.wishes().iter().find(|wish| wish.service == service)?;
+        let manifest_version = state.manifest.as_ref()?.version;
         let (is_on, is_decided) =
-            match lease.service(service).and_then(|live| live.intent.passthrough) {
+            match state.service(service).and_then(|live| live.intent.passthrough) {
                 Some(Passthrough::On) => (true, true),
                 Some(Passthrough::OffAt(version)) if version == manifest_version => (false, true),
                 _ => (policy.passthrough, false),
@@ -40,8 +40,8 @@ impl<'a> Listening<'a> {
         Some(Self { wish, is_on, is_decided, manifest_version })
     }
 
-    pub fn all(lease: &'a Lease, policy: &Policy) -> impl Iterator<Item = Self> {
-        lease.wishes().iter().filter_map(|wish| Self::of(lease, &wish.service, policy))
+    pub fn all(state: &'a BidState, policy: &Policy) -> impl Iterator<Item = Self> {
+        state.wishes().iter().filter_map(|wish| Self::of(state, &wish.service, policy))
     }
 
     pub fn service(self) -> &'a str {
@@ -91,8 +91,8 @@ pub fn target_port(
 }
 
 /// The ports that the provider's own NetworkPolicy does not open.
-pub fn openings(lease: &Lease) -> Vec<Opening> {
-    let on = lease.services.iter().filter(|live| live.intent.passthrough == Some(Passthrough::On));
+pub fn openings(state: &BidState) -> Vec<Opening> {
+    let on = state.services.iter().filter(|live| live.intent.passthrough == Some(Passthrough::On));
     let openings = on.map(|live| {
         let passed = live
             .ports
@@ -105,9 +105,9 @@ pub fn openings(lease: &Lease) -> Vec<Opening> {
 }
 
 /// A sentence for each thing that was asked for and is not done.
-pub fn refusals(lease: &Lease, slots: &[Slot], policy: &Policy) -> Vec<String> {
+pub fn refusals(state: &BidState, slots: &[Slot], policy: &Policy) -> Vec<String> {
     let mut sentences = Vec::new();
-    for listening @ Listening { wish, .. } in Listening::all(lease, policy) {
+    for listening @ Listening { wish, .. } in Listening::all(state, policy) {
         let service = &wish.service;
         if wish.is_malformed {
             sentences.push(format!(
@@ -124,7 +124,7 @@ pub fn refusals(lease: &Lease, slots: &[Slot], policy: &Policy) -> Vec<String> {
             continue;
         }
         let with_port = |entry: &Entry| Some((entry.clone(), port_of(slots, &entry.target)?));
-        let entries: Vec<_> = lease.entries().iter().filter_map(with_port).collect();
+        let entries: Vec<_> = state.entries().iter().filter_map(with_port).collect();
         for (port, obstacle) in &wish.ports {
             let node_port = listening.routes(&entries).find(|(routed, _)| routed == port);
             let clash = node_port.and_then(|(_, node_port)| wish.judge(*port, node_port)?.err());

@@ -12,13 +12,15 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     amend,
     assign::{self, Slot},
-    facts::{Lease, Manifest, Memory, Opening, Reservation, Role, Service},
+    facts::{BidState, Manifest, Memory, Opening, Reservation, Role, Service},
     goal::{self, Goal, Situation},
     holds,
-    lifecycle::{self, Stage, later},
+    lifecycle::{self, Stage},
     passthrough,
     repair::Repair,
-    status::{self, Report},
+    report::Report,
+    status,
+    time::later,
 };
 use crate::{
     akash::id::BidId,
@@ -28,7 +30,7 @@ use crate::{
     },
 };
 
-/// How long a new leader gives the chain's follower before it releases what has expired.
+/// How long a new leader gives the chain sync before it releases what has expired.
 const CATCH_UP: SignedDuration = SignedDuration::from_secs(10);
 /// How long the provider may take from a Manifest's update to that of its Services.
 const UPDATE: SignedDuration = SignedDuration::from_secs(30);
@@ -97,15 +99,15 @@ pub fn release_order(reservation: &Reservation) -> Option<(Timestamp, u64)> {
 }
 
 pub fn next_step(at: &Situation, options: Options) -> Step {
-    if at.lease.memory.unsure {
+    if at.state.memory.unsure {
         return Step::Refresh;
     }
     let planner = Planner { at, options };
-    let Some(first) = at.lease.reservation() else { return planner.without_reservation() };
-    let others = at.lease.reservations.iter().filter(|other| other.name != first.name);
+    let Some(first) = at.state.reservation() else { return planner.without_reservation() };
+    let others = at.state.reservations.iter().filter(|other| other.name != first.name);
     let others = others.map(|other| planner.duplicate(other, first));
 
-    let Memory { transits, moved, .. } = &at.lease.memory;
+    let Memory { transits, moved, .. } = &at.state.memory;
     let mut wake: Vec<_> = transits.iter().map(|transit| transit.until).collect();
     wake.extend(moved.last().map(|moved| moved.until));
     for step in std::iter::once(planner.first(first)).chain(others) {
@@ -128,22 +130,22 @@ impl Planner<'_> {
     }
 
     fn without_reservation(&self) -> Step {
-        let lease = self.at.lease;
-        match lease.content() {
-            Some((bid, entries)) if lease.is_deployed() && !entries.is_empty() => {
-                let count = u16::try_from(entries.len().max(lease.record().len()));
+        let state = self.at.state;
+        match state.content() {
+            Some((bid, entries)) if state.is_deployed() && !entries.is_empty() => {
+                let count = u16::try_from(entries.len().max(state.record().len()));
                 let count = count.unwrap_or(MAX_COUNT).min(MAX_COUNT);
                 self.surely(Step::Adopt { bid: bid.clone(), count })
             }
             // An unreadable Manifest may still need what is in the hold.
-            None if lease.is_deployed() => Step::Rest(None),
-            _ => hold_step(lease, &Goal::default()).map_or(Step::Rest(None), |s| self.surely(s)),
+            None if state.is_deployed() => Step::Rest(None),
+            _ => hold_step(state, &Goal::default()).map_or(Step::Rest(None), |s| self.surely(s)),
         }
     }
 
     fn first(&self, reservation: &Arc<Reservation>) -> Step {
-        let Situation { lease, policy, now, .. } = *self.at;
-        match lifecycle::stage(reservation, lease, policy, now) {
+        let Situation { state, policy, now, .. } = *self.at;
+        match lifecycle::stage(reservation, state, policy, now) {
             stage @ (Stage::Bidding { .. } | Stage::Won { .. }) => {
                 let goal = goal::for_bid(reservation, self.at);
                 let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
@@ -162,7 +164,7 @@ impl Planner<'_> {
             }
             Stage::Release(reason) => self.release(reservation, reason),
             Stage::Released => {
-                hold_step(lease, &Goal::default()).unwrap_or_else(|| self.retire(reservation))
+                hold_step(state, &Goal::default()).unwrap_or_else(|| self.retire(reservation))
             }
         }
     }
@@ -178,9 +180,9 @@ impl Planner<'_> {
     }
 
     fn deployed(&self, reservation: &Arc<Reservation>) -> Step {
-        let lease = self.at.lease;
-        let slots = goal::assigned(reservation, lease);
-        if goal::was_restored(reservation, lease, &slots) {
+        let state = self.at.state;
+        let slots = goal::assigned(reservation, state);
+        if goal::was_restored(reservation, state, &slots) {
             let as_recorded = Goal { slots, ..Goal::default() };
             return Step::Report(
                 reservation.clone(),
@@ -192,10 +194,10 @@ impl Planner<'_> {
         if let Some(step) = self.towards(reservation, &goal, Some(report)) {
             return step;
         }
-        let is_free = |service: &Service| !lease.expects_a_write(service.service());
+        let is_free = |service: &Service| !state.expects_a_write(service.service());
         let mut repairs = goal.repairs.iter().filter(|repair| is_free(&repair.service));
-        if let Some((repair, part)) = repairs.find_map(|r| Some((r, r.next_part(lease)?))) {
-            let step = match lease.memory.repair_after {
+        if let Some((repair, part)) = repairs.find_map(|r| Some((r, r.next_part(state)?))) {
+            let step = match state.memory.repair_after {
                 Some(_) => Step::RepairFailed,
                 None => {
                     self.surely(Step::Repair { last: part == *repair, part, slots: goal.slots })
@@ -203,18 +205,18 @@ impl Planner<'_> {
             };
             return self.between_updates(&repair.service, step);
         }
-        let mut services = lease.current_services().filter(|service| is_free(service));
+        let mut services = state.current_services().filter(|service| is_free(service));
         if let Some(service) = services.find(|live| amend::is_needed(self.at, &goal.slots, live)) {
             return self.between_updates(
                 service,
                 Step::Amend { service: service.clone(), slots: goal.slots },
             );
         }
-        let openings = passthrough::openings(lease);
-        if lease.has_live_namespace() && openings != lease.memory.opened {
+        let openings = passthrough::openings(state);
+        if state.has_live_namespace() && openings != state.memory.opened {
             return Step::Open(openings);
         }
-        let stranded = lifecycle::stranded(reservation, lease, self.at.policy);
+        let stranded = lifecycle::stranded(reservation, state, self.at.policy);
         let next = stranded.into_iter().flatten().find(|time| self.at.now < *time);
         Step::Rest(goal.retry.into_iter().chain(next).min())
     }
@@ -224,7 +226,7 @@ impl Planner<'_> {
         let is_newer =
             |manifest: &&Arc<Manifest>| (1..manifest.version).contains(&service.manifest_version);
         let over =
-            self.at.lease.manifest.as_ref().filter(is_newer).map(|m| later(m.changed, UPDATE));
+            self.at.state.manifest.as_ref().filter(is_newer).map(|m| later(m.changed, UPDATE));
         over.filter(|over| self.at.now < *over).map_or(step, |over| Step::Rest(Some(over)))
     }
 
@@ -246,7 +248,7 @@ impl Planner<'_> {
         goal: &Goal,
         report: Option<Report>,
     ) -> Option<Step> {
-        let step = hold_step(self.at.lease, goal).or_else(|| report_step(reservation, report?))?;
+        let step = hold_step(self.at.state, goal).or_else(|| report_step(reservation, report?))?;
         Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
     }
 
@@ -268,18 +270,18 @@ impl Planner<'_> {
     }
 }
 
-fn hold_step(lease: &Lease, goal: &Goal) -> Option<Step> {
+fn hold_step(state: &BidState, goal: &Goal) -> Option<Step> {
     let record = assign::ports(&goal.slots);
     let slots = |wanted: &dyn Fn(u16) -> bool| -> Vec<_> {
         let in_holds = goal.slots.iter().filter(|slot| goal.hold.contains(&slot.port));
         in_holds.filter(|slot| wanted(slot.port)).cloned().collect()
     };
-    if let Some(new) = holds::next(lease, &slots(&|port| lease.hold_of(port).is_none())) {
+    if let Some(new) = holds::next(state, &slots(&|port| state.hold_of(port).is_none())) {
         return Some(Step::Hold { new, record, claim: goal.hold.clone() });
     }
     // Somebody's finalizer may keep a hold that has given up its ports.
     let holds =
-        || lease.holds.iter().filter(|hold| !(hold.deleting && hold.node_ports().is_empty()));
+        || state.holds.iter().filter(|hold| !(hold.deleting && hold.node_ports().is_empty()));
     let is_spent = |hold: &&Arc<Service>| {
         let ports = hold.node_ports();
         ports.is_empty() || !ports.iter().all(|port| goal.hold.contains(port))

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use serde::Serialize;
 
 use super::{
-    facts::{Lease, Role, Service},
+    facts::{BidState, Role, Service},
     range::PortRange,
 };
 
@@ -35,18 +35,18 @@ impl PortState {
         match service.role {
             Role::Hold { .. } => Self::Held,
             Role::Lease { .. } => Self::Leased,
-            Role::Stranger => Self::Foreign,
+            Role::Foreign => Self::Foreign,
         }
     }
 }
 
 pub fn pool<'a>(
     range: &PortRange,
-    leases: impl Iterator<Item = &'a Lease>,
+    states: impl Iterator<Item = &'a BidState>,
     services: impl Iterator<Item = &'a Arc<Service>>,
 ) -> BTreeMap<u16, PortState> {
     let mut pool: BTreeMap<_, _> = range.ports().map(|port| (port, PortState::Free)).collect();
-    let claimed = leases.flat_map(Lease::claims).map(|port| (port, PortState::Held));
+    let claimed = states.flat_map(BidState::claims).map(|port| (port, PortState::Held));
     let used = services.flat_map(|service| {
         service.node_ports().into_iter().map(|port| (port, PortState::of(service)))
     });

@@ -2,28 +2,28 @@
 
 use std::cmp::Reverse;
 
-use super::{facts::Lease, waiting::is_open};
+use super::{facts::BidState, waiting::is_open};
 use crate::akash::id::LeaseName;
 
 /// With fewer ports than this to spare, other writes could take them all before a lease's lands.
 pub const MARGIN: usize = 64;
 
 /// How many ports it would free.
-pub fn yields(lease: &Lease) -> usize {
-    if is_open(lease) { lease.held().len() } else { 0 }
+pub fn yields(state: &BidState) -> usize {
+    if is_open(state) { state.held().len() } else { 0 }
 }
 
 /// The newest bids that together free `short` ports, without any that the others can do without.
 /// None if all of them would not be enough. A bid gives up all its ports or none.
 pub fn victims<'a>(
-    leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+    states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     short: usize,
 ) -> Vec<LeaseName> {
-    let bid = |(name, lease): (LeaseName, &Lease)| {
-        let (reservation, ports) = (lease.reservation()?, yields(lease));
+    let bid = |(name, state): (LeaseName, &BidState)| {
+        let (reservation, ports) = (state.reservation()?, yields(state));
         (ports > 0).then_some((Reverse((reservation.created, reservation.arrival)), name, ports))
     };
-    let mut bids: Vec<_> = leases.filter_map(bid).collect();
+    let mut bids: Vec<_> = states.filter_map(bid).collect();
     bids.sort_unstable();
     let mut freed = 0;
     bids.retain(|(.., ports)| {
@@ -61,8 +61,8 @@ mod tests {
             holding(9).outcome(Outcome::Won),
             holding(9).manifest(&[("web", 1, 1)]),
         ];
-        let leases: Vec<_> =
-            scenes.into_iter().zip(1..).map(|(scene, n)| scene.nth(n).lease()).collect();
+        let states: Vec<_> =
+            scenes.into_iter().zip(1..).map(|(scene, n)| scene.nth(n).state()).collect();
         let cases: [(usize, &[u64]); 7] = [
             (0, &[]),
             (1, &[4]),
@@ -74,7 +74,7 @@ mod tests {
         ];
         for (short, expected) in cases {
             let found =
-                victims(leases.iter().map(|lease| (lease.reservations[0].lease, lease)), short);
+                victims(states.iter().map(|state| (state.reservations[0].lease, state)), short);
             assert_eq!(
                 found,
                 Vec::from_iter(expected.iter().map(|n| bid(*n).lease_name())),

@@ -21,7 +21,7 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// Past this, the node or the follower is stuck.
+    /// Past this, the node or the chain sync is stuck.
     pub const MAX_LAG: SignedDuration = SignedDuration::from_mins(1);
 
     pub fn lag(&self, now: Timestamp) -> SignedDuration {

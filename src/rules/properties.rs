@@ -13,8 +13,8 @@ use super::{
     lifecycle::{Stage, stage},
 };
 use crate::{
-    arbitrary::seeded,
     contract::resource::{Outcome, Phase},
+    testing::arbitrary::seeded,
 };
 
 /// A manifest's entries: no service has one service port twice.
@@ -85,21 +85,21 @@ proptest! {
     ) {
         let in_status: &[u16] = if phase == Phase::Pending { &[] } else { &[1, 2, 3] };
         let scene = Scene::new(3).phase(phase, in_status).hold(&[1, 2, 3], &held);
-        let lease = if deployed { scene.deployed(&[("web", 1, 1)]) } else { scene }.lease();
+        let state = if deployed { scene.deployed(&[("web", 1, 1)]) } else { scene }.state();
         let mut ledger = Ledger::new("1-6".parse().unwrap());
         ledger.take(&held, Use::Service);
-        ledger.take(&lease.claims(), Use::Claim);
+        ledger.take(&state.claims(), Use::Claim);
         // A claim without a Service is what a port in another lease's hand-over looks like.
         for (port, by_service) in others {
             ledger.take(&[port], if by_service { Use::Service } else { Use::Claim });
         }
 
         let (policy, term, now) = (&policy(), Term::default(), at(0));
-        let at = Situation { lease: &lease, ledger: &ledger, turn: Ok(()), former: None, policy, term, now };
-        let reservation = lease.reservation().unwrap();
+        let at = Situation { state: &state, ledger: &ledger, turn: Ok(()), former: None, policy, term, now };
+        let reservation = state.reservation().unwrap();
         let goal = if deployed { for_lease(reservation, &at, true) } else { for_bid(reservation, &at) };
         for port in goal.hold {
-            prop_assert!(held.contains(&port) || lease.claims().contains(&port) || ledger.is_free(port), "{port}");
+            prop_assert!(held.contains(&port) || state.claims().contains(&port) || ledger.is_free(port), "{port}");
         }
     }
 
@@ -121,18 +121,18 @@ proptest! {
             (true, false) => scene.manifest(web),
             _ => scene,
         };
-        let lease = if service { scene.service(web, &[1]) } else { scene }.lease();
-        let reservation = lease.reservation().unwrap();
+        let state = if service { scene.service(web, &[1]) } else { scene }.state();
+        let reservation = state.reservation().unwrap();
         let closed = outcome == Some(Outcome::Closed) || (reservation.status.manifest_seen && !manifest);
 
-        let stage = stage(reservation, &lease, &policy(), at(now));
+        let stage = stage(reservation, &state, &policy(), at(now));
         if let Stage::Release(_) = stage {
             prop_assert!(closed || now >= 900);
             prop_assert!(!(service && reservation.status.manifest_seen));
             prop_assert!(closed || !(manifest && phase.promises()));
         }
         prop_assert!(!closed || matches!(stage, Stage::Closing | Stage::Release(_) | Stage::Released));
-        prop_assert!(closed || !lease.is_deployed() || stage == Stage::Deployed);
+        prop_assert!(closed || !state.is_deployed() || stage == Stage::Deployed);
         prop_assert!(stage.expires().is_none_or(|expires| at(now) < expires));
     }
 }

@@ -37,7 +37,7 @@ mod tests {
 
     fn ended(owner: &str, ports: &[u16], reason: Reason) -> Reservation {
         let mut old =
-            (*Scene::new(2).bid_of(owner).phase(Phase::Allocated, ports).lease().reservations[0])
+            (*Scene::new(2).bid_of(owner).phase(Phase::Allocated, ports).state().reservations[0])
                 .clone();
         old.status = status::released(&old, reason, at(0)).status;
         old
@@ -52,7 +52,7 @@ mod tests {
             ended("mine", &[6, 4], Reason::LeaseClosed),
             ended("mine", &[5, 3], Reason::LeaseClosed),
         ];
-        let bid = Scene::new(2).bid_of("mine").lease().reservations[0].clone();
+        let bid = Scene::new(2).bid_of("mine").state().reservations[0].clone();
         for (taken, expected) in
             [(&[][..], Some(vec![6, 4])), (&[4], Some(vec![5, 3])), (&[4, 5], None)]
         {

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use super::facts::{Lease, Move, Service};
+use super::facts::{BidState, Move, Service};
 use crate::akash::layout::Target;
 
 /// A port of a live Service that is up to date with the Manifest.
@@ -22,8 +22,8 @@ pub struct Repair {
 
 impl Repair {
     /// The moves that can be made next: those that need no port, or one from the same hold.
-    pub fn next_part(&self, lease: &Lease) -> Option<Self> {
-        let hold = self.moves.iter().find_map(|step| lease.hold_of(step.takes()?));
+    pub fn next_part(&self, state: &BidState) -> Option<Self> {
+        let hold = self.moves.iter().find_map(|step| state.hold_of(step.takes()?));
         let is_ready =
             |step: &&Move| step.takes().is_none_or(|port| hold.is_some_and(|h| h.has(port)));
         let moves: Vec<_> = self.moves.iter().filter(is_ready).cloned().collect();
@@ -34,7 +34,7 @@ impl Repair {
 /// The repairs, and the ports that stay as they are. A port can move if the place that it is to go
 /// to is empty, or is left by one that can move. A ring can turn only within one Service.
 pub fn divide<'a, 'b>(
-    lease: &Lease,
+    state: &BidState,
     ports: &'a [Live<'b>],
     destination: impl Fn(&Live) -> Option<u16>,
 ) -> (Vec<Repair>, Vec<&'a Live<'b>>) {
@@ -48,7 +48,7 @@ pub fn divide<'a, 'b>(
         for _ in 0..wishes.len() {
             let Some((service, to)) = wishes.get(&port) else { return false };
             (port, within) = (*to, within && service.name == live.service.name);
-            if port == live.port || lease.user_of(port).is_none() {
+            if port == live.port || state.user_of(port).is_none() {
                 return port != live.port || within;
             }
         }

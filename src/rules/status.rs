@@ -2,111 +2,33 @@
 //!
 //! The same facts always give the same status, so nothing is written while nothing changes.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::{
-    assign,
-    facts::Reservation,
+    facts::{Limits, Reservation},
     goal::{Break, Goal, Situation},
-    lifecycle::{Stage, after, manifest_due, stranded},
+    lifecycle::{Stage, manifest_due, stranded},
     passthrough,
-    waiting::Limits,
+    report::Report,
 };
 use crate::contract::{
     reason::Reason,
     resource::{
-        Condition, MANIFEST_AWAITED, NAMESPACE_MISSING, PASSTHROUGH_REFUSED, PORTS_PENDING,
-        PREEMPTED, PROMISE_BROKEN, Phase, Port, READY, Status, Truth, VARIABLES_MISSING, summary,
+        MANIFEST_AWAITED, NAMESPACE_MISSING, PASSTHROUGH_REFUSED, PORTS_PENDING, PREEMPTED,
+        PROMISE_BROKEN, Phase, READY, VARIABLES_MISSING, summary,
     },
 };
 
-/// The longest note that an Event may have, with room to spare.
-const MAX_MESSAGE: usize = 900;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Notice {
-    pub reason: Reason,
-    pub message: String,
-    pub warning: bool,
-}
-
-impl Notice {
-    pub fn new(reason: Reason, mut message: String, warning: bool) -> Self {
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
-        Self { reason, message, warning }
-    }
-}
-
-/// A new status, and the Events that tell of it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Report {
-    pub status: Status,
-    pub notices: Vec<Notice>,
-    now: Timestamp,
-}
-
-impl Report {
-    fn on(reservation: &Reservation, now: Timestamp) -> Self {
-        let now = after(now, SignedDuration::ZERO);
-        Self { status: reservation.status.clone(), notices: Vec::new(), now }
-    }
-
-    fn set(&mut self, kind: &str, holds: bool, reason: Reason, mut message: String) {
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
-        let status = if holds { Truth::True } else { Truth::False };
-        let old = self.status.condition(kind);
-        if old.is_none_or(|old| old.reason != reason.as_str() || old.message != message) {
-            let warning =
-                if kind == READY { !holds && self.status.released_at.is_none() } else { holds };
-            self.notices.push(Notice { reason, message: message.clone(), warning });
-        }
-        let unchanged = old.filter(|old| old.status == status);
-        let last_transition_time = unchanged.map_or(self.now, |old| old.last_transition_time);
-        let (kind, reason) = (kind.to_owned(), reason.to_string());
-        let new = Condition { kind, status, reason, message, last_transition_time };
-        match self.status.conditions.iter_mut().find(|old| old.kind == new.kind) {
-            Some(old) => *old = new,
-            None => self.status.conditions.push(new),
-        }
-    }
-
-    fn warn_while(&mut self, holds: bool, kind: &str, reason: Reason, message: &str) {
-        if holds {
-            self.set(kind, true, reason, message.to_owned());
-        } else {
-            self.clear(&[kind]);
-        }
-    }
-
-    /// A condition that needs no Event.
-    fn note(&mut self, kind: &str, reason: Reason, message: &str) {
-        let notices = self.notices.len();
-        self.set(kind, true, reason, message.to_owned());
-        self.notices.truncate(notices);
-    }
-
-    fn clear(&mut self, kinds: &[&str]) {
-        self.status.conditions.retain(|condition| !kinds.contains(&&*condition.kind));
-    }
-
-    fn set_ports(&mut self, phase: Phase, slots: &[assign::Slot]) {
-        self.status.phase = phase;
-        self.status.released_at = None;
-        self.status.ports = slots.iter().map(|s| Port::new(s.port, s.target.as_ref())).collect();
-        self.status.summary = summary(&assign::ports(slots));
-    }
-
-    /// A broken promise stays on the reservation for good, the latest first.
-    fn confess(&mut self, breaks: &[Break]) {
-        let Some(first) = breaks.first() else { return };
-        let sentence = |broken: &Break| match broken.instead {
-            Some(instead) => format!("Port {} was replaced by {instead}.", broken.promised),
-            None => format!("Port {} was lost.", broken.promised),
-        };
-        let earlier = self.status.condition(PROMISE_BROKEN).map(|old| old.message.clone());
-        let message: Vec<_> = breaks.iter().map(sentence).chain(earlier).collect();
-        self.set(PROMISE_BROKEN, true, first.reason, message.join(" "));
-    }
+/// A broken promise stays on the reservation for good, the latest first.
+fn confess(report: &mut Report, breaks: &[Break]) {
+    let Some(first) = breaks.first() else { return };
+    let sentence = |broken: &Break| match broken.instead {
+        Some(instead) => format!("Port {} was replaced by {instead}.", broken.promised),
+        None => format!("Port {} was lost.", broken.promised),
+    };
+    let earlier = report.status.condition(PROMISE_BROKEN).map(|old| old.message.clone());
+    let message: Vec<_> = breaks.iter().map(sentence).chain(earlier).collect();
+    report.set(PROMISE_BROKEN, true, first.reason, message.join(" "));
 }
 
 pub fn waiting_for_manifest(
@@ -115,7 +37,7 @@ pub fn waiting_for_manifest(
     goal: &Goal,
     at: &Situation,
 ) -> Report {
-    let mut report = Report::on(reservation, at.now);
+    let mut report = Report::on(&reservation.status, at.now);
     let (phase, reason, until) = match stage {
         Stage::Won { .. } => (Phase::Allocated, Reason::Allocated, "the manifest arrives"),
         _ => (Phase::Reserved, Reason::Reserved, "the bid is decided"),
@@ -140,13 +62,13 @@ pub fn waiting_for_manifest(
     } else {
         report.note(MANIFEST_AWAITED, Reason::Allocated, "The chain says that the lease is live.");
     }
-    report.confess(&goal.breaks);
+    confess(&mut report, &goal.breaks);
     report
 }
 
 /// The second condition stays, for a tenant who was told the old ports.
 pub fn preempted(reservation: &Reservation, held: &[u16], now: Timestamp) -> Report {
-    let mut report = Report::on(reservation, now);
+    let mut report = Report::on(&reservation.status, now);
     let message =
         format!("Gave up {} to a lease that had no other ports to deploy on.", summary(held));
     report.set_ports(Phase::Pending, &[]);
@@ -178,32 +100,32 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         "" => "The lease is deployed, and has no ports yet.".to_owned(),
         ports => format!("The lease is deployed on {ports}."),
     };
-    if at.lease.content().is_some() {
+    if at.state.content().is_some() {
         report.set(READY, true, Reason::Allocated, message);
     } else {
         let message =
             "The lease's Manifest cannot be read, so no port can be handed to its Services.";
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
-    let lacks_variables = !at.lease.bare_pods.is_empty() && !at.lease.entries().is_empty();
+    let lacks_variables = !at.state.bare_pods.is_empty() && !at.state.entries().is_empty();
     let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
     report.warn_while(lacks_variables, VARIABLES_MISSING, Reason::PodWithoutVariables, message);
     let message = "A Service could not be given its promised ports within the webhook's time. \
                    It runs on others until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
     let is_stranded =
-        stranded(reservation, at.lease, at.policy).is_some_and(|[from, _]| from <= at.now);
+        stranded(reservation, at.state, at.policy).is_some_and(|[from, _]| from <= at.now);
     let message =
         "The Manifest has no Namespace. Unless it is deployed again, the ports will be released.";
     report.warn_while(is_stranded, NAMESPACE_MISSING, Reason::NamespaceGone, message);
-    let refusals = passthrough::refusals(at.lease, &goal.slots, at.policy).join(" ");
+    let refusals = passthrough::refusals(at.state, &goal.slots, at.policy).join(" ");
     report.warn_while(
         !refusals.is_empty(),
         PASSTHROUGH_REFUSED,
         Reason::PassthroughRefused,
         &refusals,
     );
-    report.confess(&goal.breaks);
+    confess(&mut report, &goal.breaks);
     report
 }
 
@@ -215,7 +137,7 @@ pub fn closing(reservation: &Reservation, now: Timestamp) -> Report {
 }
 
 fn leased(reservation: &Reservation, now: Timestamp) -> Report {
-    let mut report = Report::on(reservation, now);
+    let mut report = Report::on(&reservation.status, now);
     report.status.phase = Phase::Allocated;
     report.status.lease = Some(reservation.spec.bid.clone());
     report.status.expires_at = None;
@@ -226,7 +148,7 @@ fn leased(reservation: &Reservation, now: Timestamp) -> Report {
 
 /// The ports stay listed, for a lease that is deployed after all.
 pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Report {
-    let mut report = Report::on(reservation, now);
+    let mut report = Report::on(&reservation.status, now);
     let why = match reason {
         Reason::BidExpired => "the bid was not won in time",
         Reason::BidClosed => "the bid lost or was closed",
@@ -247,7 +169,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
 }
 
 pub fn duplicate(reservation: &Reservation, of: &str, stage: Stage, now: Timestamp) -> Report {
-    let mut report = Report::on(reservation, now);
+    let mut report = Report::on(&reservation.status, now);
     report.set_ports(Phase::Pending, &[]);
     report.status.expires_at = stage.expires();
     let message = format!("The bid already has the reservation {of}, so this one gets no ports.");
@@ -260,7 +182,7 @@ pub fn hold_failed(reservation: &Reservation, error: &str, now: Timestamp) -> Op
     if reservation.status.says(READY, Reason::HoldFailed) {
         return None;
     }
-    let mut report = Report::on(reservation, now);
+    let mut report = Report::on(&reservation.status, now);
     report.set(READY, false, Reason::HoldFailed, format!("The hold cannot be written: {error}"));
     Some(report)
 }

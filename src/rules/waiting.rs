@@ -8,7 +8,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use jiff::Timestamp;
 
-use super::{facts::Lease, holds::MOST_PORTS};
+use super::{
+    facts::{BidState, Limits},
+    holds::MOST_PORTS,
+};
 use crate::{
     akash::id::LeaseName,
     contract::{
@@ -17,21 +20,14 @@ use crate::{
     },
 };
 
-/// In ports.
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub per_owner: usize,
-    pub open_bids: usize,
-}
-
 type Place = (Timestamp, u64, LeaseName);
 
 /// Whether it is an open bid, or counts as one: a lease whose manifest is overdue.
-pub fn is_open(lease: &Lease) -> bool {
-    lease.reservation().is_some_and(|reservation| {
+pub fn is_open(state: &BidState) -> bool {
+    state.reservation().is_some_and(|reservation| {
         let status = &reservation.status;
         let is_undecided = reservation.spec.outcome.is_none() && status.phase <= Phase::Reserved;
-        lease.manifest.is_none()
+        state.manifest.is_none()
             && (is_undecided || status.says(MANIFEST_AWAITED, Reason::ManifestOverdue))
     })
 }
@@ -48,21 +44,21 @@ pub struct Share {
 }
 
 impl Share {
-    pub fn of(lease: &Lease) -> Self {
-        let holds = lease.holds.len().max(lease.memory.claim.len().div_ceil(MOST_PORTS));
-        let Some(reservation) = lease.reservation() else {
+    pub fn of(state: &BidState) -> Self {
+        let holds = state.holds.len().max(state.memory.claim.len().div_ceil(MOST_PORTS));
+        let Some(reservation) = state.reservation() else {
             return Self { holds, ..Self::default() };
         };
         let (spec, status) = (&reservation.spec, &reservation.status);
-        let has = lease.held().len().max(lease.memory.claim.len()).max(status.promised().count());
+        let has = state.held().len().max(state.memory.claim.len()).max(status.promised().count());
         let lacks = usize::from(spec.count).saturating_sub(has);
         let waits = status.phase == Phase::Pending
             && spec.outcome != Some(Outcome::Closed)
-            && !lease.is_deployed();
+            && !state.is_deployed();
         Self {
             wants: (waits && lacks > 0)
                 .then_some(((reservation.created, reservation.arrival, reservation.lease), lacks)),
-            limited: (reservation.from_chain && is_open(lease)).then(|| spec.bid.owner.clone()),
+            limited: (reservation.from_chain && is_open(state)).then(|| spec.bid.owner.clone()),
             has,
             holds,
         }
@@ -110,7 +106,7 @@ impl Line {
         limits: Limits,
     ) -> impl Iterator<Item = (LeaseName, Result<(), Reason>)> {
         let (mut open, mut holds, mut by_owner) = (self.open, self.holds_left(), HashMap::new());
-        self.waiting.iter().map(move |((_, _, lease), (count, owner))| {
+        self.waiting.iter().map(move |((_, _, name), (count, owner))| {
             let owned = owner.as_ref().map(|owner| {
                 let before = || self.open_by_owner.get(owner).copied().unwrap_or(0);
                 by_owner.entry(owner).or_insert_with(before)
@@ -129,7 +125,7 @@ impl Line {
                     Ok(())
                 }
             };
-            (*lease, turn)
+            (*name, turn)
         })
     }
 
@@ -141,11 +137,11 @@ impl Line {
     pub fn turn(
         &self,
         name: LeaseName,
-        lease: &Lease,
+        state: &BidState,
         free: usize,
         limits: Limits,
     ) -> Result<(), Reason> {
-        if Share::of(lease).wants.is_none() {
+        if Share::of(state).wants.is_none() {
             return Ok(());
         }
         self.turns(free, limits)
@@ -175,7 +171,7 @@ mod tests {
     fn line<const N: usize>(scenes: [Scene; N]) -> Line {
         let mut line = Line::default();
         for (scene, n) in scenes.into_iter().zip(1..) {
-            line.replace(&Share::default(), &Share::of(&scene.nth(n).lease()));
+            line.replace(&Share::default(), &Share::of(&scene.nth(n).state()));
         }
         line
     }

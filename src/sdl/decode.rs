@@ -1,6 +1,6 @@
 //! From a file's bytes to its text, however an editor saved it.
 
-use super::Remark;
+use super::remark::Remark;
 
 pub const MAX_BYTES: usize = 1 << 20;
 

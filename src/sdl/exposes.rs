@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::{
-    Remark,
     plan::Group,
+    remark::Remark,
     service::{Listed, Service},
 };
 use crate::{

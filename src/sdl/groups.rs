@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Remark, keys,
+    keys,
+    remark::Remark,
     service::{Groups, Listed, Service, Text},
     template::{Values, is_template, unmask},
     tree::{Node, Value},

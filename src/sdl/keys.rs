@@ -1,7 +1,7 @@
 //! Warns of keys that look as if they bear on ports, and that Akash ignores where they stand.
 
 use super::{
-    Remark,
+    remark::Remark,
     template::unmask,
     tree::{Node, Value},
 };

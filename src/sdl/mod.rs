@@ -9,29 +9,18 @@ mod exposes;
 mod groups;
 mod keys;
 pub mod plan;
+mod remark;
 mod service;
 pub mod template;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod unfilled;
+mod values_file;
 mod variables;
 
-pub use self::decode::MAX_BYTES;
+pub use self::{decode::MAX_BYTES, remark::Remark};
 use self::{plan::Plan, template::Values};
-
-/// An error or a warning.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Remark {
-    pub line: Option<u64>,
-    pub message: String,
-}
-
-impl Remark {
-    fn whole(message: impl Into<String>) -> Self {
-        Self { line: None, message: message.into() }
-    }
-}
 
 pub fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
     let text = decode::text(bytes)?;

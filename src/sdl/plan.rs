@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Remark,
+    remark::Remark,
     service::{Groups, Service},
 };
 use crate::akash::{

@@ -53,7 +53,7 @@ impl Text {
         self.filled.split('=').next().unwrap_or_default()
     }
 
-    pub fn remark(&self, message: String) -> super::Remark {
-        super::Remark { line: Some(self.line), message }
+    pub fn remark(&self, message: String) -> super::remark::Remark {
+        super::remark::Remark { line: Some(self.line), message }
     }
 }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::arbitrary::{seeded, spoiled_bytes};
+use crate::testing::arbitrary::{seeded, spoiled_bytes};
 
 const CLEAN: &str = include_str!("../../examples/p2p-node.yaml");
 
@@ -22,13 +22,13 @@ fn plan(text: &str) -> Result<Plan, Remark> {
 fn brief(text: &str) -> String {
     let group = |group: &plan::Group| {
         let entries = group.entries.iter().map(|entry| {
-            let (to, twin) = (&entry.target, entry.twin.map(|twin| format!("+{}", twin.protocol)));
+            let (to, pair) = (&entry.target, entry.pair.map(|pair| format!("+{}", pair.protocol)));
             format!(
                 " {}:{}/{}{}",
                 to.service,
                 to.container_port,
                 to.protocol,
-                twin.unwrap_or_default()
+                pair.unwrap_or_default()
             )
         });
         format!("{} {}:{}", group.name, group.count, entries.collect::<String>())

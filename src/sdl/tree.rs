@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, de};
 use serde_saphyr::{DuplicateKeyPolicy, NonFiniteFloatPolicy, Spanned};
 
-use super::{Remark, template};
+use super::{remark::Remark, template};
 
 #[derive(Debug)]
 pub struct Node {

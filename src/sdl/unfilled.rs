@@ -1,7 +1,7 @@
 //! Names the real cause where a file cannot be read because it is not an SDL file yet: a template,
 //! or a quotation in Markdown.
 
-use super::{Remark, template::is_name};
+use super::{remark::Remark, template::is_name};
 
 /// What it is, if the line has a stand-in for text.
 fn placeholder(line: &str) -> Option<&'static str> {

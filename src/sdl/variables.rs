@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::{
-    Remark,
     plan::Group,
+    remark::Remark,
     service::{Service, Text},
 };
 use crate::akash::{

@@ -58,11 +58,16 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
 
     let expires = site.until_reason(&bid, "Reserved").await["status"]["expiresAt"].clone();
     let table = site.kubectl(&["get", "portreservations", &name], "").await.ok();
+    assert!(table.lines().all(|line| line.len() <= 120), "{table}");
     let words: Vec<_> = table.split_whitespace().collect();
-    assert_eq!(words[..7], ["NAME", "OWNER", "DSEQ", "PHASE", "PORTS", "EXPIRES", "AGE"]);
     assert_eq!(
-        words[8..13],
-        [&bid.owner, "1234567", "Reserved", "30005-30015", expires.as_str().unwrap()]
+        words[..9],
+        ["NAME", "DSEQ", "PHASE", "PORTS", "AGE", &name, "1234567", "Reserved", "30005-30015"]
+    );
+    let wide = site.kubectl(&["get", "portreservations", &name, "-o", "wide"], "").await.ok();
+    assert!(
+        wide.split_whitespace().skip(13).eq([&bid.owner, expires.as_str().unwrap(), "Reserved"]),
+        "{wide}"
     );
 
     site.until_reason(&other, "InsufficientPorts").await;

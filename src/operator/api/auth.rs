@@ -10,7 +10,7 @@ use crate::{
         token::{Error, Token},
     },
     contract::reason::Reason,
-    operator::follower::lookup::Lookup,
+    operator::chain_sync::lookup::Lookup,
 };
 
 /// All that costs no call to the node is checked first.

@@ -5,12 +5,12 @@ use axum::http::StatusCode;
 use super::refusal::Refusal;
 use crate::{
     akash::id::OrderId,
-    cluster::world::World,
     contract::{
         proposal::Proposal,
         reason::Reason,
         resource::{Phase, READY},
     },
+    world::World,
 };
 
 /// After these, the chain may yet say that the lease is live.
@@ -29,8 +29,8 @@ pub fn not_yet(reason: &str, detail: &str) -> Refusal {
 }
 
 pub fn know(world: &World, order: &OrderId) -> Known {
-    let Some((lease, reservation)) =
-        world.order(order).and_then(|lease| Some((lease, lease.reservation()?)))
+    let Some((state, reservation)) =
+        world.order(order).and_then(|state| Some((state, state.reservation()?)))
     else {
         return Known::Nothing;
     };
@@ -41,7 +41,7 @@ pub fn know(world: &World, order: &OrderId) -> Known {
     let is = |reason: Reason| ready.reason == reason.as_str();
     // A deployed lease's port is in neither place during its hand-over, and is still its own.
     let in_transit = |port| status.manifest_seen && !world.ledger().in_service(port);
-    let is_ours = |port| lease.has(port) || in_transit(port) || is(Reason::Closing);
+    let is_ours = |port| state.has(port) || in_transit(port) || is(Reason::Closing);
     let released =
         || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
 

@@ -25,7 +25,7 @@ use self::{
     known::{Known, know, not_yet},
     refusal::Refusal,
 };
-use super::follower::lookup::Lookup;
+use super::chain_sync::lookup::Lookup;
 use crate::{
     akash::{
         id::{self, IdError, OrderId},
@@ -36,7 +36,7 @@ use crate::{
         proposal::{About, Proposal},
         reason::Reason,
     },
-    rules::waiting::Limits,
+    rules::facts::Limits,
 };
 
 /// How long a request waits for the leader to hold the ports of a bid that is new.

@@ -9,20 +9,21 @@ use std::{
 
 use jiff::Timestamp;
 use tokio::{sync::oneshot, time::timeout_at};
+use tracing::Instrument;
 
-use super::{Controller, locks::Turn};
+use super::{Controller, locks::BidLock};
 use crate::{
     akash::id::LeaseName,
     rules::{
         admit::{self, Grant, ServiceWrite, Source},
         assign,
-        facts::{Lease, Memory, Transit},
+        facts::{BidState, Memory, Transit},
         hand_over::{
             deadlines,
             fence::{Kind, Write},
             machine::{End, Plan, Purpose},
         },
-        lifecycle::{later, span},
+        time::{later, span},
     },
 };
 
@@ -31,15 +32,16 @@ struct Admitting<'a>(&'a Controller, LeaseName);
 
 impl<'a> Admitting<'a> {
     fn new(controller: &'a Controller, name: LeaseName) -> Self {
-        controller.cluster.edit(|world| world.remember(name, |lease| lease.memory.admissions += 1));
+        controller.cluster.edit(|world| world.remember(name, |state| state.memory.admissions += 1));
         Self(controller, name)
     }
 }
 
 impl Drop for Admitting<'_> {
     fn drop(&mut self) {
-        let end =
-            |lease: &mut Lease| lease.memory.admissions = lease.memory.admissions.saturating_sub(1);
+        let end = |state: &mut BidState| {
+            state.memory.admissions = state.memory.admissions.saturating_sub(1)
+        };
         self.0.cluster.edit(|world| world.change(self.1, end));
     }
 }
@@ -62,11 +64,12 @@ impl Controller {
             Kind::Stranger
         };
         let ticket = self.ticket(kind, write, by);
-        let (_pass, patience) = (self.cluster.gate.queue(ticket.clone()).await, ticket.patience());
+        let (_guard, patience) =
+            (self.cluster.fence.queue(ticket.clone()).await, ticket.patience());
         if is_paid {
             self.make_room(&ticket.write, ticket.write.ports, by).await;
         }
-        self.cluster.gate.admit(ticket);
+        self.cluster.fence.admit(ticket);
         patience
     }
 
@@ -74,7 +77,7 @@ impl Controller {
         let _admitting = Admitting::new(self, write.subject.lease);
         // A task of its own, as it goes on after the answer, and even if nobody waits for that.
         let (answer, verdict) = oneshot::channel();
-        tokio::spawn(self.clone().hand_over_to(write.clone(), by, answer));
+        tokio::spawn(self.clone().hand_over_to(write.clone(), by, answer).in_current_span());
         match timeout_at(by.into(), verdict).await {
             Ok(Ok(Verdict::HandedOver(grant))) => return grant,
             Ok(Ok(Verdict::SureToBeRefused)) => return Grant::default(),
@@ -104,7 +107,7 @@ impl Controller {
     /// All that can be granted without a write: the ports that the Service already has.
     pub fn grant_from_cache(&self, write: &ServiceWrite) -> Grant {
         let world = self.cluster.world();
-        admit::grant(write, world.lease(write.subject.lease), &self.policy, Source::Nothing)
+        admit::grant(write, world.state(write.subject.lease), &self.policy, Source::Nothing)
     }
 
     /// Gives no answer if no port can or need be handed over.
@@ -114,41 +117,41 @@ impl Controller {
         by: Instant,
         answer: oneshot::Sender<Verdict>,
     ) {
-        let (_permit, term) = (self.begin_admission(), self.cluster.claim.term());
-        let turn = self.locks.lock(write.subject.lease).await;
+        let (_permit, term) = (self.begin_admission(), self.cluster.leadership.term());
+        let lock = self.locks.lock(write.subject.lease).await;
         let is_known =
-            |lease: &Lease| write.subject.is_known(lease) && write.up_to_date(lease).is_some();
-        if self.catch_up(&turn, by, is_known).await.is_err() || write.subject.dry_run {
+            |state: &BidState| write.subject.is_known(state) && write.up_to_date(state).is_some();
+        if self.catch_up(&lock, by, is_known).await.is_err() || write.subject.dry_run {
             return;
         }
-        if write.up_to_date(self.cluster.world().lease(turn.name)).is_none() {
+        if write.up_to_date(self.cluster.world().state(lock.name)).is_none() {
             return drop(answer.send(Verdict::SureToBeRefused));
         }
 
         // The provider has just written its own NetworkPolicies, perhaps for the first time.
         if write.intent.passthrough.is_some() {
-            self.memory(&turn, Memory::doubt_openings);
+            self.memory(&lock, Memory::doubt_openings);
         }
 
         // If some port cannot be had, those that are held go over without it.
         let mut answer = Some(answer);
         for only_held in [false, true] {
-            let Some((plan, grant)) = self.plan(&turn, &write, by, only_held) else { return };
+            let Some((plan, grant)) = self.plan(&lock, &write, by, only_held) else { return };
             let (record, replaces) = (assign::ports(&plan.keep), plan.write.replaces);
             let give = || {
                 // After a pause of this process, a new term knows nothing of these ports.
-                let answer = answer.take().filter(|_| self.cluster.claim.term() == term);
+                let answer = answer.take().filter(|_| self.cluster.leadership.term() == term);
                 let (service, slots) =
                     (write.subject.service.clone(), admit::handed_over(&write, &grant));
                 let until = later(Timestamp::now(), self.policy.transit_window);
                 let is_heard =
                     answer.is_some_and(|to| to.send(Verdict::HandedOver(grant.clone())).is_ok());
                 if is_heard {
-                    self.expect(turn.name, Transit { service, slots, replaces, until });
+                    self.expect(lock.name, Transit { service, slots, replaces, until });
                 }
                 is_heard
             };
-            if self.hand_over(&turn, plan, &record, give).await.end != End::Failed
+            if self.hand_over(&lock, plan, &record, give).await.end != End::Failed
                 || answer.is_none()
             {
                 return;
@@ -159,34 +162,34 @@ impl Controller {
     /// `None` if there is no port to hand over. Picking and claiming happen under one lock.
     fn plan(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         write: &ServiceWrite,
         by: Instant,
         only_held: bool,
     ) -> Option<(Plan, Grant)> {
         self.cluster.edit(|world| {
             let source = if only_held { Source::Holds } else { Source::Anywhere(world.ledger()) };
-            let lease = world.lease(turn.name);
-            let grant = admit::grant(write, lease, &self.policy, source);
+            let state = world.state(lock.name);
+            let grant = admit::grant(write, state, &self.policy, source);
             let ports = Some(grant.from_hold.clone()).filter(|ports| !ports.is_empty())?;
 
             // A lagging watch may yet show an earlier Service of this name. That is older than the holds.
-            let versions = lease.holds.iter().map(|hold| hold.version).chain(grant.version);
+            let versions = state.holds.iter().map(|hold| hold.version).chain(grant.version);
             let replaces = versions.fold(write.replaces, u64::max);
             let fenced = Write { replaces, ..write.at_the_fence() };
             let (choices, has_room) = (grant.choices(write), world.room() >= fenced.ports);
             let purpose = Purpose::Deploy { answer_by: by, choices, has_room };
-            let keep = admit::slots(lease);
-            world.remember(turn.name, |lease| {
+            let keep = admit::slots(state);
+            world.remember(lock.name, |state| {
                 // An earlier try at this write has failed, if there was one.
-                lease.memory.transits.retain(|transit| transit.service != write.subject.service);
-                lease.memory.claim.clone_from(&ports);
+                state.memory.transits.retain(|transit| transit.service != write.subject.service);
+                state.memory.claim.clone_from(&ports);
             });
             Some((Plan { purpose, write: fenced, ports, keep }, grant))
         })
     }
 
     fn expect(&self, name: LeaseName, transit: Transit) {
-        self.cluster.edit(|world| world.change(name, |lease| lease.memory.transits.push(transit)));
+        self.cluster.edit(|world| world.change(name, |state| state.memory.transits.push(transit)));
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     rules::{
         eviction::{Evictions, cause},
         facts::PodVariables,
-        status::Notice,
+        report::Notice,
     },
 };
 
@@ -38,17 +38,17 @@ impl Controller {
         loop {
             let next = {
                 let world = self.cluster.world();
-                evictions.next(world.leases(), &self.policy, world.term.installed, Timestamp::now())
+                evictions.next(world.states(), &self.policy, world.term.installed, Timestamp::now())
             };
             let Some(pod) = next else { return Ok(false) };
             let found = self.cluster.pod_variables(&pod).await?;
-            let lease = self.cluster.world().lease(pod.lease).clone();
-            let Some(variable) = cause(&pod, &found, &lease, &self.policy) else {
+            let state = self.cluster.world().state(pod.lease).clone();
+            let Some(variable) = cause(&pod, &found, &state, &self.policy) else {
                 evictions.spare(&pod);
                 continue;
             };
             self.require_webhook(pod.lease).await?;
-            evictions.attempt(&pod, &lease, Timestamp::now());
+            evictions.attempt(&pod, &state, Timestamp::now());
             return self
                 .evict(pod.lease, &found, &format!("without {variable}"))
                 .await
@@ -58,9 +58,9 @@ impl Controller {
 
     /// They come in no fixed order, so one that cannot be evicted keeps no other waiting for long.
     async fn evict_outdated(&self, evictions: &mut Evictions) -> Result<(), Error> {
-        let unexamined = evictions.unexamined(self.cluster.world().leases(), &self.policy);
+        let unexamined = evictions.unexamined(self.cluster.world().states(), &self.policy);
         for ((name, service), expected) in unexamined {
-            let Some(live) = self.cluster.world().lease(name).service(&service).cloned() else {
+            let Some(live) = self.cluster.world().state(name).service(&service).cloned() else {
                 continue;
             };
             let pods = self.cluster.pods_of(&live).await?;
@@ -73,7 +73,7 @@ impl Controller {
     }
 
     async fn require_webhook(&self, name: LeaseName) -> Result<(), Error> {
-        let service = self.cluster.world().lease(name).services.first().cloned();
+        let service = self.cluster.world().state(name).services.first().cloned();
         let service = service.ok_or(Error::Outdated)?;
         let answers = self.cluster.webhook_answers(&service).await?;
         answers.then_some(()).ok_or(Error::Stuck("the webhook does not answer"))
@@ -85,7 +85,7 @@ impl Controller {
         self.cluster.evict(name, pod).await?;
         self.metrics.evictions.inc();
         let message = format!("Evicted the pod {}, which was made {made}.", pod.name);
-        let reservation = self.cluster.world().lease(name).reservation().cloned();
+        let reservation = self.cluster.world().state(name).reservation().cloned();
         reservation.inspect(|about| {
             self.events.publish(about, Notice::new(Reason::PodEvicted, message, false))
         });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::{Controller, locks::Turn};
+use super::{Controller, locks::BidLock};
 use crate::{
     akash::layout::NODE_PORT_SUFFIX,
     cluster::Error,
@@ -15,7 +15,7 @@ use crate::{
             deadlines,
             machine::{Action, End, Facts, HandOver, Happened, Plan},
         },
-        lifecycle::later,
+        time::later,
     },
 };
 
@@ -28,33 +28,33 @@ pub struct Ending {
 
 impl Controller {
     /// New holds get `record`. `grant` answers the provider's write, and says whether it was heard.
-    #[tracing::instrument(skip_all, fields(lease = %turn.name, service = plan.write.name, ports = plan.ports.len()))]
+    #[tracing::instrument(skip_all, fields(lease = %lock.name, service = plan.write.name, ports = plan.ports.len()))]
     pub(super) async fn hand_over(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         plan: Plan,
         record: &[u16],
         mut grant: impl FnMut() -> bool,
     ) -> Ending {
-        let (gate, began) = (&self.cluster.gate, Instant::now());
+        let (fence, began) = (&self.cluster.fence, Instant::now());
         let service = plan.write.name.strip_suffix(NODE_PORT_SUFFIX).unwrap_or_default().to_owned();
         let write = plan.write.clone();
-        let others: Vec<_> = gate.under_way().into_iter().map(|(_, takes)| takes).collect();
+        let others: Vec<_> = fence.under_way().into_iter().map(|(_, takes)| takes).collect();
         let (mut machine, mut happened) = (HandOver::new(plan, began), Happened::Done);
-        let (mut _pass, mut moved, mut error) = (None, Vec::new(), None);
+        let (mut _guard, mut moved, mut error) = (None, Vec::new(), None);
         // Nobody else may pick a port while it is in no hold.
         self.cluster.edit(|world| {
-            world.remember(turn.name, |lease| lease.memory.claim.extend(lease.held()));
+            world.remember(lock.name, |state| state.memory.claim.extend(state.held()));
         });
 
         let end = loop {
             let action = {
-                let (trip, world) = (self.cluster.claim.trip(), self.cluster.world());
-                let lease = world.lease(turn.name);
-                let interrupted = lease.memory.admissions > 0 || self.is_draining();
+                let (trip, world) = (self.cluster.leadership.trip(), self.cluster.world());
+                let state = world.state(lock.name);
+                let interrupted = state.memory.admissions > 0 || self.is_draining();
                 machine.next(
                     happened,
-                    Facts { lease, trip, others: &others, interrupted },
+                    Facts { state, trip, others: &others, interrupted },
                     Instant::now(),
                 )
             };
@@ -62,8 +62,8 @@ impl Controller {
             let result = match action {
                 Action::End(end) => break end,
                 Action::Queue(ticket) => {
-                    let (pass, passage) = gate.queue(ticket).await;
-                    _pass = Some(pass);
+                    let (guard, passage) = fence.queue(ticket).await;
+                    _guard = Some(guard);
                     Ok(Happened::Fence(passage))
                 }
                 Action::MakeRoom(count, by) => {
@@ -71,22 +71,22 @@ impl Controller {
                     Ok(Happened::Done)
                 }
                 Action::Delete(hold, limit) => {
-                    within(limit, self.write(turn, self.cluster.delete_hold(&hold))).await.map(done)
+                    within(limit, self.write(lock, self.cluster.delete_hold(&hold))).await.map(done)
                 }
-                Action::Hold(new, limit) => within(limit, self.create_hold(turn, &new, record))
+                Action::Hold(new, limit) => within(limit, self.create_hold(lock, &new, record))
                     .await
                     .map(|refused| refused.map_or(Happened::Done, Happened::Refused)),
                 Action::Read(limit) => {
                     tokio::time::sleep(deadlines::RETRY).await;
-                    within(limit, self.cluster.refresh(turn.name)).await.map(done)
+                    within(limit, self.cluster.refresh(lock.name)).await.map(done)
                 }
                 Action::Grant(ticket) => {
                     // Before the answer, or the watch could show the write before its ticket is there.
-                    gate.admit(ticket);
+                    fence.admit(ticket);
                     Ok(if grant() { Happened::Done } else { Happened::Denied })
                 }
                 Action::Move(changes) => {
-                    let result = self.move_port(turn, &service, &changes).await;
+                    let result = self.move_port(lock, &service, &changes).await;
                     result.inspect(|()| moved.push(changes)).map(done)
                 }
             };
@@ -96,7 +96,7 @@ impl Controller {
             });
         };
 
-        self.cluster.edit(|world| world.change(turn.name, |lease| lease.memory.claim.clear()));
+        self.cluster.edit(|world| world.change(lock.name, |state| state.memory.claim.clear()));
         let (millis, problem) = (began.elapsed().as_millis(), error.as_ref().map(Error::to_string));
         match end {
             End::Done => tracing::info!(millis, "handed over"),
@@ -106,19 +106,24 @@ impl Controller {
         Ending { end, moved, error }
     }
 
-    async fn move_port(&self, turn: &Turn<'_>, service: &str, changes: &Move) -> Result<(), Error> {
-        let live = self.cluster.world().lease(turn.name).service(service).cloned();
+    async fn move_port(
+        &self,
+        lock: &BidLock<'_>,
+        service: &str,
+        changes: &Move,
+    ) -> Result<(), Error> {
+        let live = self.cluster.world().state(lock.name).service(service).cloned();
         let live = live.filter(|live| changes.0.iter().all(|(from, _)| live.has(*from)));
         let live = live.ok_or(Error::Stuck("its Service has changed"))?;
-        let version = self.write(turn, self.cluster.renumber(&live, changes)).await?;
-        self.note_write(turn, changes.clone(), (live.version, version));
+        let version = self.write(lock, self.cluster.renumber(&live, changes)).await?;
+        self.note_write(lock, changes.clone(), (live.version, version));
         Ok(())
     }
 
     /// So that a write of the provider's which ours has outdated can be brought up to date.
-    pub(super) fn note_write(&self, turn: &Turn<'_>, changes: Move, versions: (u64, u64)) {
+    pub(super) fn note_write(&self, lock: &BidLock<'_>, changes: Move, versions: (u64, u64)) {
         let until = later(Timestamp::now(), self.policy.transit_window);
-        self.memory(turn, |memory| memory.moved.push(Moved { changes, versions, until }));
+        self.memory(lock, |memory| memory.moved.push(Moved { changes, versions, until }));
     }
 }
 

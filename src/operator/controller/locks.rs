@@ -1,4 +1,4 @@
-//! One lock a lease, which costs nothing while it is not held.
+//! One lock a bid, which costs nothing while it is not held.
 
 use std::collections::HashSet;
 
@@ -13,25 +13,25 @@ pub struct Locks {
     released: Notify,
 }
 
-/// The right to write what belongs to one lease.
-pub struct Turn<'a> {
+/// The right to write what belongs to one bid.
+pub struct BidLock<'a> {
     locks: &'a Locks,
     pub name: LeaseName,
 }
 
 impl Locks {
-    pub async fn lock(&self, name: LeaseName) -> Turn<'_> {
+    pub async fn lock(&self, name: LeaseName) -> BidLock<'_> {
         loop {
             let released = self.released.notified();
             if self.held.lock().insert(name) {
-                return Turn { locks: self, name };
+                return BidLock { locks: self, name };
             }
             released.await;
         }
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for BidLock<'_> {
     fn drop(&mut self) {
         self.locks.held.lock().remove(&self.name);
         self.locks.released.notify_waiters();

@@ -1,6 +1,6 @@
-//! Carries out the plans of [`crate::rules`], several leases at a time.
+//! Carries out the plans of [`crate::rules`], several bids at a time.
 //!
-//! One lease is worked on by one task at a time. A lease that fails backs off alone.
+//! One bid is worked on by one task at a time. One that fails backs off alone.
 
 mod admission;
 mod evictions;
@@ -39,7 +39,7 @@ use crate::{
             pace,
         },
         holds,
-        lifecycle::later,
+        time::later,
     },
 };
 
@@ -99,7 +99,7 @@ impl Controller {
 
     /// Whether it may write at this very moment.
     pub fn is_acting(&self) -> bool {
-        self.cluster.claim.term().is_some_and(|term| Some(term) == *self.term.lock())
+        self.cluster.leadership.term().is_some_and(|term| Some(term) == *self.term.lock())
     }
 
     /// `None` unless it leads and is not about to stop.
@@ -113,7 +113,7 @@ impl Controller {
         self.admissions.close();
         let until = Instant::now() + deadlines::ADMISSION;
         let last = Ticket::new(Kind::Stranger, Write::default(), Duration::ZERO, until);
-        drop((all, self.cluster.gate.queue(last).await));
+        drop((all, self.cluster.fence.queue(last).await));
     }
 
     fn is_draining(&self) -> bool {
@@ -122,7 +122,7 @@ impl Controller {
 
     /// For a write that only has to land.
     fn ticket(&self, kind: Kind, write: Write, waits_until: Instant) -> Ticket {
-        let takes = self.cluster.claim.trip() * pace::create(write.ports.max(1));
+        let takes = self.cluster.leadership.trip() * pace::create(write.ports.max(1));
         Ticket::new(kind, write, takes, waits_until)
     }
 
@@ -143,19 +143,19 @@ impl Controller {
     pub fn take_over(&self, term: u64) {
         let began = Timestamp::now();
         let (until, attended) =
-            (later(began, self.policy.transit_window), self.cluster.claim.last_attended());
+            (later(began, self.policy.transit_window), self.cluster.leadership.last_attended());
         let after_absence = later(attended, self.policy.repair_window) < began;
         let expect =
-            |kind, write| self.cluster.gate.admit(self.ticket(kind, write, Instant::now()));
+            |kind, write| self.cluster.fence.admit(self.ticket(kind, write, Instant::now()));
         expect(Kind::Stranger, Write::default());
         self.cluster.edit(|world| {
-            let names: Vec<_> = world.leases().map(|(name, _)| name).collect();
+            let names: Vec<_> = world.states().map(|(name, _)| name).collect();
             for name in names {
-                world.remember(name, |lease| {
-                    lease.memory = Memory::default();
-                    lease.memory.transits = admit::inherited_transits(lease, until);
+                world.remember(name, |state| {
+                    state.memory = Memory::default();
+                    state.memory.transits = admit::inherited_transits(state, until);
                 });
-                for Transit { service, replaces, slots, .. } in &world.lease(name).memory.transits {
+                for Transit { service, replaces, slots, .. } in &world.state(name).memory.transits {
                     expect(Kind::HandOver, Write::to(name, service, *replaces, slots.len()));
                 }
             }

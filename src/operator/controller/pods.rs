@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use super::{Controller, locks::Turn};
+use super::{Controller, locks::BidLock};
 use crate::{
     cluster::Error,
     rules::{
         admit::{self, Subject, Variables},
-        facts::Lease,
+        facts::BidState,
         hand_over::{deadlines, pace},
         plan::{Options, Step},
     },
@@ -19,44 +19,44 @@ impl Controller {
         if known.complete {
             return known;
         }
-        let turn = self.locks.lock(subject.lease).await;
+        let lock = self.locks.lock(subject.lease).await;
         let prepared = persist(by, || async {
-            let fresh = self.catch_up(&turn, by, |lease| subject.is_known(lease)).await?;
-            if subject.dry_run { Ok(()) } else { self.prepare(&turn, fresh).await }
+            let fresh = self.catch_up(&lock, by, |state| subject.is_known(state)).await?;
+            if subject.dry_run { Ok(()) } else { self.prepare(&lock, fresh).await }
         });
         if let Err(error) = prepared.await {
-            tracing::warn!(lease = %turn.name, %error, "cannot find a pod's ports");
+            tracing::warn!(lease = %lock.name, %error, "cannot find a pod's ports");
         }
         self.variables_from_cache(subject)
     }
 
     pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
-        admit::variables(subject, self.cluster.world().lease(subject.lease), &self.policy)
+        admit::variables(subject, self.cluster.world().state(subject.lease), &self.policy)
     }
 
     /// Reads the lease afresh if the watches are behind the request, and says whether it did.
     pub(super) async fn catch_up(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         by: Instant,
-        is_known: impl Fn(&Lease) -> bool,
+        is_known: impl Fn(&BidState) -> bool,
     ) -> Result<bool, Error> {
-        let is_behind = |lease: &Lease| lease.memory.unsure || !is_known(lease);
-        let behind = is_behind(self.cluster.world().lease(turn.name));
+        let is_behind = |state: &BidState| state.memory.unsure || !is_known(state);
+        let behind = is_behind(self.cluster.world().state(lock.name));
         if behind {
-            persist(by, || self.cluster.refresh(turn.name)).await?;
+            persist(by, || self.cluster.refresh(lock.name)).await?;
         }
         Ok(behind)
     }
 
     /// Gives every entry a held port, unless that would keep the lease's Services waiting. A status
     /// that only says where known ports go can wait.
-    async fn prepare(&self, turn: &Turn<'_>, fresh: bool) -> Result<(), Error> {
-        let held = self.cluster.world().lease(turn.name).held().len();
+    async fn prepare(&self, lock: &BidLock<'_>, fresh: bool) -> Result<(), Error> {
+        let held = self.cluster.world().state(lock.name).held().len();
         let is_urgent = |step: &Step| match step {
             Step::Hold { claim, .. } => {
                 let trips = pace::create(claim.len().saturating_sub(held));
-                self.cluster.claim.trip() * trips < deadlines::LONG_WRITE
+                self.cluster.leadership.trip() * trips < deadlines::LONG_WRITE
             }
             Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
             Step::Repair { .. }
@@ -67,9 +67,9 @@ impl Controller {
             _ => true,
         };
         // Whatever is left undone here, or cut short, is the controller's to finish.
-        self.cluster.edit(|world| world.change(turn.name, |_| ()));
+        self.cluster.edit(|world| world.change(lock.name, |_| ()));
         let options = Options { fresh, pick_more: true, ..Options::default() };
-        self.converge(turn, options, is_urgent).await.map(drop)
+        self.converge(lock, options, is_urgent).await.map(drop)
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 
 use jiff::{SignedDuration, Timestamp};
 
-use crate::{akash::id::LeaseName, rules::lifecycle::later};
+use crate::{akash::id::LeaseName, rules::time::later};
 
 #[derive(Default)]
 pub struct Queue {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use jiff::Timestamp;
 use tokio::sync::SemaphorePermit;
 
-use super::{Controller, locks::Turn};
+use super::{Controller, locks::BidLock};
 use crate::{
     akash::id::LeaseName,
     cluster::{Error, write::refused_port},
@@ -17,7 +17,8 @@ use crate::{
         facts::{Memory, Reservation, Service},
         holds,
         plan::{Options, Step, next_step},
-        status::{self, Report},
+        report::Report,
+        status,
     },
 };
 
@@ -35,6 +36,7 @@ const MAX_STEPS: usize = 100;
 const MAX_CONFLICTS: usize = 4;
 
 impl Controller {
+    #[tracing::instrument(skip_all, fields(lease = %name))]
     pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
         let began = std::time::Instant::now();
         let is_no_repair = |step: &Step| !matches!(step, Step::Repair { .. });
@@ -52,11 +54,11 @@ impl Controller {
     /// Repairs take turns, a hold at a time. The lease is not locked while it waits for its turn.
     async fn repair_next(&self, name: LeaseName) -> Outcome {
         let _only_one = self.repairing.lock().await;
-        self.cluster.gate.until_calm().await;
-        let (turn, repaired) = (self.locks.lock(name).await, AtomicBool::new(false));
+        self.cluster.fence.until_calm().await;
+        let (lock, repaired) = (self.locks.lock(name).await, AtomicBool::new(false));
         let once =
             |step: &Step| !matches!(step, Step::Repair { .. }) || !repaired.swap(true, Relaxed);
-        Ok(match self.converge(&turn, Options::default(), once).await? {
+        Ok(match self.converge(&lock, Options::default(), once).await? {
             Stop::Rest(wake) => wake,
             Stop::Unwanted => Some(Timestamp::now()),
         })
@@ -65,45 +67,45 @@ impl Controller {
     /// Takes steps until it may rest, or comes to one that is not `wanted`.
     pub(super) async fn converge(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         mut options: Options,
         wanted: impl Fn(&Step) -> bool,
     ) -> Result<Stop, Error> {
         let (mut conflicts, mut reports) = (0, 0);
         for _ in 0..MAX_STEPS {
-            self.announce_late(turn);
-            let result = match self.decide(turn.name, options) {
+            self.announce_late(lock);
+            let result = match self.decide(lock.name, options) {
                 Step::Rest(wake) => return Ok(Stop::Rest(wake)),
                 Step::Refresh => {
                     options.fresh = true;
-                    self.cluster.refresh(turn.name).await
+                    self.cluster.refresh(lock.name).await
                 }
                 step if !wanted(&step) => return Ok(Stop::Unwanted),
                 Step::Adopt { bid, count } => {
                     let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
-                    self.write(turn, self.cluster.create_reservation(&spec, None)).await
+                    self.write(lock, self.cluster.create_reservation(&spec, None)).await
                 }
-                Step::Hold { new, record, claim } => self.hold(turn, &new, &record, &claim).await,
+                Step::Hold { new, record, claim } => self.hold(lock, &new, &record, &claim).await,
                 Step::Unhold { hold, staying, .. } if staying.is_empty() => {
-                    self.unhold(turn, &hold).await
+                    self.unhold(lock, &hold).await
                 }
                 Step::Unhold { hold, record, staying } => {
-                    self.release_part(turn, &hold, &record, staying).await
+                    self.release_part(lock, &hold, &record, staying).await
                 }
                 Step::Mark { hold, record } => {
-                    self.write(turn, self.cluster.mark_hold(&hold, &record)).await
+                    self.write(lock, self.cluster.mark_hold(&hold, &record)).await
                 }
                 Step::Report(reservation, report) => {
                     reports += 1;
-                    self.report(turn, &reservation, *report).await
+                    self.report(lock, &reservation, *report).await
                 }
-                Step::Repair { part, slots, last } => self.repair(turn, part, slots, last).await,
-                Step::Amend { service, slots } => self.amend(turn, &service, &slots).await,
-                Step::Open(openings) => self.open(turn, openings).await,
+                Step::Repair { part, slots, last } => self.repair(lock, part, slots, last).await,
+                Step::Amend { service, slots } => self.amend(lock, &service, &slots).await,
+                Step::Open(openings) => self.open(lock, openings).await,
                 Step::RepairFailed => {
                     Err(Error::Stuck("a repair of its Service was refused; the log says why"))
                 }
-                Step::Remove(old) => self.write(turn, self.cluster.remove_reservation(&old)).await,
+                Step::Remove(old) => self.write(lock, self.cluster.remove_reservation(&old)).await,
             };
             match result {
                 Err(error) if error.is_stale() && conflicts < MAX_CONFLICTS => conflicts += 1,
@@ -123,7 +125,7 @@ impl Controller {
             let now = Timestamp::now();
             world.forget_old(name, now);
             // A deploy is waiting for the lock. The end of its admission brings the lease back here.
-            if world.lease(name).memory.admissions > 0 && !options.pick_more {
+            if world.state(name).memory.admissions > 0 && !options.pick_more {
                 return Step::Rest(None);
             }
             let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
@@ -132,7 +134,7 @@ impl Controller {
                 Options { surplus, ..options },
             );
             if let Step::Hold { claim, .. } = &step {
-                world.remember(name, |lease| lease.memory.claim.clone_from(claim));
+                world.remember(name, |state| state.memory.claim.clone_from(claim));
             }
             step
         })
@@ -140,11 +142,11 @@ impl Controller {
 
     pub(super) async fn write<T>(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         write: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let mark =
-            |unsure| self.memory(turn, |memory| std::mem::replace(&mut memory.unsure, unsure));
+            |unsure| self.memory(lock, |memory| std::mem::replace(&mut memory.unsure, unsure));
         if !self.is_acting() {
             return Err(Error::Deposed);
         }
@@ -159,62 +161,62 @@ impl Controller {
     /// still needs, of `needed` ports in all.
     async fn give_way(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         ports: usize,
         needed: usize,
     ) -> Option<SemaphorePermit<'_>> {
-        if needed <= holds::MOST_PORTS && self.cluster.world().lease(turn.name).is_deployed() {
+        if needed <= holds::MOST_PORTS && self.cluster.world().state(lock.name).is_deployed() {
             return None;
         }
         let permits = u32::try_from(ports.min(holds::MOST_PORTS)).ok()?;
         let permit = self.port_writes.acquire_many(permits).await.ok();
-        self.cluster.gate.until_calm().await;
+        self.cluster.fence.until_calm().await;
         permit
     }
 
-    async fn unhold(&self, turn: &Turn<'_>, hold: &Service) -> Result<(), Error> {
-        let _permit = self.give_way(turn, hold.ports.len(), hold.ports.len()).await;
-        self.write(turn, self.cluster.delete_hold(hold)).await
+    async fn unhold(&self, lock: &BidLock<'_>, hold: &Service) -> Result<(), Error> {
+        let _permit = self.give_way(lock, hold.ports.len(), hold.ports.len()).await;
+        self.write(lock, self.cluster.delete_hold(hold)).await
     }
 
     /// Returns the port that the apiserver refused, if one was.
     pub(super) async fn create_hold(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         new: &holds::New,
         record: &[u16],
     ) -> Result<Option<u16>, Error> {
         let create = async {
-            let Err(error) = self.cluster.create_hold(turn.name, new, record).await else {
+            let Err(error) = self.cluster.create_hold(lock.name, new, record).await else {
                 return Ok(None);
             };
             let port = refused_port(&error, &new.ports).ok_or(error)?;
-            self.cluster.edit(|world| world.refused(turn.name, port, Timestamp::now()));
+            self.cluster.edit(|world| world.refused(lock.name, port, Timestamp::now()));
             Ok(Some(port))
         };
-        self.write(turn, create).await
+        self.write(lock, create).await
     }
 
     async fn hold(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         new: &holds::New,
         record: &[u16],
         claim: &[u16],
     ) -> Result<(), Error> {
-        let held = self.cluster.world().lease(turn.name).held().len();
-        let _permit = self.give_way(turn, new.ports.len(), claim.len().saturating_sub(held)).await;
-        let error = match self.create_hold(turn, new, record).await {
+        let held = self.cluster.world().state(lock.name).held().len();
+        let _permit = self.give_way(lock, new.ports.len(), claim.len().saturating_sub(held)).await;
+        let error = match self.create_hold(lock, new, record).await {
             Ok(None) => return Ok(()),
             // A hold of our own that no watch has shown yet may have the port.
-            Ok(Some(_)) => return self.cluster.refresh(turn.name).await,
+            Ok(Some(_)) => return self.cluster.refresh(lock.name).await,
             Err(error) => error,
         };
         let now = Timestamp::now();
         let unheld = self.cluster.edit(|world| {
             // A lease that backs off must not sit on ports that it does not have.
-            world.forget_old(turn.name, now);
-            world.lease(turn.name).reservation().cloned()
+            world.forget_old(lock.name, now);
+            world.state(lock.name).reservation().cloned()
         });
         if let Some(reservation) = unheld.filter(|_| error.code().is_some_and(|code| code != 409))
             && let Some(report) = status::hold_failed(&reservation, &error.to_string(), now)
@@ -225,28 +227,28 @@ impl Controller {
         Err(error)
     }
 
-    pub(super) fn memory<T>(&self, turn: &Turn<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
-        self.cluster.edit(|world| world.remember(turn.name, |lease| edit(&mut lease.memory)))
+    pub(super) fn memory<T>(&self, lock: &BidLock<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
+        self.cluster.edit(|world| world.remember(lock.name, |state| edit(&mut state.memory)))
     }
 
     pub(super) async fn report(
         &self,
-        turn: &Turn<'_>,
+        lock: &BidLock<'_>,
         old: &Reservation,
         report: Report,
     ) -> Result<(), Error> {
-        self.memory(turn, |memory| {
+        self.memory(lock, |memory| {
             memory.unannounced = Some(Box::new((old.status.phase, report.clone())))
         });
-        self.write(turn, self.cluster.write_status(old, &report.status)).await?;
-        self.memory(turn, |memory| memory.unannounced = None);
+        self.write(lock, self.cluster.write_status(old, &report.status)).await?;
+        self.memory(lock, |memory| memory.unannounced = None);
         self.announce(old, old.status.phase, report);
         Ok(())
     }
 
     /// A status can land although its reply is lost. Its Events and metrics are owed all the same.
-    fn announce_late(&self, turn: &Turn<'_>) {
-        let Some(owed) = self.memory(turn, |memory| memory.unannounced.take_if(|_| !memory.unsure))
+    fn announce_late(&self, lock: &BidLock<'_>) {
+        let Some(owed) = self.memory(lock, |memory| memory.unannounced.take_if(|_| !memory.unsure))
         else {
             return;
         };
@@ -254,7 +256,7 @@ impl Controller {
         let written = self
             .cluster
             .world()
-            .lease(turn.name)
+            .state(lock.name)
             .reservations
             .iter()
             .find(|r| r.status == report.status)

@@ -9,15 +9,16 @@ use tokio::time::{sleep, timeout_at};
 use super::{Controller, WORKERS};
 use crate::{
     akash::id::LeaseName,
-    cluster::{Error, object::key},
+    cluster::Error,
     rules::{
         hand_over::{
             deadlines,
             fence::{Kind, Write},
         },
-        lifecycle::{later, span},
         preempt, status,
+        time::{later, span},
     },
+    world::store::key,
 };
 
 impl Controller {
@@ -32,7 +33,7 @@ impl Controller {
         self.set_aside(write, count, deadlines::ADMISSION);
         let world = self.cluster.world();
         world.room() < world.ledger().set_aside + preempt::MARGIN
-            && world.leases().any(|(_, lease)| preempt::yields(lease) > 0)
+            && world.states().any(|(_, state)| preempt::yields(state) > 0)
     }
 
     /// For a write that is alone at the fence, or needs no more than is free. If it fails, the
@@ -70,10 +71,10 @@ impl Controller {
                 .ok_or(Error::Stuck("the cluster's range is not known yet"))?;
             // A hold may have been made since the list, or be about to be.
             taken.extend(
-                world.leases().flat_map(|(_, lease)| [lease.held(), lease.claims()].concat()),
+                world.states().flat_map(|(_, state)| [state.held(), state.claims()].concat()),
             );
             let room = range.size() - taken.iter().filter(|port| range.contains(**port)).count();
-            preempt::victims(world.leases(), count.saturating_sub(room))
+            preempt::victims(world.states(), count.saturating_sub(room))
         };
         let preempted = stream::iter(victims).map(|name| self.preempt(name));
         preempted.buffer_unordered(WORKERS).collect::<Vec<_>>().await.into_iter().collect()
@@ -81,21 +82,21 @@ impl Controller {
 
     /// The ports leave the status before their holds go.
     async fn preempt(&self, name: LeaseName) -> Result<(), Error> {
-        let turn = self.locks.lock(name).await;
+        let lock = self.locks.lock(name).await;
         // Whatever is cut short here is the controller's to finish.
         self.cluster.edit(|world| world.change(name, |_| ()));
         self.cluster.refresh(name).await?;
-        let lease = self.cluster.world().lease(name).clone();
-        let reservation = lease.reservation().filter(|_| preempt::yields(&lease) > 0);
+        let state = self.cluster.world().state(name).clone();
+        let reservation = state.reservation().filter(|_| preempt::yields(&state) > 0);
         let reservation = reservation.ok_or(Error::Outdated)?;
         self.report(
-            &turn,
+            &lock,
             reservation,
-            status::preempted(reservation, &lease.held(), Timestamp::now()),
+            status::preempted(reservation, &state.held(), Timestamp::now()),
         )
         .await?;
-        for hold in &lease.holds {
-            self.write(&turn, self.cluster.delete_hold(hold)).await?;
+        for hold in &state.holds {
+            self.write(&lock, self.cluster.delete_hold(hold)).await?;
         }
         Ok(())
     }

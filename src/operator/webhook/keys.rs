@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 use serde::{Deserialize, Serialize};
 
-use crate::{cluster::MANAGER, rules::lifecycle::later};
+use crate::{cluster::MANAGER, rules::time::later};
 
 /// For clocks that differ.
 const BACKDATE: SignedDuration = SignedDuration::from_hours(-1);

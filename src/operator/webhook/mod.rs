@@ -40,7 +40,7 @@ pub fn router(operator: Arc<Operator>) -> Router {
         .with_state(operator)
 }
 
-/// Sends the apiserver to another replica while we drain, and keeps no connection of a stranger's.
+/// Sends the apiserver to another replica while we drain, and keeps no connection that lacks the token.
 async fn close_when_done(
     State(operator): State<Arc<Operator>>,
     mut response: Response,

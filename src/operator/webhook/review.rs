@@ -53,6 +53,16 @@ impl Question {
         }
     }
 
+    /// The namespace of the lease that it is about.
+    pub fn lease(&self) -> Option<&str> {
+        match self {
+            Self::Service(ServiceWrite { subject, .. }) | Self::Pod(subject) => {
+                Some(subject.lease.as_str())
+            }
+            Self::Stranger(_) | Self::Probe => None,
+        }
+    }
+
     /// What the write itself will take, after our answer.
     pub fn trips(&self) -> Trips {
         match self {
@@ -212,7 +222,7 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
     for (entry, granted) in old.iter().zip(&grant.entries) {
         let mut entry = entry.clone();
         entry.extend(granted.node_port.map(|port| ("nodePort".to_owned(), json!(port))));
-        let [target_port, twins_target_port] = granted.target_ports;
+        let [target_port, second_target_port] = granted.target_ports;
         // A named target port is read as 0.
         entry.extend(
             target_port
@@ -220,13 +230,13 @@ fn service_patch(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<V
                 .map(|port| ("targetPort".to_owned(), json!(port))),
         );
         ports.push(entry.clone());
-        let Some(twin) = granted.twin else { continue };
-        let name = json!(twin.name(entry.get("port")?.as_u64()?.try_into().ok()?));
+        let Some(pair) = granted.pair else { continue };
+        let name = json!(pair.name(entry.get("port")?.as_u64()?.try_into().ok()?));
         if old.iter().all(|other| other.get("name").is_some_and(|other| *other != name)) {
             let fields = [
                 ("name", name),
-                ("targetPort", json!(twins_target_port.unwrap_or(twin.container_port))),
-                ("protocol", json!(twin.protocol)),
+                ("targetPort", json!(second_target_port.unwrap_or(pair.container_port))),
+                ("protocol", json!(pair.protocol)),
             ];
             entry.extend(fields.map(|(field, value)| (field.to_owned(), value)));
             ports.push(entry);

@@ -28,39 +28,50 @@ pub struct Link(Mutex<Option<((SocketAddr, String), reqwest::Client)>>);
 
 /// When the leader must have answered a question that is asked now.
 pub fn answer_by(operator: &Operator, question: &Question) -> Instant {
-    Instant::now() + deadlines::admission(operator.cluster.claim.trip() * question.trips())
+    Instant::now() + deadlines::admission(operator.cluster.leadership.trip() * question.trips())
 }
 
+/// The leader's answer, or else what memory allows.
+#[tracing::instrument(name = "admission", skip_all, fields(kind = question.kind(), lease = question.lease()))]
 pub async fn answer(operator: &Operator, question: &Question) -> Answer {
     let by = answer_by(operator, question);
-    let decided =
-        timeout_at((by + deadlines::FORWARDING).into(), ask_leader(operator, question, by));
-    decided.await.ok().flatten().unwrap_or_else(|| {
-        tracing::warn!(kind = question.kind(), "no leader decided an admission; it goes ahead");
-        operator.metrics.admission_fallbacks.inc();
-        from_cache(operator, question)
-    })
+    let asked = timeout_at((by + deadlines::FORWARDING).into(), ask_leader(operator, question, by));
+    if let Ok(Some(answer)) = asked.await {
+        return answer;
+    }
+    tracing::warn!("no leader decided an admission; it goes ahead");
+    operator.metrics.admission_fallbacks.inc();
+    from_cache(operator, question)
 }
 
-/// Between two leaders, only what needs one waits for the next. A stranger needs one only if it is
-/// alive, so it has a few tries: one broken connection does not let it through.
+/// The leader may be this process, another, or for a moment none.
 async fn ask_leader(operator: &Operator, question: &Question, by: Instant) -> Option<Answer> {
     for tries in 1.. {
         if let Some(answer) = decide(operator, question, by).await {
             return Some(answer);
         }
-        let (patience, most_tries) = match from_cache(operator, question) {
-            Answer::Unchanged => (deadlines::WEBHOOK, STRANGERS_TRIES),
-            answer if needs_a_leader(&answer) => (deadlines::WEBHOOK, u32::MAX),
-            _ => (GLANCE, 1),
-        };
-        let answer = timeout(patience, forward(operator, question)).await.ok().flatten();
-        if answer.is_some() || tries >= most_tries {
-            return answer;
+        let (patience, most_tries) = effort(&from_cache(operator, question));
+        if let Ok(Some(answer)) = timeout(patience, forward(operator, question)).await {
+            return Some(answer);
+        }
+        if tries >= most_tries {
+            break;
         }
         tokio::time::sleep(RETRY).await;
     }
     None
+}
+
+/// How long and how often to try for the leader, given what could be said without it.
+fn effort(fallback: &Answer) -> (Duration, u32) {
+    let until_the_next_leader = (deadlines::WEBHOOK, u32::MAX);
+    match fallback {
+        Answer::Service(grant) if grant.leaves_a_choice() => until_the_next_leader,
+        Answer::Pod(variables) if !variables.complete => until_the_next_leader,
+        // A stranger needs a leader only if one lives. One broken connection does not let it through.
+        Answer::Unchanged => (deadlines::WEBHOOK, STRANGERS_TRIES),
+        _ => (GLANCE, 1),
+    }
 }
 
 /// `None` unless this process leads.
@@ -69,7 +80,7 @@ pub async fn decide(operator: &Operator, question: &Question, by: Instant) -> Op
     match question {
         // The fence stands for as long as the Lease is ours: before we act, and while we step down.
         Question::Stranger(write) => {
-            operator.cluster.claim.term()?;
+            operator.cluster.leadership.term()?;
             controller.admit_stranger(write.clone(), by).await;
             Some(Answer::Unchanged)
         }
@@ -86,7 +97,7 @@ pub async fn decide(operator: &Operator, question: &Question, by: Instant) -> Op
 }
 
 async fn forward(operator: &Operator, question: &Question) -> Option<Answer> {
-    let (leader, bulletin) = operator.cluster.claim.other_leader()?;
+    let (leader, bulletin) = operator.cluster.leadership.other_leader()?;
     let (address, keys) = (bulletin.webhook?, operator.tls.keys()?);
     let client = operator.link.client(address, keys.bundle())?;
     let url = format!("https://{PEER_NAME}:{}/{}/leader", address.port(), keys.token);
@@ -104,7 +115,7 @@ async fn forward(operator: &Operator, question: &Question) -> Option<Answer> {
             .ok()
     };
     // A leader that is frozen never answers, and its successor can.
-    tokio::select! { biased; answer = asked => answer, () = operator.cluster.claim.until_replaced(&leader) => None }
+    tokio::select! { biased; answer = asked => answer, () = operator.cluster.leadership.until_replaced(&leader) => None }
 }
 
 impl Link {
@@ -129,13 +140,5 @@ fn from_cache(operator: &Operator, question: &Question) -> Answer {
         Question::Pod(subject) => Answer::Pod(operator.controller.variables_from_cache(subject)),
         Question::Probe => Answer::Probe { by_leader: false },
         Question::Stranger(_) => Answer::Unchanged,
-    }
-}
-
-fn needs_a_leader(answer: &Answer) -> bool {
-    match answer {
-        Answer::Service(grant) => grant.leaves_a_choice(),
-        Answer::Pod(variables) => !variables.complete,
-        Answer::Probe { .. } | Answer::Unchanged => false,
     }
 }

@@ -75,16 +75,16 @@ impl Upkeep {
     pub async fn run(mut self) {
         let mut changes = pin!(self.changes());
         let (mut ticks, mut last_problem) = (tokio::time::interval(TICK), None);
-        let mut term = self.cluster.claim.term();
+        let mut term = self.cluster.leadership.term();
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let changed = tokio::select! {
                 _ = changes.next() => true,
-                _ = self.cluster.claim.until_held(), if term.is_none() => true,
+                _ = self.cluster.leadership.until_held(), if term.is_none() => true,
                 _ = ticks.tick() => false,
             };
             let changed =
-                std::mem::replace(&mut term, self.cluster.claim.term()) != term || changed;
+                std::mem::replace(&mut term, self.cluster.leadership.term()) != term || changed;
             let due = self.tls.keys().is_none_or(|keys| keys.due() <= Timestamp::now());
             let reloaded = self.reload();
             let wanted = changed || due || last_problem.is_some() || matches!(reloaded, Ok(true));
@@ -149,7 +149,7 @@ impl Upkeep {
         let config = desired(live.as_ref(), &self.address, holds, &keys.token, bundle.as_deref());
         self.tls.set_own(keys)?;
         // Each replica outside the cluster has a URL of its own, and the leader's is registered.
-        if matches!(self.address, Address::Url(_)) && self.cluster.claim.term().is_none() {
+        if matches!(self.address, Address::Url(_)) && self.cluster.leadership.term().is_none() {
             return Ok(());
         }
         write(&self.configs, live.as_ref(), &config.with_context(about_config)?)

@@ -54,7 +54,7 @@ fn only_a_port_that_is_known_to_be_ours_is_written() {
         ("stale update", held().service(PAIR, &[5, 6]), 7, [0, 0], &[], &[]),
     ];
     for (name, scene, replaces, asked, granted, from_hold) in cases {
-        let grant = grant(&write(asked, replaces), &scene.lease(), &policy(), Source::Holds);
+        let grant = grant(&write(asked, replaces), &scene.state(), &policy(), Source::Holds);
         assert_eq!((&numbers(&grant)[..], &grant.from_hold[..]), (granted, from_hold), "{name}");
     }
 }
@@ -71,10 +71,10 @@ fn a_port_in_no_hold_is_offered_if_it_seems_free_and_only_an_unpromised_one_is_r
         ("closed", expired().outcome(Outcome::Closed), &[], &[0, 0]),
     ];
     for (name, scene, taken, expected) in cases {
-        let (lease, mut ledger) = (scene.lease(), Ledger::new("10-13".parse().unwrap()));
+        let (state, mut ledger) = (scene.state(), Ledger::new("10-13".parse().unwrap()));
         ledger.take(taken, Use::Service);
-        ledger.take(&lease.claims(), Use::Claim);
-        let grant = grant(&write([0, 0], 0), &lease, &policy(), Source::Anywhere(&ledger));
+        ledger.take(&state.claims(), Use::Claim);
+        let grant = grant(&write([0, 0], 0), &state, &policy(), Source::Anywhere(&ledger));
         assert_eq!(numbers(&grant), expected, "{name}");
     }
 }
@@ -90,10 +90,10 @@ fn an_update_is_brought_up_to_date_only_over_our_own_writes() {
         ((8, 9), [5, 6], 6, &[], None),
         ((1, 9), [5, 6], 7, &[], None),
     ] {
-        let mut lease = reserved().service(PAIR, &[11, 12]).lease();
-        Arc::make_mut(&mut lease.services[0]).version = 9;
-        lease.memory.moved = vec![moved(5, 11, (7, 8)), moved(6, 12, second)];
-        let grant = grant(&write(asked, sent), &lease, &policy(), Source::Holds);
+        let mut state = reserved().service(PAIR, &[11, 12]).state();
+        Arc::make_mut(&mut state.services[0]).version = 9;
+        state.memory.moved = vec![moved(5, 11, (7, 8)), moved(6, 12, second)];
+        let grant = grant(&write(asked, sent), &state, &policy(), Source::Holds);
         assert_eq!((&numbers(&grant)[..], grant.version), (expected, version), "{sent}");
     }
 }
@@ -101,7 +101,7 @@ fn an_update_is_brought_up_to_date_only_over_our_own_writes() {
 #[test]
 fn a_new_leader_doubts_only_ports_that_a_deploy_may_be_taking() {
     let doubted = |scene: Scene| -> Vec<_> {
-        inherited_transits(&scene.lease(), at(35))
+        inherited_transits(&scene.state(), at(35))
             .into_iter()
             .flat_map(|t| assign::ports(&t.slots))
             .collect()
@@ -114,20 +114,20 @@ fn a_new_leader_doubts_only_ports_that_a_deploy_may_be_taking() {
 
 #[test]
 fn an_update_after_a_restore_keeps_the_intent() {
-    let lease = Scene::new(2).deployed(PAIR).service(PAIR, &[21, 22]).intending(&[11, 12]).lease();
-    let intent = lease.services[0].intent.clone();
+    let state = Scene::new(2).deployed(PAIR).service(PAIR, &[21, 22]).intending(&[11, 12]).state();
+    let intent = state.services[0].intent.clone();
     let update = ServiceWrite { intent: intent.clone(), ..write([21, 22], 1) };
-    assert_eq!(grant(&update, &lease, &policy(), Source::Nothing).intent, intent);
+    assert_eq!(grant(&update, &state, &policy(), Source::Nothing).intent, intent);
 }
 
 #[test]
 fn an_update_that_leaves_a_pair_to_the_apiserver_only_notes_its_second_protocol() {
-    let mut lease = reserved().hold(&[11, 12], &[11]).service(PAIR, &[21, 12]).lease();
-    let twin = Some(Twin { index: 2, container_port: 1, protocol: Protocol::Udp });
-    Arc::make_mut(lease.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].twin = twin;
-    Arc::make_mut(&mut lease.services[0]).intent =
+    let mut state = reserved().hold(&[11, 12], &[11]).service(PAIR, &[21, 12]).state();
+    let pair = Some(Pair { index: 2, container_port: 1, protocol: Protocol::Udp });
+    Arc::make_mut(state.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].pair = pair;
+    Arc::make_mut(&mut state.services[0]).intent =
         Intent::parse(r#"{"ports":[{"port":1,"containerPort":1,"nodePort":11,"pair":true}]}"#);
-    let grant = grant(&write([0, 12], 1), &lease, &policy(), Source::Nothing);
-    assert_eq!((grant.entries[0].node_port, grant.entries[0].twin), (None, None));
-    assert!(grant.intent.is_pair(&lease.entries()[0].target, None));
+    let grant = grant(&write([0, 12], 1), &state, &policy(), Source::Nothing);
+    assert_eq!((grant.entries[0].node_port, grant.entries[0].pair), (None, None));
+    assert!(grant.intent.is_pair(&state.entries()[0].target, None));
 }

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::rules::{
     assign::Slot,
-    facts::{Lease, Move, Service},
+    facts::{BidState, Move, Service},
     holds,
 };
 
@@ -99,7 +99,7 @@ enum State {
 /// What the machine is told at each step.
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
-    pub lease: &'a Lease,
+    pub state: &'a BidState,
     /// The time of one round trip to etcd.
     pub trip: Duration,
     /// How long each of the other writes under way takes.
@@ -210,7 +210,7 @@ impl HandOver {
 
     /// The action in this state, or the state to go to.
     fn step(&self, facts: Facts, now: Instant) -> Result<Action, State> {
-        let lease = facts.lease;
+        let state = facts.state;
         match self.state {
             State::New | State::Freeing if !self.fits(facts, now) => {
                 Err(State::Restoring(End::Deferred))
@@ -225,25 +225,25 @@ impl HandOver {
             },
             State::Restoring(end) if self.out.is_empty() => Ok(Action::End(end)),
             _ if self.unsure => Ok(Action::Read(self.limit(pace::PLAIN, facts, now))),
-            State::Freeing => match self.unfreed().next().map(|port| lease.hold_of(port)) {
+            State::Freeing => match self.unfreed().next().map(|port| state.hold_of(port)) {
                 Some(Some(hold)) => Ok(Action::Delete(
                     hold.clone(),
                     self.limit(pace::delete(hold.ports.len()), facts, now),
                 )),
                 Some(None) => {
-                    let unheld = self.unfreed().filter(|port| lease.hold_of(*port).is_none());
+                    let unheld = self.unfreed().filter(|port| state.hold_of(*port).is_none());
                     let slots: Vec<_> = unheld.map(|port| Slot { port, target: None }).collect();
                     self.hold(&slots, facts, now).ok_or(State::Restoring(End::Failed))
                 }
                 // The apiserver must not choose one of the ports that stay behind.
                 None if matches!(self.plan.purpose, Purpose::Deploy { choices: 1.., .. }) => self
-                    .hold(&self.left_behind(lease, &self.plan.ports), facts, now)
+                    .hold(&self.left_behind(state, &self.plan.ports), facts, now)
                     .ok_or(State::Taking),
                 None => Err(State::Taking),
             },
             State::Taking => self.take(facts, now),
             State::Restoring(end) => {
-                Ok(self.hold(&self.left_behind(lease, &[]), facts, now).unwrap_or(Action::End(end)))
+                Ok(self.hold(&self.left_behind(state, &[]), facts, now).unwrap_or(Action::End(end)))
             }
         }
     }
@@ -256,7 +256,7 @@ impl HandOver {
             }
             Purpose::Repair(moves) => {
                 let next = moves.get(self.moved).ok_or(State::Restoring(End::Done))?;
-                let rest = pace::create(self.left_behind(facts.lease, &[]).len());
+                let rest = pace::create(self.left_behind(facts.state, &[]).len());
                 let is_late = self.close_by < now + self.time(2 * pace::MOVE + rest, facts);
                 // However late it is, the first one is made, or the repair would never end.
                 if facts.interrupted || (is_late && self.moved > 0) {
@@ -272,13 +272,13 @@ impl HandOver {
         self.plan.ports.iter().copied().filter(|port| !self.free.contains(port))
     }
 
-    fn left_behind(&self, lease: &Lease, except: &[u16]) -> Vec<Slot> {
-        let is_out = |port| self.out.contains(&port) && !except.contains(&port) && !lease.has(port);
+    fn left_behind(&self, state: &BidState, except: &[u16]) -> Vec<Slot> {
+        let is_out = |port| self.out.contains(&port) && !except.contains(&port) && !state.has(port);
         self.plan.keep.iter().filter(|slot| is_out(slot.port)).cloned().collect()
     }
 
     fn hold(&self, slots: &[Slot], facts: Facts, now: Instant) -> Option<Action> {
-        let new = holds::next(facts.lease, slots)?;
+        let new = holds::next(facts.state, slots)?;
         let limit = self.limit(pace::create(new.ports.len()), facts, now);
         Some(Action::Hold(new, limit))
     }
@@ -321,10 +321,10 @@ impl HandOver {
 
     /// How long it should still take to free the ports, and to end.
     fn remaining(&self, facts: Facts) -> [Duration; 2] {
-        let (lease, unfreed) = (facts.lease, Vec::from_iter(self.unfreed()));
-        let holds = lease.holds.iter().filter(|hold| unfreed.iter().any(|port| hold.has(*port)));
+        let (state, unfreed) = (facts.state, Vec::from_iter(self.unfreed()));
+        let holds = state.holds.iter().filter(|hold| unfreed.iter().any(|port| hold.has(*port)));
         let mut freed: Vec<_> = holds.map(|hold| hold.ports.len()).collect();
-        let unheld = unfreed.iter().filter(|port| lease.hold_of(**port).is_none()).count();
+        let unheld = unfreed.iter().filter(|port| state.hold_of(**port).is_none()).count();
         freed.extend((unheld > 0).then_some(unheld));
 
         let proof = if unheld > 0 { pace::create(unheld) } else { 0 };

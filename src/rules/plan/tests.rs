@@ -13,23 +13,23 @@ use crate::{
 const TWO: &[Route] = &[("bew", 8080, 80), ("web", 8081, 80)];
 const PAIR: &[Route] = &[("web", 1, 1), ("web", 2, 2)];
 
-/// The range is 1-6, of which strangers have `foreign`.
-fn run(lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
-    run_in(Term::default(), lease, foreign, seconds)
+/// The range is 1-6, of which foreign Services have `foreign`.
+fn run(state: BidState, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+    run_in(Term::default(), state, foreign, seconds)
 }
 
-fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
+fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
     let policy = policy();
     let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
     for _ in 0..20 {
         let mut ledger = Ledger::new("1-6".parse().unwrap());
         ledger.take(foreign, Use::Service);
-        ledger.take(&lease.claims(), Use::Claim);
-        for service in lease.services.iter().chain(&lease.holds) {
+        ledger.take(&state.claims(), Use::Claim);
+        for service in state.services.iter().chain(&state.holds) {
             ledger.take(&service.node_ports(), Use::Service);
         }
         let situation = Situation {
-            lease: &lease,
+            state: &state,
             ledger: &ledger,
             turn: Ok(()),
             former: None,
@@ -39,7 +39,7 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
         };
         match next_step(&situation, options) {
             Step::Rest(_) | Step::RepairFailed => {
-                return (steps, lease.reservations[0].status.clone());
+                return (steps, state.reservations[0].status.clone());
             }
             Step::Refresh => {
                 options.fresh = true;
@@ -48,12 +48,12 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
             Step::Hold { new, record, .. } => {
                 match new.ports.iter().find(|port| foreign.contains(port)) {
                     Some(&port) => {
-                        lease.memory.refusals.push(Refusal { port, first: now, last: now });
+                        state.memory.refusals.push(Refusal { port, first: now, last: now });
                         steps.push(format!("refused {port}"));
                     }
                     None => {
                         steps.push(format!("hold [{}]", list(&new.ports)));
-                        add_hold(&mut lease, &record, &new);
+                        add_hold(&mut state, &record, &new);
                     }
                 }
             }
@@ -61,25 +61,25 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
                 let mut freed = hold.node_ports();
                 freed.retain(|port| !assign::ports(&staying).contains(port));
                 steps.push(format!("free [{}]", list(&freed)));
-                lease.holds.retain(|other| *other != hold);
-                if let Some(new) = holds::next(&lease, &staying) {
-                    add_hold(&mut lease, &record, &new);
+                state.holds.retain(|other| *other != hold);
+                if let Some(new) = holds::next(&state, &staying) {
+                    add_hold(&mut state, &record, &new);
                 }
             }
             Step::Mark { hold, record } => {
                 steps.push("mark".into());
-                lease.holds.retain(|other| *other != hold);
+                state.holds.retain(|other| *other != hold);
                 let new = holds::New { number: hold.number().unwrap(), ports: hold.node_ports() };
-                add_hold(&mut lease, &record, &new);
+                add_hold(&mut state, &record, &new);
             }
             Step::Report(_, report) => {
                 steps.push(format!("{:?} [{}]", report.status.phase, report.status.summary));
-                Arc::make_mut(&mut lease.reservations[0]).status = report.status;
+                Arc::make_mut(&mut state.reservations[0]).status = report.status;
             }
             Step::Repair { part, .. } => {
                 let taken: Vec<_> = part.moves.iter().filter_map(|step| step.takes()).collect();
-                lease.holds.retain(|hold| !taken.iter().any(|port| hold.has(*port)));
-                let live = lease.services.iter_mut().find(|live| **live == part.service).unwrap();
+                state.holds.retain(|hold| !taken.iter().any(|port| hold.has(*port)));
+                let live = state.services.iter_mut().find(|live| **live == part.service).unwrap();
                 for step in part.moves {
                     steps.push(format!("move {:?}", step.0));
                     for port in &mut Arc::make_mut(live).ports {
@@ -89,7 +89,7 @@ fn run_in(term: Term, mut lease: Lease, foreign: &[u16], seconds: i64) -> (Vec<S
             }
             Step::Amend { service, slots } => {
                 let intent = amend::amendment(&situation, &slots, &service, &[]).intent;
-                let live = lease.services.iter_mut().find(|live| **live == service).unwrap();
+                let live = state.services.iter_mut().find(|live| **live == service).unwrap();
                 Arc::make_mut(live).intent = intent;
             }
             Step::Open(_) => unreachable!("no scene asks for passthrough"),
@@ -197,7 +197,7 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
         ),
     ];
     for (name, scene, foreign, seconds, expected) in cases {
-        let (steps, status) = run(scene.lease(), foreign, seconds);
+        let (steps, status) = run(scene.state(), foreign, seconds);
         assert_eq!(steps.join("; "), expected, "{name}");
         assert_eq!(broken(&status), None, "{name}");
     }
@@ -216,20 +216,20 @@ fn after_a_restore_a_service_gets_its_own_ports_back_or_the_loss_is_reported() {
         ("one is taken, and it has others", reserved().hold(&[1, 2], &[1, 2]), &[4], "5,3", lost),
     ];
     for (name, scene, foreign, ports, expected) in cases {
-        let (steps, status) = run(restored(scene).lease(), foreign, 0);
+        let (steps, status) = run(restored(scene).state(), foreign, 0);
         assert_eq!((&*status.summary, broken(&status)), (ports, expected), "{name}: {steps:?}");
         assert!(steps.contains(&"move [(6, 3)]".into()), "{name}: {steps:?}");
     }
     // The loss has been reported, and only the intent is behind.
     let adopted = Scene::new(2).phase(Phase::Allocated, &[5, 6]).allocated(None);
-    assert_eq!(run(restored(adopted).lease(), &[], 0).0, ["Allocated [5,6]"]);
+    assert_eq!(run(restored(adopted).state(), &[], 0).0, ["Allocated [5,6]"]);
 }
 
 #[test]
 fn an_intent_from_long_ago_moves_no_port() {
-    let lease = Scene::new(2).deployed(PAIR).service(PAIR, &[5, 6]).intending(&[4, 3]).lease();
-    assert_eq!(run(lease.clone(), &[], 3600).1.summary, "4,3");
-    let (steps, status) = run(lease, &[], 100_000);
+    let state = Scene::new(2).deployed(PAIR).service(PAIR, &[5, 6]).intending(&[4, 3]).state();
+    assert_eq!(run(state.clone(), &[], 3600).1.summary, "4,3");
+    let (steps, status) = run(state, &[], 100_000);
     assert_eq!(
         (&*status.summary, broken(&status).unwrap().0),
         ("5,6", "RepairTooLate"),
@@ -239,26 +239,26 @@ fn an_intent_from_long_ago_moves_no_port() {
 
 #[test]
 fn a_bid_that_has_begun_to_give_way_gives_up_the_rest() {
-    let mut lease = reserved().hold(&[1, 2], &[2]).lease();
-    let reservation = Arc::make_mut(&mut lease.reservations[0]);
+    let mut state = reserved().hold(&[1, 2], &[2]).state();
+    let reservation = Arc::make_mut(&mut state.reservations[0]);
     reservation.status = status::preempted(reservation, &[1, 2], at(0)).status;
     let (ledger, policy) = (&Ledger::new("1-6".parse().unwrap()), &policy());
     let (turn, term) = (Err(Reason::InsufficientPorts), Term::default());
     let situation =
-        Situation { lease: &lease, ledger, turn, former: None, policy, term, now: at(0) };
+        Situation { state: &state, ledger, turn, former: None, policy, term, now: at(0) };
     assert!(matches!(next_step(&situation, Options::default()), Step::Unhold { .. }));
 }
 
 #[test]
 fn a_lost_port_is_replaced_in_its_position_and_reported() {
-    let (steps, status) = run(reserved().lease(), &[1], 0);
+    let (steps, status) = run(reserved().state(), &[1], 0);
     assert_eq!(steps.join("; "), "refused 1; read; hold [3,2]; Reserved [3,2]");
     assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
 }
 
 #[test]
 fn a_lost_port_with_no_replacement_keeps_the_others_held_but_unreported() {
-    let (steps, status) = run(reserved().lease(), &[1, 3, 4, 5, 6], 0);
+    let (steps, status) = run(reserved().state(), &[1, 3, 4, 5, 6], 0);
     assert_eq!(steps.join("; "), "refused 1; read; hold [2]; Pending []");
     assert_eq!(broken(&status), Some(("PortLost", "Port 1 was lost.")));
     assert_eq!(status.conditions[0].reason, Reason::InsufficientPorts.as_str());
@@ -267,7 +267,7 @@ fn a_lost_port_with_no_replacement_keeps_the_others_held_but_unreported() {
 #[test]
 fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
     let scene = reserved().hold(&[1, 2], &[1, 2]).deployed(TWO).service(&TWO[..1], &[6]);
-    let (steps, status) = run(scene.lease(), &[], 600);
+    let (steps, status) = run(scene.state(), &[], 600);
     assert_eq!(steps.join("; "), "read; free [1]; Allocated [6,2]");
     assert_eq!(broken(&status), Some(("RepairTooLate", "Port 1 was replaced by 6.")));
     assert_eq!(status.ports[0].service.as_deref(), Some("bew"));
@@ -276,7 +276,7 @@ fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
 #[test]
 fn ports_that_two_services_have_of_each_other_stay_and_are_reported() {
     let scene = reserved().deployed(TWO).service(&TWO[..1], &[2]).service(&TWO[1..], &[1]);
-    let (steps, status) = run(scene.lease(), &[], 0);
+    let (steps, status) = run(scene.state(), &[], 0);
     assert_eq!(steps, ["read", "Allocated [1,2]"]);
     assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 2.")));
 }
@@ -284,10 +284,10 @@ fn ports_that_two_services_have_of_each_other_stay_and_are_reported() {
 #[test]
 fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired() {
     let outcome = |seconds| {
-        let mut lease =
-            reserved().deployed(&PAIR[..1]).hold(&[1, 2], &[2]).service(&PAIR[..1], &[5]).lease();
-        lease.memory.refusals.push(Refusal { port: 1, first: at(0), last: at(seconds) });
-        let status = run(lease, &[], seconds).1;
+        let mut state =
+            reserved().deployed(&PAIR[..1]).hold(&[1, 2], &[2]).service(&PAIR[..1], &[5]).state();
+        state.memory.refusals.push(Refusal { port: 1, first: at(0), last: at(seconds) });
+        let status = run(state, &[], seconds).1;
         (
             status.summary.clone(),
             status.condition(PORTS_PENDING).is_some(),
@@ -299,38 +299,38 @@ fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired
 
 #[test]
 fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_land() {
-    let mut lease = reserved().hold(&[1, 2], &[2]).deployed(TWO).lease();
+    let mut state = reserved().hold(&[1, 2], &[2]).deployed(TWO).state();
     let transit = Transit { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
-    lease.memory.transits.push(transit);
-    assert_eq!(run(lease, &[1], 0).0, ["refused 1", "Allocated [1,2]"]);
+    state.memory.transits.push(transit);
+    assert_eq!(run(state, &[1], 0).0, ["refused 1", "Allocated [1,2]"]);
 }
 
 #[test]
 fn a_port_in_transit_is_not_held_again() {
-    let mut lease = reserved().hold(&[1, 2], &[2]).deployed(TWO).lease();
+    let mut state = reserved().hold(&[1, 2], &[2]).deployed(TWO).state();
     let transit = Transit {
         service: "bew".into(),
         slots: vec![Slot { port: 1, target: None }],
         replaces: 0,
         until: at(35),
     };
-    lease.memory.transits.push(transit);
-    assert_eq!(run(lease, &[], 0).0, ["Allocated [1,2]"]);
+    state.memory.transits.push(transit);
+    assert_eq!(run(state, &[], 0).0, ["Allocated [1,2]"]);
 }
 
 #[test]
 fn a_service_in_the_middle_of_an_update_is_left_alone() {
     let scene = reserved().deployed(&[("web", 9, 1), ("web", 2, 2)]).service(PAIR, &[1, 2]);
-    let (steps, status) = run(scene.lease(), &[], 0);
+    let (steps, status) = run(scene.state(), &[], 0);
     assert_eq!(steps, ["Allocated [1,2]"]);
     assert_eq!((status.ports[0].service_port, broken(&status)), (Some(9), None));
 }
 
 #[test]
 fn a_repair_waits_for_an_update_that_is_under_way_and_after_a_failure() {
-    let wrong = || reserved().hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]).lease();
+    let wrong = || reserved().hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]).state();
     let repairs =
-        |lease, seconds| run(lease, &[], seconds).0.iter().any(|step| step.starts_with("move"));
+        |state, seconds| run(state, &[], seconds).0.iter().any(|step| step.starts_with("move"));
     let (mut updating, mut failed) = (wrong(), wrong());
     Arc::make_mut(updating.manifest.as_mut().unwrap()).version = 2;
     failed.memory.repair_after = Some(at(5));
@@ -344,10 +344,10 @@ fn a_repair_waits_for_an_update_that_is_under_way_and_after_a_failure() {
 fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
     let scene =
         reserved().allocated(None).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]);
-    let mut lease = scene.lease();
-    Arc::make_mut(&mut lease.services[0]).changed = at(9000);
+    let mut state = scene.state();
+    Arc::make_mut(&mut state.services[0]).changed = at(9000);
     let ports = |after_absence| {
-        run_in(Term { began: at(9060), after_absence, ..Term::default() }, lease.clone(), &[], 9060)
+        run_in(Term { began: at(9060), after_absence, ..Term::default() }, state.clone(), &[], 9060)
             .1
             .summary
     };
@@ -356,7 +356,7 @@ fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
 
 #[test]
 fn a_port_that_was_lost_across_a_restore_is_reported() {
-    let (steps, status) = run(Scene::new(2).hold(&[1, 2], &[2]).deployed(TWO).lease(), &[1], 0);
+    let (steps, status) = run(Scene::new(2).hold(&[1, 2], &[2]).deployed(TWO).state(), &[1], 0);
     assert_eq!(
         steps.join("; "),
         "Allocated [1,2]; refused 1; read; hold [3]; mark; Allocated [3,2]"
@@ -366,17 +366,17 @@ fn a_port_that_was_lost_across_a_restore_is_reported() {
 
 #[test]
 fn a_bid_that_expired_unseen_waits_a_moment_for_the_chain() {
-    let mut lease = reserved().bid_of("a").hold(&[1, 2], &[1, 2]).lease();
-    Arc::make_mut(&mut lease.reservations[0]).status.expires_at = Some(at(900));
+    let mut state = reserved().bid_of("a").hold(&[1, 2], &[1, 2]).state();
+    Arc::make_mut(&mut state.reservations[0]).status.expires_at = Some(at(900));
     let phase = |seconds| {
-        run_in(Term { began: at(1000), ..Term::default() }, lease.clone(), &[], seconds).1.phase
+        run_in(Term { began: at(1000), ..Term::default() }, state.clone(), &[], seconds).1.phase
     };
     assert_eq!([phase(1009), phase(1010)], [Phase::Reserved, Phase::Released]);
 }
 
 #[test]
 fn a_reservation_that_a_finalizer_keeps_is_not_removed_again() {
-    let mut lease = Scene::new(1).phase(Phase::Released, &[1]).lease();
-    Arc::make_mut(&mut lease.reservations[0]).deleting = true;
-    assert_eq!(run(lease, &[], 9999).0, [""; 0]);
+    let mut state = Scene::new(1).phase(Phase::Released, &[1]).state();
+    Arc::make_mut(&mut state.reservations[0]).deleting = true;
+    assert_eq!(run(state, &[], 9999).0, [""; 0]);
 }

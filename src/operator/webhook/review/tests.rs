@@ -2,11 +2,11 @@ use super::*;
 use crate::{
     akash::{
         id::tests::bid,
-        layout::{Protocol, Twin},
+        layout::{Pair, Protocol},
     },
-    arbitrary::{seeded, spoiled_json},
     contract::intent::Intent,
     rules::admit::Granted,
+    testing::arbitrary::{seeded, spoiled_json},
 };
 
 fn review(kind: &str, spec: Value) -> Value {
@@ -33,10 +33,10 @@ fn admitted(request: &Value) -> Option<Value> {
             Answer::Pod(Variables { ports: vec![("A".into(), 1), ("B".into(), 2)], complete: true })
         }
         Some(Question::Service(_)) => {
-            let twin = Some(Twin { index: 2, container_port: 9, protocol: Protocol::Udp });
+            let pair = Some(Pair { index: 2, container_port: 9, protocol: Protocol::Udp });
             let entries = vec![
                 Granted::default(),
-                Granted { node_port: Some(30100), twin, target_ports: [Some(30100); 2] },
+                Granted { node_port: Some(30100), pair, target_ports: [Some(30100); 2] },
             ];
             Answer::Service(Grant {
                 entries,

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::rules::{
     assign::Slot,
-    facts::{Lease, Move, Role},
+    facts::{BidState, Move, Role},
     fixtures::{hold, service},
     hand_over::{
         deadlines,
@@ -103,7 +103,7 @@ pub fn run(seed: u64, crash_at: Option<u32>, flaw: Option<Flaw>) -> Outcome {
     });
     for n in 1..=2 {
         let plan = schedule.plan(n);
-        schedule.spawn(schedule.clone().lease(n, plan));
+        schedule.spawn(schedule.clone().state(n, plan));
         schedule.spawn(schedule.clone().neighbour(n));
     }
     clock.run(&mut pool);
@@ -160,22 +160,22 @@ impl Schedule {
         Plan { purpose, write, ports, keep }
     }
 
-    fn read(&self, n: u16) -> Lease {
-        let (mut lease, services) = (Lease::default(), self.api.services.borrow());
+    fn read(&self, n: u16) -> BidState {
+        let (mut state, services) = (BidState::default(), self.api.services.borrow());
         for (name, ports) in services.iter() {
             match name.strip_prefix(&format!("{n}/")).map(str::parse) {
-                Some(Ok(number)) => lease
+                Some(Ok(number)) => state
                     .holds
                     .push(Arc::new(hold(&[], &holds::New { number, ports: ports.clone() }))),
-                Some(Err(_)) => lease.services.push(Arc::new(service(
+                Some(Err(_)) => state.services.push(Arc::new(service(
                     name,
-                    Role::Stranger,
+                    Role::Foreign,
                     ports.iter().map(|port| (1, 1, *port)),
                 ))),
                 None => {}
             }
         }
-        lease
+        state
     }
 
     /// A crash lets everyone through.
@@ -220,16 +220,16 @@ impl Schedule {
         }
     }
 
-    async fn lease(self: Rc<Self>, n: u16, plan: Plan) {
+    async fn state(self: Rc<Self>, n: u16, plan: Plan) {
         self.pause(20).await;
         let others = self.fence.borrow_mut().under_way(self.clock.now());
         let others: Vec<_> = others.into_iter().map(|(_, takes)| takes).collect();
         let mut machine = HandOver::new(plan.clone(), self.clock.now());
-        let (mut lease, mut happened, mut place) = (self.read(n), Happened::Done, None);
+        let (mut state, mut happened, mut place) = (self.read(n), Happened::Done, None);
         let (mut granted, cuts_before) = (false, self.moves_cut.get());
         while !self.crashed.get() {
             let facts =
-                Facts { lease: &lease, trip: self.api.trip, others: &others, interrupted: false };
+                Facts { state: &state, trip: self.api.trip, others: &others, interrupted: false };
             let action = machine.next(happened, facts, self.clock.now());
             self.count_action();
             happened = match action {
@@ -250,15 +250,15 @@ impl Schedule {
             };
             // Only a reply tells the operator anything: this watch never comes.
             if happened == Happened::Done {
-                lease = self.read(n);
+                state = self.read(n);
             }
         }
         place.inspect(|id| self.fence.borrow_mut().leave(*id));
 
         self.clock.sleep(deadlines::TRANSIT).await;
         // A move that is cut short leaks its port, which the controller then waits for.
-        let (lease, leaked) = (self.read(n), self.moves_cut.get() - cuts_before);
-        let is_safe = |port| lease.has(port) || (granted && plan.ports.contains(&port));
+        let (state, leaked) = (self.read(n), self.moves_cut.get() - cuts_before);
+        let is_safe = |port| state.has(port) || (granted && plan.ports.contains(&port));
         if plan.keep.iter().filter(|slot| !is_safe(slot.port)).count() > leaked {
             self.blame(Harm::PortLost);
         }

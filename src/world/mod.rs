@@ -1,8 +1,10 @@
-//! The cluster as the operator knows it: facts grouped by lease, and the ledger that follows
+//! The cluster as the operator knows it: facts grouped by bid, and the ledger that follows
 //! from them. It does no I/O, and reads no clock.
 //!
-//! Every change to a lease goes through [`World::remember`], which keeps the ledger and the line
-//! in step by comparing the lease before and after.
+//! Every change to a bid's state goes through [`World::remember`], which keeps the ledger and the
+//! line in step by comparing it before and after.
+
+pub mod store;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -11,25 +13,23 @@ use std::{
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{
-    object::key,
-    store::{Change, Store},
-};
+use self::store::{Change, Store, key};
 use crate::{
     akash::id::{LeaseName, OrderId},
     contract::resource::Phase,
     rules::{
         facts::{
-            BarePod, Lease, Manifest, Namespace, Policy, Refusal, Reservation, Role, Service, Term,
+            BarePod, BidState, Limits, Manifest, Namespace, Policy, Refusal, Reservation, Role,
+            Service, Term,
         },
         goal::Situation,
         ledger::{Ledger, Use},
-        lifecycle::later,
         plan::release_order,
         pool::{PortState, pool},
         range::PortRange,
         redeploy::former_ports,
-        waiting::{Limits, Line, Share},
+        time::later,
+        waiting::{Line, Share},
     },
 };
 
@@ -39,13 +39,13 @@ const QUARANTINE: SignedDuration = SignedDuration::from_secs(2);
 const REFUSAL_MEMORY: SignedDuration = SignedDuration::from_secs(10);
 
 pub struct World {
-    pub(super) reservations: Store<Reservation>,
-    pub(super) services: Store<Service>,
-    pub(super) manifests: Store<Manifest>,
-    pub(super) namespaces: Store<Namespace>,
-    pub(super) bare_pods: Store<BarePod>,
-    leases: HashMap<LeaseName, Box<Lease>>,
-    nothing: Lease,
+    pub reservations: Store<Reservation>,
+    pub services: Store<Service>,
+    pub manifests: Store<Manifest>,
+    pub namespaces: Store<Namespace>,
+    pub bare_pods: Store<BarePod>,
+    states: HashMap<LeaseName, Box<BidState>>,
+    nothing: BidState,
     /// How many reservations each provider has. The API's route names none.
     providers: BTreeMap<String, usize>,
     released: BTreeSet<((Timestamp, u64), LeaseName)>,
@@ -56,9 +56,9 @@ pub struct World {
     set_aside: HashMap<String, (usize, Timestamp)>,
     /// Collected only while a controller takes it.
     work: Option<Work>,
-    news: bool,
+    is_changed: bool,
     /// The time of the edit that is under way.
-    pub(super) now: Timestamp,
+    pub now: Timestamp,
     pub term: Term,
     /// The cluster's own range of NodePorts, if it is known.
     pub cluster_range: Option<PortRange>,
@@ -82,8 +82,8 @@ impl World {
             manifests: Store::default(),
             namespaces: Store::default(),
             bare_pods: Store::default(),
-            leases: HashMap::new(),
-            nothing: Lease::default(),
+            states: HashMap::new(),
+            nothing: BidState::default(),
             providers: BTreeMap::new(),
             released: BTreeSet::new(),
             ledger: Ledger::new(range),
@@ -91,7 +91,7 @@ impl World {
             quarantine: HashMap::new(),
             set_aside: HashMap::new(),
             work: None,
-            news: false,
+            is_changed: false,
             now: Timestamp::UNIX_EPOCH,
             term: Term::default(),
             cluster_range: None,
@@ -99,12 +99,12 @@ impl World {
         }
     }
 
-    pub fn lease(&self, name: LeaseName) -> &Lease {
-        self.leases.get(&name).map_or(&self.nothing, |lease| lease)
+    pub fn state(&self, name: LeaseName) -> &BidState {
+        self.states.get(&name).map_or(&self.nothing, |state| state)
     }
 
-    pub fn leases(&self) -> impl Iterator<Item = (LeaseName, &Lease)> {
-        self.leases.iter().map(|(name, lease)| (*name, &**lease))
+    pub fn states(&self) -> impl Iterator<Item = (LeaseName, &BidState)> {
+        self.states.iter().map(|(name, state)| (*name, &**state))
     }
 
     pub fn services(&self) -> impl Iterator<Item = &Arc<Service>> {
@@ -120,7 +120,7 @@ impl World {
     }
 
     pub fn pool(&self) -> BTreeMap<u16, PortState> {
-        pool(self.ledger.range(), self.leases().map(|(_, lease)| lease), self.services())
+        pool(self.ledger.range(), self.states().map(|(_, state)| state), self.services())
     }
 
     /// How many ports the apiserver has left to choose from.
@@ -156,13 +156,13 @@ impl World {
     }
 
     /// The lease that a reservation for this order belongs to, one with ports first.
-    pub fn order(&self, order: &OrderId) -> Option<&Lease> {
+    pub fn order(&self, order: &OrderId) -> Option<&BidState> {
         let found = self.providers.keys().filter_map(|provider| {
-            let lease = self.leases.get(&order.lease_name(provider))?;
-            let status = &lease.reservation()?.status;
-            Some(((!status.phase.promises(), status.phase), &**lease))
+            let state = self.states.get(&order.lease_name(provider))?;
+            let status = &state.reservation()?.status;
+            Some(((!status.phase.promises(), status.phase), &**state))
         });
-        found.min_by_key(|(rank, _)| *rank).map(|(_, lease)| lease)
+        found.min_by_key(|(rank, _)| *rank).map(|(_, state)| state)
     }
 
     /// The objects that could not be understood, as `Kind name`.
@@ -181,10 +181,10 @@ impl World {
         policy: &'a Policy,
         now: Timestamp,
     ) -> Situation<'a> {
-        let lease = self.lease(name);
-        let turn = self.line.turn(name, lease, self.ledger.free(), policy.limits);
+        let state = self.state(name);
+        let turn = self.line.turn(name, state, self.ledger.free(), policy.limits);
         let is_new = |bid: &&Arc<Reservation>| {
-            turn.is_ok() && bid.status.phase == Phase::Pending && lease.holds.is_empty()
+            turn.is_ok() && bid.status.phase == Phase::Pending && state.holds.is_empty()
         };
         let recent = self
             .released
@@ -192,12 +192,12 @@ impl World {
             .rev()
             .take_while(|((when, _), _)| now < later(*when, policy.retention));
         let released =
-            recent.filter_map(|(_, name)| self.lease(*name).reservation()).map(|old| &**old);
-        let former = lease
+            recent.filter_map(|(_, name)| self.state(*name).reservation()).map(|old| &**old);
+        let former = state
             .reservation()
             .filter(is_new)
             .and_then(|bid| former_ports(bid, released, &self.ledger));
-        Situation { lease, ledger: &self.ledger, turn, former, policy, term: self.term, now }
+        Situation { state, ledger: &self.ledger, turn, former, policy, term: self.term, now }
     }
 
     /// The Pending reservations that could have their ports now.
@@ -219,7 +219,7 @@ impl World {
 
     /// Starts or stops collecting work. At the start, every lease is work.
     pub fn collect_work(&mut self, collect: bool) {
-        let changed = self.leases.keys().copied().collect();
+        let changed = self.states.keys().copied().collect();
         self.work = collect.then_some(Work { changed, line_moved: true });
     }
 
@@ -227,32 +227,32 @@ impl World {
         self.work.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
-    pub(super) fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.news)
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.is_changed)
     }
 
     fn note(&mut self, note: impl FnOnce(&mut Work)) {
-        self.news = true;
+        self.is_changed = true;
         if let Some(work) = &mut self.work {
             note(work);
         }
     }
 
     /// Changes a lease, and has the controller look at it.
-    pub fn change(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease)) {
+    pub fn change(&mut self, name: LeaseName, change: impl FnOnce(&mut BidState)) {
         self.remember(name, change);
         self.note(|work| work.changed.push(name));
     }
 
     /// Changes a lease on behalf of whoever is working on it.
-    pub fn remember<T>(&mut self, name: LeaseName, change: impl FnOnce(&mut Lease) -> T) -> T {
-        let lease = self.leases.entry(name).or_default();
-        let (old_claims, old_share) = (lease.claims(), Share::of(lease));
-        let result = change(lease);
-        lease.settle_transits();
-        let (claims, share) = (lease.claims(), Share::of(lease));
-        if **lease == self.nothing {
-            self.leases.remove(&name);
+    pub fn remember<T>(&mut self, name: LeaseName, change: impl FnOnce(&mut BidState) -> T) -> T {
+        let state = self.states.entry(name).or_default();
+        let (old_claims, old_share) = (state.claims(), Share::of(state));
+        let result = change(state);
+        state.settle_transits();
+        let (claims, share) = (state.claims(), Share::of(state));
+        if **state == self.nothing {
+            self.states.remove(&name);
         }
         if claims != old_claims {
             self.ledger.take(&claims, Use::Claim);
@@ -274,17 +274,17 @@ impl World {
 
     /// Notes that the apiserver would not put `port` into the lease's hold.
     pub fn refused(&mut self, name: LeaseName, port: u16, now: Timestamp) {
-        self.remember(name, |lease| {
-            match lease.memory.refusals.iter_mut().find(|refusal| refusal.port == port) {
+        self.remember(name, |state| {
+            match state.memory.refusals.iter_mut().find(|refusal| refusal.port == port) {
                 Some(refusal) => refusal.last = now,
-                None => lease.memory.refusals.push(Refusal { port, first: now, last: now }),
+                None => state.memory.refusals.push(Refusal { port, first: now, last: now }),
             }
         });
         if !self.ledger.in_service(port)
             && self.quarantine.insert(port, later(now, QUARANTINE)).is_none()
         {
             self.ledger.take(&[port], Use::Claim);
-            self.news = true;
+            self.is_changed = true;
         }
     }
 
@@ -304,14 +304,14 @@ impl World {
 
     /// Drops what the leader remembers of a lease, once it has stopped mattering.
     pub fn forget_old(&mut self, name: LeaseName, now: Timestamp) {
-        self.remember(name, |lease| {
-            let (held, reserved) = (lease.held(), !lease.reservations.is_empty());
-            lease.memory.claim = Vec::new();
-            lease.memory.repair_after.take_if(|after| *after <= now || !reserved);
-            lease.memory.transits.retain(|transit| now < transit.until);
-            lease.memory.opened.retain(|_| lease.namespace.is_some());
-            lease.memory.moved.retain(|moved| reserved && now < moved.until);
-            lease.memory.refusals.retain(|refusal| {
+        self.remember(name, |state| {
+            let (held, reserved) = (state.held(), !state.reservations.is_empty());
+            state.memory.claim = Vec::new();
+            state.memory.repair_after.take_if(|after| *after <= now || !reserved);
+            state.memory.transits.retain(|transit| now < transit.until);
+            state.memory.opened.retain(|_| state.namespace.is_some());
+            state.memory.moved.retain(|moved| reserved && now < moved.until);
+            state.memory.refusals.retain(|refusal| {
                 reserved
                     && !held.contains(&refusal.port)
                     && now < later(refusal.last, REFUSAL_MEMORY)
@@ -319,7 +319,7 @@ impl World {
         });
     }
 
-    pub(super) fn index_reservation(&mut self, (old, new): Change<Reservation>) {
+    pub fn index_reservation(&mut self, (old, new): Change<Reservation>) {
         if let Some(new) = &new {
             *self.providers.entry(new.spec.bid.provider.clone()).or_default() += 1;
             if let Some(order) = release_order(new) {
@@ -328,10 +328,10 @@ impl World {
                 self.ledger.remember(&ports, order.0);
             }
             // The new one goes in first, so that its ports are never free in between.
-            self.change(new.lease, |lease| {
-                lease.reservations.retain(|other| other.name != new.name);
-                lease.reservations.reserve_exact(1);
-                lease.reservations.push(new.clone());
+            self.change(new.lease, |state| {
+                state.reservations.retain(|other| other.name != new.name);
+                state.reservations.reserve_exact(1);
+                state.reservations.push(new.clone());
             });
         }
         let Some(old) = old else { return };
@@ -343,11 +343,11 @@ impl World {
             self.released.remove(&(order, old.lease));
         }
         if new.is_none_or(|new| new.lease != old.lease) {
-            self.change(old.lease, |lease| lease.reservations.retain(|r| r.name != old.name));
+            self.change(old.lease, |state| state.reservations.retain(|r| r.name != old.name));
         }
     }
 
-    pub(super) fn index_service(&mut self, (old, new): Change<Service>) {
+    pub fn index_service(&mut self, (old, new): Change<Service>) {
         let ports =
             |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
         let (old_ports, new_ports): (Vec<_>, Vec<_>) = (ports(&old), ports(&new));
@@ -368,21 +368,21 @@ impl World {
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };
-        self.change(name, |lease| {
+        self.change(name, |state| {
             if let Some(old) = old {
-                lease.holds.retain(|hold| hold.name != old.name || old.number().is_none());
-                lease.services.retain(|service| service.name != old.name || old.number().is_some());
+                state.holds.retain(|hold| hold.name != old.name || old.number().is_none());
+                state.services.retain(|service| service.name != old.name || old.number().is_some());
             }
             match new.as_ref().map(|new| &new.role) {
                 Some(Role::Hold { .. }) => {
-                    lease.holds.reserve_exact(1);
-                    lease.holds.extend(new);
-                    lease.holds.sort_by_key(|hold| hold.version);
+                    state.holds.reserve_exact(1);
+                    state.holds.extend(new);
+                    state.holds.sort_by_key(|hold| hold.version);
                 }
                 Some(Role::Lease { .. }) => {
-                    lease.services.reserve_exact(1);
-                    lease.services.extend(new);
-                    lease.services.sort_by(|a, b| a.service().cmp(b.service()));
+                    state.services.reserve_exact(1);
+                    state.services.extend(new);
+                    state.services.sort_by(|a, b| a.service().cmp(b.service()));
                 }
                 _ => {}
             }

@@ -9,12 +9,12 @@ use std::{collections::HashSet, sync::Arc, time::Instant};
 
 use jiff::Timestamp;
 
-use super::{Error, Follower, agenda::Agenda};
+use super::{ChainSync, Error, agenda::Agenda};
 use crate::{
     akash::{id::OrderId, market::Height},
     chain::{self, Tip, duration_of},
     contract::resource::{NAMESPACE_MISSING, Outcome, Phase},
-    rules::{facts::Reservation, news::concerns_us, progress::Progress},
+    rules::{consequence::concerns_us, facts::Reservation, progress::Progress},
 };
 
 /// Past this many blocks, it is quicker to ask about each reservation.
@@ -48,10 +48,10 @@ impl Walk {
     }
 }
 
-impl Follower {
+impl ChainSync {
     /// Runs until it is dropped.
     pub async fn run(&self) {
-        let start = self.cluster.claim.chain().and_then(|progress| progress.height);
+        let start = self.cluster.leadership.chain().and_then(|progress| progress.height);
         let (mut walk, mut failures) = (Walk { cursor: start, ..Walk::default() }, 0);
         loop {
             let began = Instant::now();
@@ -60,7 +60,7 @@ impl Follower {
             let problem = error.map(|error| error.to_string());
             let before = self
                 .cluster
-                .claim
+                .leadership
                 .edit_chain(|progress| std::mem::replace(&mut progress.problem, problem.clone()));
             if let Some(problem) = &problem {
                 self.metrics.chain_errors.inc();
@@ -92,7 +92,7 @@ impl Follower {
             let time =
                 tip.time.checked_sub(duration_of(tip.height - cursor)).unwrap_or(Timestamp::MIN);
             self.cluster
-                .claim
+                .leadership
                 .edit_chain(|progress| (progress.height, progress.time) = (Some(cursor), time));
         }
         walked.and(settled)
@@ -119,7 +119,7 @@ impl Follower {
                 let bid = self.bid(&event.order);
                 let name = bid.lease_name();
                 let known = walk.agenda.contains(name)
-                    || self.cluster.world().lease(name).reservation().is_some();
+                    || self.cluster.world().state(name).reservation().is_some();
                 if concerns_us(&event, &self.provider, known) {
                     let is_ours = event.provider.as_ref() == Some(&self.provider);
                     walk.agenda.add_first(bid, if is_ours { event.bseq } else { 0 });
@@ -147,7 +147,7 @@ impl Follower {
             unread_from = skipped.map(|[first, _]| first),
             "following from the newest block; an earlier bid gets its ports when its tenant asks or deploys"
         );
-        self.cluster.claim.edit_chain(|progress| progress.skipped = skipped);
+        self.cluster.leadership.edit_chain(|progress| progress.skipped = skipped);
         (walk.cursor, walk.tries, walk.skipped_at) = (Some(tip.height), 0, Some(Instant::now()));
         self.undecided()
             .iter()
@@ -158,7 +158,7 @@ impl Follower {
     /// This provider's reservations that still have or want ports.
     fn undecided(&self) -> Vec<Arc<Reservation>> {
         let world = self.cluster.world();
-        let all = world.leases().filter_map(|(_, lease)| lease.reservation());
+        let all = world.states().filter_map(|(_, lease)| lease.reservation());
         let undecided = |r: &Reservation| {
             r.status.phase != Phase::Released && r.spec.outcome != Some(Outcome::Closed)
         };
@@ -190,9 +190,9 @@ impl Follower {
             match settled {
                 Ok(_) => walk
                     .verified
-                    .extend(world.lease(name).reservation().map(|made| made.uid.clone())),
+                    .extend(world.state(name).reservation().map(|made| made.uid.clone())),
                 Err(_)
-                    if world.lease(name).reservation().is_none()
+                    if world.state(name).reservation().is_none()
                         && world.has_reservation_named(name) =>
                 {
                     tracing::warn!(%bid, "another bid's reservation has the name that this one needs");

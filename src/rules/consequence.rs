@@ -1,4 +1,4 @@
-//! What the chain's word on a bid means for its reservation. The follower writes only `spec`: the
+//! What the chain's word on a bid means for its reservation. The chain sync writes only `spec`: the
 //! controller does the rest, as for anyone's reservation.
 
 use jiff::SignedDuration;
@@ -114,8 +114,8 @@ mod tests {
             (Standing::Unknown, Some(Scene::new(1)), None),
         ];
         for (standing, scene, expected) in cases {
-            let lease = scene.map(Scene::lease).unwrap_or_default();
-            let reservation = lease.reservation().map(|reservation| &**reservation);
+            let state = scene.map(Scene::state).unwrap_or_default();
+            let reservation = state.reservation().map(|reservation| &**reservation);
             assert_eq!(
                 consequence(standing, reservation, SignedDuration::from_mins(15)),
                 expected,

@@ -20,7 +20,7 @@ use crate::{
     cluster::{self, Cluster},
     contract::resource::Spec,
     operator::metrics::Metrics,
-    rules::news::{Consequence, consequence},
+    rules::consequence::{Consequence, consequence},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -31,7 +31,7 @@ enum Error {
     Cluster(#[from] cluster::Error),
 }
 
-pub struct Follower {
+pub struct ChainSync {
     pub cluster: Arc<Cluster>,
     pub metrics: Arc<Metrics>,
     pub node: Node,
@@ -40,7 +40,7 @@ pub struct Follower {
     pub poll: Duration,
 }
 
-impl Follower {
+impl ChainSync {
     fn bid(&self, order: &OrderId) -> BidId {
         order.bid_by(&self.provider)
     }
@@ -57,13 +57,13 @@ impl Follower {
         let name = bid.lease_name();
         let mut named = vec![
             bseq,
-            self.cluster.world().lease(name).reservation().map_or(0, |known| known.bseq),
+            self.cluster.world().state(name).reservation().map_or(0, |known| known.bseq),
         ];
         named.dedup();
         let standing = node.standing(bid, &named, floor).await?;
         let mut attempts = 0;
         loop {
-            let known = self.cluster.world().lease(name).reservation().cloned();
+            let known = self.cluster.world().state(name).reservation().cloned();
             let written = match (consequence(standing, known.as_deref(), self.bid_ttl), known) {
                 (Some(Consequence::Reserve { count, ttl_seconds, outcome, bseq }), _) => {
                     let spec = Spec { bid: bid.clone(), count, ttl_seconds, outcome };

@@ -11,25 +11,26 @@ use crate::rules::hand_over::{
 };
 
 #[derive(Default)]
-pub struct Gate {
+pub struct SharedFence {
     fence: Mutex<Fence>,
     changed: Notify,
 }
 
 /// A place at the fence, until it is dropped.
-pub struct Pass<'a> {
-    gate: &'a Gate,
+pub struct TicketGuard<'a> {
+    fence: &'a SharedFence,
     id: u64,
 }
 
-impl Gate {
+impl SharedFence {
     /// Returns when the ticket is through, or has waited for as long as it can.
-    pub async fn queue(&self, ticket: Ticket) -> (Pass<'_>, Passage) {
-        let pass = Pass { gate: self, id: self.fence.lock().enter(ticket, Instant::now()) };
+    pub async fn queue(&self, ticket: Ticket) -> (TicketGuard<'_>, Passage) {
+        let guard =
+            TicketGuard { fence: self, id: self.fence.lock().enter(ticket, Instant::now()) };
         loop {
             let changed = self.changed.notified();
-            let passage = self.fence.lock().passage(pass.id, Instant::now());
-            let Passage::Blocked(until) = passage else { return (pass, passage) };
+            let passage = self.fence.lock().passage(guard.id, Instant::now());
+            let Passage::Blocked(until) = passage else { return (guard, passage) };
             timeout_at(until.into(), changed).await.ok();
         }
     }
@@ -62,9 +63,9 @@ impl Gate {
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for TicketGuard<'_> {
     fn drop(&mut self) {
-        self.gate.fence.lock().leave(self.id);
-        self.gate.changed.notify_waiters();
+        self.fence.fence.lock().leave(self.id);
+        self.fence.changed.notify_waiters();
     }
 }

@@ -6,6 +6,10 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+pub fn key(namespace: &str, name: &str) -> String {
+    if namespace.is_empty() { name.to_owned() } else { format!("{namespace}/{name}") }
+}
+
 #[derive(Debug, PartialEq)]
 pub enum State<V> {
     Present(Arc<V>),
@@ -32,6 +36,12 @@ struct Entry<V> {
     state: State<V>,
     /// It comes from a call of ours that returned after the latest list began.
     ahead: bool,
+}
+
+impl<V> Entry<V> {
+    fn value(&self) -> Option<Arc<V>> {
+        self.state.present().cloned()
+    }
 }
 
 #[derive(Debug)]
@@ -70,7 +80,7 @@ impl<V> Store<V> {
         self.watched = self.watched.max(version);
         let known = self.version(key).unwrap_or(0);
         if matches!(state, State::Absent) && version >= known {
-            return Some((self.entries.remove(key)?.state.present().cloned(), None));
+            return Some((self.entries.remove(key)?.value(), None));
         }
         (version > known).then(|| self.put(key, Entry { version, state, ahead: false }))
     }
@@ -87,8 +97,8 @@ impl<V> Store<V> {
     }
 
     fn put(&mut self, key: &str, entry: Entry<V>) -> Change<V> {
-        let new = entry.state.present().cloned();
-        (self.entries.insert(key.into(), entry).and_then(|old| old.state.present().cloned()), new)
+        let new = entry.value();
+        (self.entries.insert(key.into(), entry).and_then(|old| old.value()), new)
     }
 
     pub fn begin_list(&mut self) {
@@ -103,27 +113,30 @@ impl<V> Store<V> {
         self.listing.insert(key.into(), Entry { version, state, ahead: false });
     }
 
+    /// The list replaces all that was known, but for replies that are newer than it.
     pub fn end_list(&mut self) -> Vec<Change<V>> {
-        let mut listed = std::mem::take(&mut self.listing);
-        self.watched = listed.values().map(|entry| entry.version).max().unwrap_or(0);
-        listed.retain(|_, entry| !matches!(entry.state, State::Absent));
+        let mut entries = std::mem::take(&mut self.listing);
+        self.watched = entries.values().map(|entry| entry.version).max().unwrap_or(0);
+        entries.retain(|_, entry| !matches!(entry.state, State::Absent));
+
+        let before = std::mem::take(&mut self.entries);
+        let added = entries.iter().filter(|(key, _)| !before.contains_key(&***key));
+        let added: Vec<_> = added.map(|(_, new)| (None, new.value())).collect();
+
         let mut changes = Vec::new();
-        for (key, old) in std::mem::take(&mut self.entries) {
-            let new = listed.remove(&key);
-            let newer =
-                new.as_ref().map_or(old.version > self.watched, |new| old.version >= new.version);
-            let was = old.state.present().cloned();
-            let kept = if old.ahead && newer { Some(old) } else { new };
-            let is = kept.as_ref().and_then(|entry| entry.state.present().cloned());
-            if was.as_ref().map(Arc::as_ptr) != is.as_ref().map(Arc::as_ptr) {
+        for (key, old) in before {
+            let listed = entries.get(&key);
+            let is_newer =
+                listed.map_or(old.version > self.watched, |new| old.version >= new.version);
+            let (was, is) = (old.value(), listed.and_then(Entry::value));
+            if old.ahead && is_newer {
+                entries.insert(key, old);
+            } else if was.as_ref().map(Arc::as_ptr) != is.as_ref().map(Arc::as_ptr) {
                 changes.push((was, is));
             }
-            self.entries.extend(kept.map(|entry| (key, entry)));
         }
-        changes.extend(listed.values().map(|entry| (None, entry.state.present().cloned())));
-        // At the start all are new, and a second table would only add to the peak of memory.
-        let kept = std::mem::replace(&mut self.entries, listed);
-        self.entries.extend(kept);
+        self.entries = entries;
+        changes.extend(added);
         changes
     }
 }

@@ -1,7 +1,7 @@
-//! The API's questions to the chain: about a bid that a tenant has seen before the follower has,
+//! The API's questions to the chain: about a bid that a tenant has seen before the leader has,
 //! and about the key of a token's issuer.
 //!
-//! Strangers can ask, so equal questions share one answer, answers are remembered briefly, and
+//! Anyone can ask, so equal questions share one answer, answers are remembered briefly, and
 //! calls to the node are throttled.
 
 use std::{
@@ -18,7 +18,7 @@ use futures::{
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Error, Follower};
+use super::{ChainSync, Error};
 use crate::{
     akash::{id::OrderId, market::Standing},
     chain::{self, Node, Throttle},
@@ -36,7 +36,7 @@ type Recent<K, V> =
     Mutex<HashMap<K, (Instant, Shared<BoxFuture<'static, (Result<V, Reason>, Instant)>>)>>;
 
 pub struct Lookup {
-    follower: Arc<Follower>,
+    chain_sync: Arc<ChainSync>,
     throttle: Arc<Throttle>,
     /// For the keys of owners who have a reservation, which forged tokens must not crowd out.
     tenants_throttle: Arc<Throttle>,
@@ -47,24 +47,24 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    pub fn new(follower: Arc<Follower>) -> Self {
+    pub fn new(chain_sync: Arc<ChainSync>) -> Self {
         let (throttle, tenants_throttle, orders, accounts, keys) = Default::default();
-        Self { follower, throttle, tenants_throttle, orders, accounts, keys }
+        Self { chain_sync, throttle, tenants_throttle, orders, accounts, keys }
     }
 
     pub fn provider(&self) -> &str {
-        &self.follower.provider
+        &self.chain_sync.provider
     }
 
     /// When this returns, a bid that should have a reservation has one.
     pub async fn find(&self, order: &OrderId) -> Result<Standing, Reason> {
-        let progress = self.follower.cluster.claim.chain().unwrap_or_default();
-        let (follower, bid, floor) =
-            (self.follower.clone(), self.follower.bid(order), progress.height.unwrap_or(0));
+        let progress = self.chain_sync.cluster.leadership.chain().unwrap_or_default();
+        let (chain_sync, bid, floor) =
+            (self.chain_sync.clone(), self.chain_sync.bid(order), progress.height.unwrap_or(0));
         let is_stuck = progress.lag(Timestamp::now()) > Progress::MAX_LAG;
         match self
             .ask(&self.throttle, &self.orders, order, |node| async move {
-                follower.settle(&node, &bid, 0, floor).await
+                chain_sync.settle(&node, &bid, 0, floor).await
             })
             .await?
         {
@@ -81,7 +81,7 @@ impl Lookup {
         if let Some(key) = self.keys.lock().get(address) {
             return Ok(Some(key.clone()));
         }
-        let is_tenant = self.follower.cluster.world().order(order).is_some();
+        let is_tenant = self.chain_sync.cluster.world().order(order).is_some();
         let (owner, throttle) =
             (address.clone(), if is_tenant { &self.tenants_throttle } else { &self.throttle });
         let key = self
@@ -120,8 +120,8 @@ impl Lookup {
                 pending.clone()
             } else {
                 let asked =
-                    question(self.follower.node.throttled(throttle).ok_or(Reason::RateLimited)?);
-                let pending = in_time(asked, self.follower.clone()).boxed().shared();
+                    question(self.chain_sync.node.throttled(throttle).ok_or(Reason::RateLimited)?);
+                let pending = in_time(asked, self.chain_sync.clone()).boxed().shared();
                 tokio::spawn(pending.clone());
                 recent.insert(key.clone(), (Instant::now(), pending.clone()));
                 pending
@@ -133,14 +133,14 @@ impl Lookup {
 
 async fn in_time<V>(
     asked: impl Future<Output = Result<V, Error>>,
-    follower: Arc<Follower>,
+    chain_sync: Arc<ChainSync>,
 ) -> (Result<V, Reason>, Instant) {
     let answer =
         tokio::time::timeout(DEADLINE, asked).await.unwrap_or(Err(chain::Error::Slow.into()));
     let answer = answer.map_err(|error| match error {
         Error::Cluster(_) => Reason::NotReady,
         Error::Chain(_) => {
-            follower.metrics.chain_errors.inc();
+            chain_sync.metrics.chain_errors.inc();
             Reason::ChainUnavailable
         }
     });

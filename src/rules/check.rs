@@ -7,7 +7,7 @@ use std::{collections::HashMap, iter::repeat};
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 
-use super::{facts::Lease, lifecycle::later};
+use super::{facts::BidState, time::later};
 use crate::{
     akash::id::LeaseName,
     contract::{
@@ -73,21 +73,19 @@ impl Finding {
     }
 }
 
-pub fn audit<'a>(
-    leases: impl Iterator<Item = (LeaseName, &'a Lease)>,
+pub fn check<'a>(
+    states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     now: Timestamp,
 ) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut promised_to: HashMap<u16, Vec<&str>> = HashMap::new();
-    for (name, lease) in leases {
-        for reservation in &lease.reservations {
+    for (name, state) in states {
+        for reservation in &state.reservations {
             for port in reservation.status.promised() {
                 promised_to.entry(port).or_default().push(&reservation.name);
             }
         }
-        audit_lease(name, lease, now, &mut |reason, text| {
-            findings.push(Finding::new(reason, text))
-        });
+        check_bid(name, state, now, &mut |reason, text| findings.push(Finding::new(reason, text)));
     }
     for (port, mut names) in promised_to.into_iter().filter(|(_, names)| names.len() > 1) {
         names.sort_unstable();
@@ -98,18 +96,18 @@ pub fn audit<'a>(
     findings
 }
 
-fn audit_lease(
+fn check_bid(
     name: LeaseName,
-    lease: &Lease,
+    state: &BidState,
     now: Timestamp,
     found: &mut dyn FnMut(Reason, String),
 ) {
-    let active = lease.reservations.iter().find(|r| r.status.phase.promises());
+    let active = state.reservations.iter().find(|r| r.status.phase.promises());
     let promised: Vec<_> = active.iter().flat_map(|active| active.status.promised()).collect();
     // A bid that lost one port keeps the others while it is Pending again.
     let waits =
-        active.is_none() && lease.reservations.iter().any(|r| r.status.released_at.is_none());
-    let held = lease.holds.iter().flat_map(|hold| repeat(hold).zip(hold.node_ports()));
+        active.is_none() && state.reservations.iter().any(|r| r.status.released_at.is_none());
+    let held = state.holds.iter().flat_map(|hold| repeat(hold).zip(hold.node_ports()));
     for (hold, port) in held.filter(|(_, port)| !waits && !promised.contains(port)) {
         found(
             Reason::StrayHold,
@@ -117,8 +115,8 @@ fn audit_lease(
         );
     }
     let Some(reservation) = active else {
-        let closed = lease.reservations.iter().any(|r| r.spec.outcome == Some(Outcome::Closed));
-        if lease.is_deployed() && !lease.entries().is_empty() && !closed {
+        let closed = state.reservations.iter().any(|r| r.spec.outcome == Some(Outcome::Closed));
+        if state.is_deployed() && !state.entries().is_empty() && !closed {
             let message = format!("lease {name} needs NodePorts and has no Allocated reservation");
             found(Reason::LeaseWithoutReservation, message);
         }
@@ -127,22 +125,22 @@ fn audit_lease(
     let (who, status) = (&reservation.name, &reservation.status);
 
     let closed = reservation.spec.outcome == Some(Outcome::Closed)
-        || (status.manifest_seen && lease.manifest.is_none());
+        || (status.manifest_seen && state.manifest.is_none());
     let expired = status.expires_at.is_some_and(|expires| later(expires, GRACE) < now);
-    if (closed || expired) && lease.services.is_empty() {
+    if (closed || expired) && state.services.is_empty() {
         found(Reason::Overdue, format!("{who} is closed or expired, and still has its ports"));
     }
     if status.says(READY, Reason::Closing) {
         return;
     }
-    for port in promised.iter().filter(|port| !lease.has(**port)) {
+    for port in promised.iter().filter(|port| !state.has(**port)) {
         let message =
             format!("port {port} of {who} is neither in its hold nor in its lease's Services");
         found(Reason::PortNotHeld, message);
     }
-    for (port, target) in lease.services.iter().flat_map(|service| service.routes()) {
+    for (port, target) in state.services.iter().flat_map(|service| service.routes()) {
         let recorded = status.ports.iter().find(|port| port.target().as_ref() == Some(&target));
-        let wanted = lease.entries().iter().any(|entry| entry.target == target);
+        let wanted = state.entries().iter().any(|entry| entry.target == target);
         if wanted && recorded.is_none_or(|recorded| recorded.port != port) {
             let recorded = recorded.map_or("none".to_owned(), |recorded| recorded.port.to_string());
             let service = format!("{name}/{}-np:{}", target.service, target.service_port);
@@ -177,8 +175,8 @@ mod tests {
             (vec![held().allocated(Some(at(10)))], &[Reason::Overdue]),
         ];
         for (scenes, expected) in cases {
-            let leases: Vec<_> = scenes.into_iter().map(Scene::lease).collect();
-            let findings = audit(leases.iter().map(|l| (l.reservations[0].lease, l)), at(100));
+            let states: Vec<_> = scenes.into_iter().map(Scene::state).collect();
+            let findings = check(states.iter().map(|l| (l.reservations[0].lease, l)), at(100));
             assert_eq!(findings.iter().map(|f| f.reason).collect::<Vec<_>>(), expected);
         }
     }

@@ -1,4 +1,4 @@
-//! The bids that the follower has yet to ask about, each once.
+//! The bids that are yet to be asked about, each once.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -19,7 +19,7 @@ impl Agenda {
         self.note(bid, bseq);
     }
 
-    /// News goes ahead of a catch-up.
+    /// A new event goes ahead of a catch-up.
     pub fn add_first(&mut self, bid: BidId, bseq: u32) {
         self.order.push_front(bid.lease_name());
         self.note(bid, bseq);

@@ -1,0 +1,4 @@
+//! What only tests use.
+
+pub mod arbitrary;
+mod layers;
