@@ -116,8 +116,9 @@ async fn a_restored_lease_gets_its_own_ports_back_or_reports_those_that_are_take
     let random = node_ports(&site.kube.get(&robbed.service_path("bew")).await.unwrap())[0];
 
     let _operator = launch.start(&site).await;
-    // This one is restored while the operator runs.
-    restore(&backups[2]).await;
+    // This one is restored while the operator runs, which has made its reservation again by then.
+    site.until_allocated(late, &[]).await;
+    restore(&backups[2][1..]).await;
     for (bid, [bew, web]) in
         [(free, [30002, 30003]), (robbed, [random, 30005]), (late, [30006, 30007])]
     {
