@@ -136,6 +136,8 @@ async fn a_dry_run_and_writes_that_are_bound_to_fail_change_nothing() {
 
     let mut stale = site.kube.post(&bid.services_path(), &service).await.unwrap();
     assert_eq!(stale["metadata"]["annotations"].get("ports.akash.network/ports"), None);
+    // The spare is held again while the create goes on, and that can end later.
+    site.until_held(&bid, &[30001]).await;
     let hold = site.kube.get(&bid.hold_path()).await.unwrap();
     assert_eq!(site.kube.post(&bid.services_path(), &service).await.unwrap_err().code, 409);
     site.kube
