@@ -85,6 +85,7 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
             answer.headers.contains_key("retry-after"),
             described["headers"].get("Retry-After").is_some()
         );
+        assert_eq!(answer.headers["access-control-expose-headers"], "retry-after");
         seen.insert(format!("{route} {status}"));
     };
     expect("/capacity", get("/capacity"), 503).await;

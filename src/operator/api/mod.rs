@@ -1,27 +1,24 @@
 //! The tenants' API. It answers with numbers only: nothing of a tenant's manifest.
 
 mod auth;
-mod cors;
 mod known;
 mod refusal;
 
-use std::{array::from_fn, pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{
-    Router,
+    Json, Router,
     body::HttpBody,
-    extract::{Request, State},
+    extract::{Path, Request, State, rejection::PathRejection},
     http::{Method, StatusCode, header},
-    response::Response,
     routing::get,
 };
-use percent_encoding::percent_decode_str;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Semaphore;
+use tower_http::cors::{Any, CorsLayer};
 
 use self::{
     auth::require_owner,
-    cors::AnyOrigin,
     known::{Known, know, not_yet},
     refusal::Refusal,
 };
@@ -45,7 +42,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// How many requests may wait at once, for the chain or for the leader.
 pub const MAX_WAITING: usize = 256;
 
-const ORDERS: &str = "/bid-proposed-ports/";
+/// Owner, dseq, gseq and oseq, as they were sent.
+type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
 
 pub struct Api {
     pub cluster: Arc<Cluster>,
@@ -59,49 +57,51 @@ pub struct Api {
 }
 
 pub fn router(api: Api) -> Router {
-    let other_method = |method: Method| async move {
-        match method {
-            Method::OPTIONS => Ok(cors::preflight()),
-            _ => Err(Refusal::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                Reason::BadRequest,
-                "The API takes only GET.",
-            )),
-        }
-    };
-    let document = || async {
-        AnyOrigin(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")))
-    };
+    let document =
+        async || ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
+    // Any web page may call the API: no answer depends on a cookie.
+    let cors = CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET])
+        .allow_headers([header::AUTHORIZATION, header::CONTENT_TYPE])
+        .expose_headers([header::RETRY_AFTER])
+        .max_age(Duration::from_hours(1))
+        .vary([]);
     Router::new()
-        // The router decodes and copies each parameter, so the order is one, and is split in place.
-        .route(&format!("{ORDERS}{{*order}}"), get(proposed_ports))
+        .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
         .route("/capacity", get(capacity))
         .route("/provider", get(about))
         .route("/openapi.json", get(document))
-        .fallback(async || no_such_route())
-        .method_not_allowed_fallback(other_method)
+        .fallback(no_such_route)
+        .method_not_allowed_fallback(only_get)
+        .layer(cors)
         .with_state(Arc::new(api))
 }
 
-fn no_such_route() -> Refusal {
+async fn no_such_route() -> Refusal {
     let message = "There is no such route: /openapi.json lists them.";
     Refusal::new(StatusCode::NOT_FOUND, Reason::NotFound, message)
 }
 
-async fn about(State(api): State<Arc<Api>>) -> Response {
-    let provider = api.lookup.as_ref().map(|lookup| lookup.provider().to_owned());
-    cors::json(&About { provider, host: api.host.clone(), passthrough: api.passthrough })
+async fn only_get() -> Refusal {
+    Refusal::new(StatusCode::METHOD_NOT_ALLOWED, Reason::BadRequest, "The API takes only GET.")
 }
 
-async fn capacity(State(api): State<Arc<Api>>) -> Result<Response, Refusal> {
+async fn about(State(api): State<Arc<Api>>) -> Json<About> {
+    let provider = api.lookup.as_ref().map(|lookup| lookup.provider().to_owned());
+    Json(About { provider, host: api.host.clone(), passthrough: api.passthrough })
+}
+
+async fn capacity(State(api): State<Arc<Api>>) -> Result<Json<Value>, Refusal> {
     api.require_sync()?;
-    Ok(cors::json(&json!({"available": api.cluster.world().capacity(api.limits)})))
+    Ok(Json(json!({"available": api.cluster.world().capacity(api.limits)})))
 }
 
 async fn proposed_ports(
     State(api): State<Arc<Api>>,
+    path: OrderPath,
     request: Request,
-) -> Result<Response, Refusal> {
+) -> Result<Json<Proposal>, Refusal> {
     if !request.body().is_end_stream() {
         return Err(Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -109,7 +109,7 @@ async fn proposed_ports(
             "The API takes no body.",
         ));
     }
-    let (order, (head, _)) = (order(request.uri().path())?, request.into_parts());
+    let (order, (head, _)) = (order(path)?, request.into_parts());
     api.require_sync()?;
     // Whatever waits for the chain is boxed, or every answer would pay for the size of its future.
     if let Some(lookup) = api.lookup.as_ref().filter(|_| api.owner_only) {
@@ -124,11 +124,9 @@ async fn proposed_ports(
         known = Box::pin(api.find_out(lookup, &order, known)).await?;
     }
     match known {
-        Known::Settled(answer) => Ok(cors::json(&Proposal {
-            host: api.host.clone(),
-            passthrough: api.passthrough,
-            ..answer?
-        })),
+        Known::Settled(answer) => {
+            Ok(Json(Proposal { host: api.host.clone(), passthrough: api.passthrough, ..answer? }))
+        }
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(
             StatusCode::NOT_FOUND,
@@ -185,26 +183,14 @@ impl Api {
     }
 }
 
-fn order(path: &str) -> Result<OrderId, Refusal> {
-    let mut parts = path.strip_prefix(ORDERS).unwrap_or_default().split('/');
-    let [Some(owner), Some(dseq), Some(gseq), Some(oseq), None] = from_fn(|_| parts.next()) else {
-        return Err(no_such_route());
-    };
-    if oseq.is_empty() {
-        return Err(no_such_route());
-    }
-    let is_escaped = path.contains('%');
-    let decode = |part| {
-        let part =
-            if is_escaped { percent_decode_str(part).decode_utf8() } else { Ok(part.into()) };
-        part.map_err(|_| Refusal::malformed("the path", "not UTF-8"))
-    };
-    let (owner, dseq, gseq, oseq) = (decode(owner)?, decode(dseq)?, decode(gseq)?, decode(oseq)?);
+fn order(path: OrderPath) -> Result<OrderId, Refusal> {
+    let Path((owner, dseq, gseq, oseq)) =
+        path.map_err(|_| Refusal::malformed("the path", "not UTF-8"))?;
     if !id::looks_like_address(&owner) {
         return Err(Refusal::malformed("owner", IdError::Address));
     }
     Ok(OrderId {
-        owner: owner.into_owned(),
+        owner,
         dseq: id::sequence(&dseq).map_err(|error| Refusal::malformed("dseq", error))?,
         gseq: id::sequence(&gseq).map_err(|error| Refusal::malformed("gseq", error))?,
         oseq: id::sequence(&oseq).map_err(|error| Refusal::malformed("oseq", error))?,

@@ -1,11 +1,11 @@
 //! The API's errors. Each has a JSON body with a reason.
 
 use axum::{
+    Json,
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
 
-use super::cors;
 use crate::contract::{proposal::Problem, reason::Reason};
 
 #[derive(Debug)]
@@ -39,12 +39,10 @@ impl Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE).then_some([
-            (header::RETRY_AFTER, "1"),
-            (header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after"),
-        ]);
+        let retry = (self.status == StatusCode::SERVICE_UNAVAILABLE)
+            .then_some([(header::RETRY_AFTER, "1")]);
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, retry, challenge, cors::json(&self.problem)).into_response()
+        (self.status, retry, challenge, Json(self.problem)).into_response()
     }
 }
