@@ -200,7 +200,16 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
     let hold = site.kube.get(&bid.hold_path()).await.unwrap();
 
     service["metadata"]["namespace"] = json!(bid.namespace());
-    let review = json!({"request": {"uid": "1", "kind": {"kind": "Service"}, "object": service}});
+    let request = json!({
+        "uid": "1",
+        "kind": {"group": "", "version": "v1", "kind": "Service"},
+        "resource": {"group": "", "version": "v1", "resource": "services"},
+        "operation": "CREATE",
+        "userInfo": {},
+        "object": service,
+    });
+    let review =
+        json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": request});
     let post = async |path: &str| {
         send(
             HTTP.post(format!("https://127.0.0.1:{}{path}", operator.launch.webhook)).json(&review),

@@ -5,6 +5,7 @@
 //! turned away before its request is read.
 
 mod keys;
+mod patch;
 mod registration;
 mod review;
 mod route;
@@ -22,8 +23,8 @@ use axum::{
     response::Response,
     routing::post,
 };
+use kube::core::{DynamicObject, admission::AdmissionReview};
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 use self::review::{Answer, Review};
 pub use self::{registration::Address, route::Link};
@@ -69,9 +70,10 @@ async fn admit(
     State(operator): State<Arc<Operator>>,
     Path(token): Path<String>,
     request: Request,
-) -> Result<Json<Value>, StatusCode> {
+) -> Result<Json<AdmissionReview<DynamicObject>>, StatusCode> {
     let began = Instant::now();
-    let review: Review = read(&operator, &token, request).await?;
+    let review = read(&operator, &token, request).await?;
+    let review = Review::of(review).ok_or(StatusCode::BAD_REQUEST)?;
     let Some(question) = review.question() else {
         return Ok(Json(review.reply(&Answer::Unchanged)));
     };

@@ -1,8 +1,11 @@
+use serde_json::{Value, json};
+
 use super::*;
 use crate::{
     akash::{
         id::tests::bid,
         layout::{Pair, Protocol},
+        variables::PUBLIC_HOSTNAME,
     },
     contract::intent::Intent,
     rules::admit::Granted,
@@ -11,7 +14,16 @@ use crate::{
 
 fn review(kind: &str, spec: Value) -> Value {
     let metadata = json!({"name": "web-np", "namespace": bid(1).lease_name(), "labels": {SERVICE_LABEL: "web"}});
-    json!({"request": {"uid": "1", "kind": {"kind": kind}, "dryRun": true, "object": {"metadata": metadata, "spec": spec}}})
+    let request = json!({
+        "uid": "1",
+        "kind": {"group": "", "version": "v1", "kind": kind},
+        "resource": {"group": "", "version": "v1", "resource": kind.to_lowercase() + "s"},
+        "operation": "CREATE",
+        "userInfo": {},
+        "dryRun": true,
+        "object": {"metadata": metadata, "spec": spec},
+    });
+    json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": request})
 }
 
 fn service() -> Value {
@@ -27,7 +39,7 @@ fn pod() -> Value {
 
 /// The object as the apiserver would have it after our reply. `None` if the review is unreadable.
 fn admitted(request: &Value) -> Option<Value> {
-    let review: Review = serde_json::from_str(&request.to_string()).ok()?;
+    let review = Review::of(serde_json::from_str(&request.to_string()).ok()?)?;
     let answer = match review.question() {
         Some(Question::Pod(_)) => {
             Answer::Pod(Variables { ports: vec![("A".into(), 1), ("B".into(), 2)], complete: true })
@@ -49,12 +61,10 @@ fn admitted(request: &Value) -> Option<Value> {
         _ => Answer::Unchanged,
     };
     let (response, mut object) =
-        (review.reply(&answer)["response"].take(), request["request"]["object"].clone());
-    assert_eq!(response["allowed"], true);
-    if let Some(patch) = response["patch"].as_str() {
-        let patch: json_patch::Patch =
-            serde_json::from_slice(&data_encoding::BASE64.decode(patch.as_bytes()).unwrap())
-                .unwrap();
+        (review.reply(&answer).response.unwrap(), request["request"]["object"].clone());
+    assert!(response.allowed);
+    if let Some(patch) = response.patch {
+        let patch: json_patch::Patch = serde_json::from_slice(&patch).unwrap();
         json_patch::patch(&mut object, &patch)
             .expect("a patch that does not apply fails the request");
     }
