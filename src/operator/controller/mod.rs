@@ -1,31 +1,27 @@
 //! Carries out the plans of [`crate::rules`], several bids at a time.
-//!
-//! One bid is worked on by one task at a time. One that fails backs off alone.
 
 mod admission;
 mod evictions;
 mod hand_over;
 mod locks;
 mod pods;
-mod queue;
 mod reconcile;
 mod repair;
 mod room;
+mod workers;
 
 use std::{
     collections::HashMap,
-    pin::pin,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::{locks::Locks, queue::Queue};
+use self::locks::Locks;
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
@@ -45,8 +41,6 @@ use crate::{
 
 const WORKERS: usize = 16;
 const MAX_ADMISSIONS: u32 = 10_000;
-/// Timers are in wall-clock time, which can be set forward.
-const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 /// A lease whose last reconcile failed.
 #[derive(Clone, Debug, Serialize)]
@@ -164,75 +158,4 @@ impl Controller {
         });
         *self.term.lock() = Some(term);
     }
-
-    /// Runs until it is dropped.
-    pub async fn run(&self) {
-        let (mut queue, mut running) = (Queue::default(), FuturesUnordered::new());
-        loop {
-            let mut changed = pin!(self.cluster.changed.notified());
-            changed.as_mut().enable();
-            let now = Timestamp::now();
-            let quarantine_ends = self.gather(&mut queue, now);
-            let next_timer = queue.ring(now);
-            while running.len() < WORKERS
-                && let Some(name) = queue.start()
-            {
-                running.push(async move { (name, self.reconcile(name).await) });
-            }
-            self.events.set_busy(!running.is_empty());
-
-            let wake = next_timer.into_iter().chain(quarantine_ends).min();
-            let sleep = wake.map_or(LONGEST_SLEEP, time_until).min(LONGEST_SLEEP);
-            tokio::select! {
-                Some((name, result)) = running.next() => self.finish(&mut queue, name, result),
-                () = changed => {}
-                () = tokio::time::sleep(sleep) => {}
-            }
-        }
-    }
-
-    /// Moves the world's changes into the queue.
-    fn gather(&self, queue: &mut Queue, now: Timestamp) -> Option<Timestamp> {
-        self.cluster.edit(|world| {
-            let quarantine_ends = world.end_quarantines(now);
-            let work = world.take_work();
-            work.changed.into_iter().for_each(|name| queue.push(name));
-            // Only a change to the lease itself cuts its back-off short.
-            let failures = self.failures.lock();
-            let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
-            let served = work
-                .line_moved
-                .then(|| world.next_in_line(self.policy.limits))
-                .into_iter()
-                .flatten();
-            for name in served.filter(|name| !failures.contains_key(name)) {
-                queue.push(name);
-            }
-            surplus.filter(|name| !failures.contains_key(name)).for_each(|name| queue.offer(name));
-            quarantine_ends
-        })
-    }
-
-    fn finish(&self, queue: &mut Queue, name: LeaseName, result: reconcile::Outcome) {
-        let mut failures = self.failures.lock();
-        let wake = match result {
-            Ok(wake) => {
-                failures.remove(&name);
-                wake
-            }
-            Err(error) => {
-                let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
-                let error = error.to_string();
-                self.metrics.reconcile_errors.inc();
-                tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
-                failures.insert(name, Failure { lease: name.to_string(), attempts, error });
-                Some(queue::back_off(attempts, Timestamp::now()))
-            }
-        };
-        queue.finish(name, wake);
-    }
-}
-
-fn time_until(when: Timestamp) -> Duration {
-    Duration::try_from(when.duration_since(Timestamp::now())).unwrap_or_default()
 }

@@ -1,0 +1,152 @@
+//! Reconciles the bids that are due, several at a time. No bid runs twice at once, one that changes
+//! while it runs is run again, and one that fails backs off alone.
+
+use std::{collections::HashSet, pin::pin, time::Duration};
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use futures::{StreamExt, channel::mpsc, stream::FuturesUnordered};
+use jiff::Timestamp;
+use kube_runtime::scheduler::{ScheduleRequest, scheduler};
+use tokio::time::{Instant, sleep};
+
+use super::{Controller, Failure, WORKERS, reconcile::Outcome};
+use crate::akash::id::LeaseName;
+
+const LAST_BACK_OFF: Duration = Duration::from_millis(25_600);
+const BACK_OFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(LAST_BACK_OFF)
+    .with_max_times(8);
+/// How soon a wall clock that was set forward is noticed.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+
+impl Controller {
+    /// Runs until it is dropped.
+    pub async fn run(&self) {
+        // The scheduler rounds a time up to its next millisecond, unless that is before its start.
+        let at_once = Instant::now();
+        let (requests, requested) = mpsc::unbounded();
+        let schedule = |message, run_at| {
+            requests.unbounded_send(ScheduleRequest { message, run_at }).ok();
+        };
+        let mut scheduler = pin!(scheduler(requested));
+        let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
+        let mut clocks = Clocks(Timestamp::now(), Instant::now());
+        loop {
+            let mut changed = pin!(self.cluster.changed.notified());
+            changed.as_mut().enable();
+            if clocks.jumped(Timestamp::now(), Instant::now()) {
+                self.cluster.edit(|world| world.collect_work(true));
+            }
+            let quarantine_ends = self.gather(&running, |name| schedule(name, at_once));
+            let mut due = match running.len() < WORKERS {
+                true => {
+                    scheduler.as_mut().hold_unless(|name| !running.contains(name)).left_stream()
+                }
+                false => scheduler.as_mut().hold().right_stream(),
+            };
+            tokio::select! {
+                biased;
+                Some(name) = due.next() => {
+                    running.insert(name);
+                    workers.push(async move { (name, self.reconcile(name).await) });
+                }
+                Some((name, outcome)) = workers.next() => {
+                    running.remove(&name);
+                    if let Some(pause) = self.finish(name, outcome) {
+                        schedule(name, Instant::now() + pause);
+                    }
+                }
+                () = changed => {}
+                () = sleep(quarantine_ends.map_or(LONGEST_SLEEP, time_until).min(LONGEST_SLEEP)) => {}
+            }
+            self.events.set_busy(!running.is_empty());
+        }
+    }
+
+    /// Hands each bid that has work to `schedule`. Says when the next quarantine ends.
+    fn gather(
+        &self,
+        running: &HashSet<LeaseName>,
+        schedule: impl Fn(LeaseName),
+    ) -> Option<Timestamp> {
+        self.cluster.edit(|world| {
+            let quarantine_ends = world.end_quarantines(Timestamp::now());
+            let work = world.take_work();
+            let served = work.line_moved.then(|| world.next_in_line(self.policy.limits));
+            let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
+            let surplus = surplus.filter(|name| !running.contains(name));
+            // Only a change to the bid itself cuts its back-off short.
+            let failures = self.failures.lock();
+            let others = served.into_iter().flatten().chain(surplus);
+            let others = others.filter(|name| !failures.contains_key(name));
+            work.changed.into_iter().chain(others).for_each(schedule);
+            quarantine_ends
+        })
+    }
+
+    /// How long the bid may rest, if nothing changes before.
+    fn finish(&self, name: LeaseName, outcome: Outcome) -> Option<Duration> {
+        let mut failures = self.failures.lock();
+        match outcome {
+            Ok(wake) => {
+                failures.remove(&name);
+                wake.map(time_until)
+            }
+            Err(error) => {
+                let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
+                let error = error.to_string();
+                self.metrics.reconcile_errors.inc();
+                tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
+                failures.insert(name, Failure { lease: name.to_string(), attempts, error });
+                Some(back_off(attempts))
+            }
+        }
+    }
+}
+
+/// The pause after `attempts` failures in a row.
+fn back_off(attempts: u32) -> Duration {
+    BACK_OFF.build().nth(attempts.saturating_sub(1) as usize).unwrap_or(LAST_BACK_OFF)
+}
+
+fn time_until(when: Timestamp) -> Duration {
+    Duration::try_from(when.duration_since(Timestamp::now())).unwrap_or_default()
+}
+
+/// Expiries are in wall-clock time, and the scheduler's timers are not. These two were read together.
+struct Clocks(Timestamp, Instant);
+
+impl Clocks {
+    /// Whether the wall clock has gained over a second, so that the timers would ring late.
+    fn jumped(&mut self, wall: Timestamp, steady: Instant) -> bool {
+        let gain = wall.duration_since(self.0).as_secs_f64() - (steady - self.1).as_secs_f64();
+        if gain.abs() > 1.0 {
+            *self = Self(wall, steady);
+        }
+        gain > 1.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::at;
+
+    #[test]
+    fn the_back_off_doubles_from_a_tenth_of_a_second_and_stops_growing() {
+        let tenths = |attempts| (back_off(attempts).as_secs_f64() * 10.0).round();
+        assert_eq!([1, 2, 8, 9, u32::MAX].map(tenths), [1.0, 2.0, 128.0, 256.0, 256.0]);
+    }
+
+    #[test]
+    fn each_jump_forward_of_the_wall_clock_is_noticed_once() {
+        let start = Instant::now();
+        let mut clocks = Clocks(at(0), start);
+        for (wall, steady, jumped) in
+            [(10, 10, false), (90, 20, true), (100, 30, false), (50, 40, false), (70, 50, true)]
+        {
+            assert_eq!(clocks.jumped(at(wall), start + Duration::from_secs(steady)), jumped);
+        }
+    }
+}
