@@ -22,7 +22,7 @@ simulate schedules="100000":
 sabotage *args:
     scripts/sabotage {{args}}
 
-# Measure each figure beside its baseline: all, or speed, slow, memory, churn
+# Measure each figure beside its baseline: all, or speed, slow, memory, large, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
 

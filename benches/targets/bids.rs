@@ -11,16 +11,16 @@ use crate::{
 };
 
 /// The same schema under another name, which the operator does not watch.
-const TWINS: &str = "/apis/baseline.example.com/v1alpha1/portreservations";
+const COPIES: &str = "/apis/baseline.example.com/v1alpha1/portreservations";
 const BASELINE_PORTS: u16 = 34_100;
 const AT_ONCE: usize = 8;
 const BURST: usize = 1000;
 
-pub async fn install_twin_resource(site: &Site) {
+pub async fn install_baseline_resource(site: &Site) {
     let crd = include_str!("../../crds/portreservations.yaml")
         .replace("akash.network", "baseline.example.com");
     site.kube.post(CRDS, &serde_yaml::from_str(&crd).unwrap()).await.unwrap();
-    site.until_served(TWINS).await;
+    site.until_served(COPIES).await;
 }
 
 /// The name of each reservation that reaches `phase` from now on.
@@ -65,7 +65,7 @@ pub async fn reserve_all(site: &Site, bids: Range<usize>) {
 async fn three_writes(site: &Site, n: usize, ports: &[u16]) {
     let mut resource = Bid::new(n as u64).reservation(ports.len());
     resource["apiVersion"] = json!("baseline.example.com/v1alpha1");
-    let mut resource = site.kube.post(TWINS, &resource).await.unwrap();
+    let mut resource = site.kube.post(COPIES, &resource).await.unwrap();
     let mut hold = stranger(&format!("baseline-{n}"), ports);
     hold["metadata"]["labels"] = json!({"baseline": "true"});
     site.kube.post(HOLDS, &hold).await.unwrap();
@@ -75,14 +75,14 @@ async fn three_writes(site: &Site, n: usize, ports: &[u16]) {
     resource["status"] =
         json!({"phase": "Reserved", "ports": ports, "expiresAt": now, "conditions": [ready]});
     site.kube
-        .put(&format!("{TWINS}/{}/status", Bid::new(n as u64).namespace()), &resource)
+        .put(&format!("{COPIES}/{}/status", Bid::new(n as u64).namespace()), &resource)
         .await
         .unwrap();
 }
 
 async fn remove_baseline(site: &Site, n: usize) {
     site.kube.delete(&format!("{HOLDS}/baseline-{n}")).await.unwrap();
-    site.kube.delete(&format!("{TWINS}/{}", Bid::new(n as u64).namespace())).await.unwrap();
+    site.kube.delete(&format!("{COPIES}/{}", Bid::new(n as u64).namespace())).await.unwrap();
 }
 
 async fn remove(site: &Site, n: usize) {

@@ -1,6 +1,6 @@
 //! Memory, and the cost of doing nothing.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use futures::{StreamExt, stream};
 
@@ -69,6 +69,46 @@ pub async fn full_range(report: &mut Report) {
         "full range",
         &Figure::new("An idle minute: share of a core", "%", share, None, AtMost(1.0)),
     );
+}
+
+/// The operator's CPU time for a bid of ten ports that comes and goes, in ms.
+async fn cpu_for_a_bid(site: &Site, operator: &Operator) -> f64 {
+    const ROUNDS: u32 = 500;
+    let mut reserved = bids::reaching(site, "Reserved").await;
+    until_quiet().await;
+    let before = cpu_seconds(operator);
+    for bid in (0..ROUNDS).map(|n| Bid::new(100_000 + u64::from(n))) {
+        site.request(&bid, 10, None).await;
+        assert_eq!(reserved.next().await, Some(bid.namespace()));
+        site.kube.delete(&bid.reservation_path()).await.unwrap();
+        site.until_gone(&bid.hold_path()).await;
+    }
+    (cpu_seconds(operator) - before) * 1000.0 / f64::from(ROUNDS)
+}
+
+/// Each range is held but for 68 ports.
+pub async fn ten_times_the_range(report: &mut Report) {
+    const WHEN: &str = "26,600 held";
+    let site = Site::start("30000-56767").await;
+    let fill = async |range: &str, bids: Range<usize>| {
+        let operator = site.operator(range).with_webhooks().start(&site).await;
+        bids::drive(&site, bids, "Reserved", async |bid| site.request(bid, 10, None).await).await;
+        (cpu_for_a_bid(&site, &operator).await, operator)
+    };
+    let (baseline, operator) = fill(DEFAULT, 0..260).await;
+    operator.stop().await;
+    let (cpu, operator) = fill("30100-56767", 260..2660).await;
+    report.add(WHEN, &Figure::new("CPU for a bid", "ms", cpu, Some(baseline), AtMost(1.2)));
+
+    let before = memory(&operator, "VmHWM");
+    let operator = operator.kill().start(&site).await;
+    operator.until_leading().await;
+    until_quiet().await;
+    let peak = before.max(memory(&operator, "VmHWM"));
+    report
+        .add(WHEN, &Figure::new("Peak memory, through a restart", "MB", peak, None, AtMost(30.0)));
+    assert_eq!(operator.admin("/state").await.body["ports"]["held"], 26_600);
+    site.check().await;
 }
 
 pub async fn churn(report: &mut Report) {

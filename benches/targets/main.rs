@@ -1,7 +1,7 @@
 //! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
 //! so it needs Linux. `docs/performance.md` has the method.
 //!
-//! `cargo bench -- WORD…` runs only the parts named: churn, speed, slow, memory.
+//! `cargo bench -- WORD…` runs only the parts named: speed, slow, memory, large, churn.
 
 #[path = "../../tests/testbed/mod.rs"]
 mod testbed;
@@ -35,6 +35,9 @@ async fn main() -> std::process::ExitCode {
     if wanted("memory") {
         footprint::full_range(&mut report).await;
     }
+    if wanted("large") {
+        footprint::ten_times_the_range(&mut report).await;
+    }
     if wanted("churn") {
         footprint::churn(&mut report).await;
     }
@@ -44,7 +47,7 @@ async fn main() -> std::process::ExitCode {
 async fn speed(report: &mut Report) {
     let site = Site::start("30000-35999").await;
     let mut operator = site.operator(WIDE).with_webhooks().start(&site).await;
-    bids::install_twin_resource(&site).await;
+    bids::install_baseline_resource(&site).await;
     let admissions = admissions::Scene::new(&site).await;
 
     let mut levels: Vec<Vec<Figure>> = Vec::new();

@@ -18,7 +18,7 @@ const BASELINE_PORTS: u16 = 35_000;
 pub async fn measure(report: &mut Report) {
     let site = Site::start_relayed("30000-35999").await;
     let _operator = site.operator(crate::WIDE).with_webhooks().start(&site).await;
-    bids::install_twin_resource(&site).await;
+    bids::install_baseline_resource(&site).await;
     site.slow_etcd(DELAY);
     let mut fresh = (0..).map(Bid::new);
     // The delay is steady, so a few samples are enough.
@@ -40,13 +40,13 @@ async fn hand_over(
 ) -> Figure {
     let (mut ours, mut baseline) = (Samples::default(), Samples::default());
     let apps = spread(ports, services);
-    let twins = twins(&apps);
-    let remove = async |twin: &Value| {
-        let name = twin["metadata"]["name"].as_str().unwrap();
+    let copies = copies(&apps);
+    let remove = async |copy: &Value| {
+        let name = copy["metadata"]["name"].as_str().unwrap();
         site.kube.delete(&format!("{HOLDS}/{name}")).await.unwrap();
     };
-    for twin in &twins {
-        site.kube.post(HOLDS, twin).await.unwrap();
+    for copy in &copies {
+        site.kube.post(HOLDS, copy).await.unwrap();
     }
     until_quiet().await;
     for bid in bids {
@@ -66,15 +66,15 @@ async fn hand_over(
         site.until_held(&bid, &promised[ports..]).await;
 
         let replace = async {
-            for twin in &twins {
-                remove(twin).await;
-                site.kube.post(HOLDS, twin).await.unwrap();
+            for copy in &copies {
+                remove(copy).await;
+                site.kube.post(HOLDS, copy).await.unwrap();
             }
         };
         baseline.time(replace).await;
     }
-    for twin in &twins {
-        remove(twin).await;
+    for copy in &copies {
+        remove(copy).await;
     }
     let name = match (spares, services) {
         (0, 1) => format!("Create a lease's Service of {ports} port{}", plural(ports)),
@@ -89,9 +89,9 @@ fn plural(count: usize) -> &'static str {
 }
 
 /// Services of the same shape with ports of their own, for a namespace that no webhook sees.
-fn twins(apps: &[App]) -> Vec<Value> {
+fn copies(apps: &[App]) -> Vec<Value> {
     let (bid, mut numbers) = (Bid::new(0), BASELINE_PORTS..);
-    let twin = |app| {
+    let copy = |app| {
         let mut service = Parts { bid: &bid, app, version: "1" }.service(true);
         service["metadata"] = json!({"name": app.name});
         for port in service["spec"]["ports"].as_array_mut().unwrap() {
@@ -99,5 +99,5 @@ fn twins(apps: &[App]) -> Vec<Value> {
         }
         service
     };
-    apps.iter().map(twin).collect()
+    apps.iter().map(copy).collect()
 }
