@@ -167,7 +167,7 @@ pub mod tests {
     }
 
     #[test]
-    fn a_repeated_port_is_one_entry_and_its_other_protocol_is_a_twin() {
+    fn a_repeated_port_is_one_entry_and_its_other_protocol_makes_a_pair() {
         let exposes = [global(1, 4001, Tcp), global(2, 4001, Tcp), global(3, 4001, Udp)];
         let pair = Some(Pair { index: 2, container_port: 3, protocol: Udp });
         assert_eq!(

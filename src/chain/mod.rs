@@ -2,7 +2,7 @@
 //! outside this folder knows of CometBFT or protobuf.
 //!
 //! A public node may be several behind a load balancer, some of them lagging. So each query says
-//! how new its answer must be, and an answer that does not make full sense is an error, never news.
+//! how new its answer must be, and an answer that does not make full sense is an error.
 
 mod directory;
 mod market;

@@ -4,6 +4,7 @@
 use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Context, Result};
+use backon::{ConstantBuilder, Retryable};
 use jiff::SignedDuration;
 use reqwest::{StatusCode, Url};
 
@@ -21,7 +22,8 @@ const MAX_REPLY: usize = 64 << 10;
 const MAX_QUOTE: usize = 120;
 /// The refusals that pass within a moment.
 const PASSING: [Reason; 3] = [Reason::NotReady, Reason::PortNotHeld, Reason::RateLimited];
-const RETRY: Duration = Duration::from_secs(1);
+const RETRIES: ConstantBuilder =
+    ConstantBuilder::new().with_delay(Duration::from_secs(1)).without_max_times();
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -83,21 +85,24 @@ impl Asker {
         self.reach.check(&url).map_err(|private| private.to_string())?;
 
         let mut last = format!("no answer within {:#}", self.timeout);
-        let asking = async {
-            loop {
-                match self.ask_once(url.clone()).await? {
-                    Ok(proposal) => return check(proposal, needed),
-                    Err(Problem { reason, message }) => {
-                        last = format!("{reason}: {message}").chars().take(MAX_QUOTE).collect();
-                        if !PASSING.iter().any(|passing| passing.as_str() == reason) {
-                            return Err(last.clone());
-                        }
-                    }
-                }
-                tokio::time::sleep(RETRY).await;
+        let attempt = || async {
+            match self.ask_once(url.clone()).await {
+                Ok(Ok(proposal)) => Ok(check(proposal, needed)),
+                Ok(Err(problem)) => Err(problem),
+                Err(failure) => Ok(Err(failure)),
             }
         };
-        tokio::time::timeout(self.timeout.unsigned_abs(), asking).await.unwrap_or(Err(last))
+        let quote = |Problem { reason, message }: &Problem| -> String {
+            format!("{reason}: {message}").chars().take(MAX_QUOTE).collect()
+        };
+        let asking = attempt
+            .retry(RETRIES)
+            .when(|problem| PASSING.iter().any(|passing| passing.as_str() == problem.reason))
+            .notify(|problem, _| last = quote(problem));
+        match tokio::time::timeout(self.timeout.unsigned_abs(), asking).await {
+            Ok(answer) => answer.map_err(|problem| quote(&problem))?,
+            Err(_) => Err(last),
+        }
     }
 
     async fn ask_once(&self, url: Url) -> Result<Result<Proposal, Problem>, String> {

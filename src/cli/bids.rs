@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use backon::{ExponentialBuilder, Retryable};
 use futures::{StreamExt, stream};
 use jiff::SignedDuration;
 use reqwest::Url;
@@ -131,14 +132,11 @@ async fn look_up(offers: &[Offer], node: &Node, providers: &mut Providers) {
         .filter(|address| !providers.contains_key(*address))
         .collect();
     let ask = async |address: &String| {
-        let mut found = node.provider(address).await;
-        for pause in [250, 1000, 2000] {
-            if !matches!(found, Err(chain::Error::Http(_) | chain::Error::Unreachable)) {
-                break;
-            }
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-            found = node.provider(address).await;
-        }
+        let pauses = ExponentialBuilder::new().with_min_delay(Duration::from_millis(500));
+        let found = (|| node.provider(address))
+            .retry(pauses.with_max_times(3))
+            .when(|error| matches!(error, chain::Error::Http(_) | chain::Error::Unreachable))
+            .await;
         let found = found.inspect_err(|error| {
             eprintln!("warning: cannot look up the provider {address}: {error}")
         });

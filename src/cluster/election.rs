@@ -1,6 +1,6 @@
 //! Leader election, on a Lease.
 //!
-//! Leadership is a claim with an expiry on this process's own clock, checked at the moment of
+//! Leadership has an expiry on this process's own clock, checked at the moment of
 //! acting. It expires before any other replica may take the Lease, whatever their clocks say.
 
 use std::{

@@ -21,6 +21,7 @@ pub mod write;
 use std::time::Duration;
 
 use anyhow::Context;
+use backon::{BackoffBuilder, ConstantBuilder};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
@@ -140,9 +141,11 @@ pub async fn patiently(mut step: impl AsyncFnMut() -> anyhow::Result<()>) -> any
     let passes = |error: &anyhow::Error| {
         matches!(error.downcast_ref().and_then(Error::code), Some(409 | 429 | 500..))
     };
-    for _ in 0..50 {
+    // A step may borrow what it changes, which `Retryable` does not allow.
+    let pauses = ConstantBuilder::new().with_delay(Duration::from_millis(200)).with_max_times(50);
+    for pause in pauses.build() {
         match step().await {
-            Err(error) if passes(&error) => tokio::time::sleep(Duration::from_millis(200)).await,
+            Err(error) if passes(&error) => tokio::time::sleep(pause).await,
             result => return result,
         }
     }

@@ -1,6 +1,9 @@
 //! What must hold before the operator starts. Each failure says what to do about it.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use k8s_openapi::api::{core::v1 as core, networking::v1::ServiceCIDR};
@@ -45,8 +48,9 @@ impl Cluster {
 
     /// Asks again, less and less often, for what the start could not learn. Runs until it is dropped.
     pub async fn finish_preflight(&self, cidr: Option<IpNet>) {
-        for seconds in (0..8).map(|tries| 1 << tries).chain(std::iter::repeat(256)) {
-            tokio::time::sleep(std::time::Duration::from_secs(seconds)).await;
+        let pauses = ExponentialBuilder::new().with_max_delay(Duration::from_secs(256));
+        for pause in pauses.without_max_times().build() {
+            tokio::time::sleep(pause).await;
             self.learn_ranges(cidr).await;
         }
     }

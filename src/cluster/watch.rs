@@ -2,6 +2,7 @@
 
 use std::{fmt::Debug, time::Duration};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use kube::{Api, Resource, core::PartialObjectMeta};
 use kube_runtime::watcher::{self, Event};
@@ -16,8 +17,11 @@ use crate::{
 /// A watch that has silently died is noticed after about this many seconds.
 const WATCH_SECONDS: u32 = 60;
 const LIST_TIMEOUT: Duration = Duration::from_secs(15);
-const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(2);
+const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(LAST_RETRY)
+    .without_max_times();
 const KINDS: usize = 5;
 
 /// Rounds of listing: the one asked for, and the one that each kind has finished.
@@ -82,7 +86,7 @@ impl Cluster {
 
     async fn follow<V: View>(&self, listed: impl Fn()) {
         let (kind, mut events) = (V::resource().kind, self.events::<V>());
-        let (mut retry, mut last_problem) = (FIRST_RETRY, String::new());
+        let (mut pauses, mut last_problem) = (RETRIES.build(), String::new());
         // The watcher has a timeout for its watches, and none for its lists.
         let mut patience = LIST_TIMEOUT;
         while let Ok(Some(event)) = tokio::time::timeout(patience, events.next()).await {
@@ -95,7 +99,7 @@ impl Cluster {
                 Ok(event) => {
                     let done = matches!(event, Event::InitDone);
                     if !matches!(event, Event::Init) {
-                        (retry, last_problem) = (FIRST_RETRY, String::new());
+                        (pauses, last_problem) = (RETRIES.build(), String::new());
                     }
                     self.apply::<V>(&event);
                     if let (Event::Apply(object), true) = (&event, V::FENCED) {
@@ -124,8 +128,7 @@ impl Cluster {
                 tracing::warn!(kind, problem, "cannot watch; trying again");
                 last_problem = problem;
             }
-            tokio::time::sleep(retry).await;
-            retry = LAST_RETRY.min(retry * 2);
+            tokio::time::sleep(pauses.next().unwrap_or(LAST_RETRY)).await;
         }
     }
 

@@ -35,7 +35,7 @@ impl Call {
         self.query.contains("watch=true")
     }
 
-    /// The leader's renewal of its claim, and what else goes on whatever happens.
+    /// The leader's renewal of its Lease, and what else goes on whatever happens.
     pub fn is_election(&self) -> bool {
         self.path.starts_with("/apis/coordination.k8s.io")
     }

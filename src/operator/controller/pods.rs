@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use backon::{ConstantBuilder, Retryable};
+
 use super::{Controller, locks::BidLock};
 use crate::{
     cluster::Error,
@@ -79,13 +81,9 @@ where
     F: Future<Output = Result<(), Error>>,
 {
     let until = Instant::now() + (by - Instant::now()) / 2;
-    loop {
-        match attempt().await {
-            Err(error) if error.may_pass() && Instant::now() < until => {
-                tracing::debug!(%error, "trying again");
-            }
-            result => return result,
-        }
-        tokio::time::sleep(deadlines::RETRY).await;
-    }
+    attempt
+        .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
+        .when(|error| error.may_pass() && Instant::now() < until)
+        .notify(|error, _| tracing::debug!(%error, "trying again"))
+        .await
 }

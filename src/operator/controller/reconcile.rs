@@ -51,7 +51,7 @@ impl Controller {
         outcome
     }
 
-    /// Repairs take turns, a hold at a time. The lease is not locked while it waits for its turn.
+    /// One repair runs at a time, for one hold. The lease is not locked while it waits.
     async fn repair_next(&self, name: LeaseName) -> Outcome {
         let _only_one = self.repairing.lock().await;
         self.cluster.fence.until_calm().await;

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use backon::{ConstantBuilder, Retryable};
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
-use tokio::time::{sleep, timeout_at};
+use tokio::time::timeout_at;
 
 use super::{Controller, WORKERS};
 use crate::{
@@ -41,16 +42,10 @@ impl Controller {
     pub(super) async fn make_room(&self, write: &Write, count: usize, answer_by: Instant) {
         let patience = self.ticket(Kind::Both, write.clone(), answer_by).patience();
         if self.ask_for_room(write, count) {
-            let persist = async {
-                while let Err(error) = self.preempt_for(count).await {
-                    tracing::debug!(%error, "cannot take ports from open bids");
-                    if !error.may_pass() {
-                        return Err(error);
-                    }
-                    sleep(deadlines::RETRY).await;
-                }
-                Ok(())
-            };
+            let persist = (|| self.preempt_for(count))
+                .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
+                .when(Error::may_pass)
+                .notify(|error, _| tracing::debug!(%error, "cannot take ports from open bids"));
             let by = answer_by.checked_sub(deadlines::AFTER_ROOM).unwrap_or(answer_by);
             if let Err(error) = timeout_at(by.into(), persist).await.unwrap_or(Err(Error::Timeout))
             {

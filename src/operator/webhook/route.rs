@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use backon::{ConstantBuilder, Retryable};
 use parking_lot::Mutex;
 use tokio::time::{timeout, timeout_at};
 
@@ -19,7 +20,6 @@ use crate::{operator::Operator, rules::hand_over::deadlines};
 
 /// For a question that memory can answer too.
 const GLANCE: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(25);
 const STRANGERS_TRIES: u32 = 3;
 
 /// The connection to the leader, and what it was made for.
@@ -46,20 +46,20 @@ pub async fn answer(operator: &Operator, question: &Question) -> Answer {
 
 /// The leader may be this process, another, or for a moment none.
 async fn ask_leader(operator: &Operator, question: &Question, by: Instant) -> Option<Answer> {
-    for tries in 1.. {
+    let attempt = || async {
         if let Some(answer) = decide(operator, question, by).await {
-            return Some(answer);
+            return Ok(answer);
         }
         let (patience, most_tries) = effort(&from_cache(operator, question));
-        if let Ok(Some(answer)) = timeout(patience, forward(operator, question)).await {
-            return Some(answer);
-        }
-        if tries >= most_tries {
-            break;
-        }
-        tokio::time::sleep(RETRY).await;
-    }
-    None
+        timeout(patience, forward(operator, question)).await.ok().flatten().ok_or(most_tries)
+    };
+    let mut tries = 0;
+    let pauses = ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times();
+    let is_worth_another = |most_tries: &u32| {
+        tries += 1;
+        tries < *most_tries
+    };
+    attempt.retry(pauses).when(is_worth_another).await.ok()
 }
 
 /// How long and how often to try for the leader, given what could be said without it.
