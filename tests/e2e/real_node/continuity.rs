@@ -132,7 +132,7 @@ async fn traffic_and_deploys_go_on_through_an_upgrade_from_0_1_0_and_a_rollback(
         assert_eq!(ask(&host.api().await, &large).await.ports(), promised.1);
         site.helm("test", &[]).await.ok();
 
-        // As docs/install.md says to.
+        // As docs/operations.md says to.
         let scale =
             ["-n", "akash-services", "scale", "deployment/akash-port-operator", "--replicas=0"];
         site.kubectl(&scale, "").await.ok();
