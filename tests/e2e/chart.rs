@@ -224,9 +224,12 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
 
     // The same request is a good one, given the path that only the apiserver knows.
     let config = site.kube.get(CONFIG).await.unwrap();
-    let answer =
-        post(config["webhooks"][0]["clientConfig"]["service"]["path"].as_str().unwrap()).await;
-    assert_eq!(answer.body["response"]["patchType"], "JSONPatch");
+    let path = config["webhooks"][0]["clientConfig"]["service"]["path"].as_str().unwrap();
+    assert_eq!(post(path).await.body["response"]["patchType"], "JSONPatch");
+    let url = format!("https://127.0.0.1:{}{path}", operator.launch.webhook);
+    assert_eq!(send(HTTP.post(url).json(&json!({"request": "a secret"}))).await.status, 400);
+    let log = operator.process.log();
+    assert!(log.contains("cannot read an admission") && !log.contains("a secret"), "{log}");
     site.provider.deploy(&bid, &apps).await.unwrap();
     site.check().await;
 }

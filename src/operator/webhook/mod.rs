@@ -63,7 +63,12 @@ async fn read<T: DeserializeOwned>(
     request.extensions().get().map(Trust::grant);
     let body =
         to_bytes(request.into_body(), MAX_BODY).await.map_err(|_| StatusCode::BAD_REQUEST)?;
-    serde_json::from_slice(&body).map_err(|_| StatusCode::BAD_REQUEST)
+    // The parser's own words could quote a tenant's `env`.
+    serde_json::from_slice(&body).map_err(|error| {
+        tracing::warn!(column = error.column(), "cannot read an admission; it goes ahead");
+        operator.metrics.admission_fallbacks.inc();
+        StatusCode::BAD_REQUEST
+    })
 }
 
 async fn admit(
