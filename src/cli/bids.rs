@@ -132,9 +132,9 @@ async fn look_up(offers: &[Offer], node: &Node, providers: &mut Providers) {
         .filter(|address| !providers.contains_key(*address))
         .collect();
     let ask = async |address: &String| {
-        let pauses = ExponentialBuilder::new().with_min_delay(Duration::from_millis(500));
+        let pauses = ExponentialBuilder::new().with_min_delay(Duration::from_millis(250));
         let found = (|| node.provider(address))
-            .retry(pauses.with_max_times(3))
+            .retry(pauses.with_factor(4.0).with_max_delay(Duration::from_secs(2)).with_max_times(3))
             .when(|error| matches!(error, chain::Error::Http(_) | chain::Error::Unreachable))
             .await;
         let found = found.inspect_err(|error| {

@@ -1,6 +1,7 @@
 //! Carries out the plans of [`crate::rules`], several bids at a time.
 
 mod admission;
+mod due;
 mod evictions;
 mod hand_over;
 mod locks;

@@ -4,12 +4,11 @@
 use std::{collections::HashSet, pin::pin, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use futures::{StreamExt, channel::mpsc, stream::FuturesUnordered};
+use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
-use kube_runtime::scheduler::{ScheduleRequest, scheduler};
 use tokio::time::{Instant, sleep};
 
-use super::{Controller, Failure, WORKERS, reconcile::Outcome};
+use super::{Controller, Failure, WORKERS, due::Due, reconcile::Outcome};
 use crate::akash::id::LeaseName;
 
 const LAST_BACK_OFF: Duration = Duration::from_millis(25_600);
@@ -23,13 +22,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 impl Controller {
     /// Runs until it is dropped.
     pub async fn run(&self) {
-        // The scheduler rounds a time up to its next millisecond, unless that is before its start.
-        let at_once = Instant::now();
-        let (requests, requested) = mpsc::unbounded();
-        let schedule = |message, run_at| {
-            requests.unbounded_send(ScheduleRequest { message, run_at }).ok();
-        };
-        let mut scheduler = pin!(scheduler(requested));
+        let mut due = Due::new();
         let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
         let mut clocks = Clocks(Timestamp::now(), Instant::now());
         loop {
@@ -38,23 +31,17 @@ impl Controller {
             if clocks.jumped(Timestamp::now(), Instant::now()) {
                 self.cluster.edit(|world| world.collect_work(true));
             }
-            let quarantine_ends = self.gather(&running, |name| schedule(name, at_once));
-            let mut due = match running.len() < WORKERS {
-                true => {
-                    scheduler.as_mut().hold_unless(|name| !running.contains(name)).left_stream()
-                }
-                false => scheduler.as_mut().hold().right_stream(),
-            };
+            let quarantine_ends = self.gather(&running, &mut due);
             tokio::select! {
                 biased;
-                Some(name) = due.next() => {
+                Some(name) = due.next(&running), if running.len() < WORKERS => {
                     running.insert(name);
                     workers.push(async move { (name, self.reconcile(name).await) });
                 }
                 Some((name, outcome)) = workers.next() => {
                     running.remove(&name);
                     if let Some(pause) = self.finish(name, outcome) {
-                        schedule(name, Instant::now() + pause);
+                        due.after(name, pause);
                     }
                 }
                 () = changed => {}
@@ -64,12 +51,8 @@ impl Controller {
         }
     }
 
-    /// Hands each bid that has work to `schedule`. Says when the next quarantine ends.
-    fn gather(
-        &self,
-        running: &HashSet<LeaseName>,
-        schedule: impl Fn(LeaseName),
-    ) -> Option<Timestamp> {
+    /// Makes each bid that has work due. Says when the next quarantine ends.
+    fn gather(&self, running: &HashSet<LeaseName>, due: &mut Due) -> Option<Timestamp> {
         self.cluster.edit(|world| {
             let quarantine_ends = world.end_quarantines(Timestamp::now());
             let work = world.take_work();
@@ -80,7 +63,7 @@ impl Controller {
             let failures = self.failures.lock();
             let others = served.into_iter().flatten().chain(surplus);
             let others = others.filter(|name| !failures.contains_key(name));
-            work.changed.into_iter().chain(others).for_each(schedule);
+            work.changed.into_iter().chain(others).for_each(|name| due.now(name));
             quarantine_ends
         })
     }
