@@ -7,8 +7,9 @@ use ipnet::IpNet;
 
 use super::{assign::Slot, facts::BidState};
 
-/// A hold of this many takes 2 s to create or delete with etcd 50 ms away. Each costs a cluster IP.
-pub const MOST_PORTS: usize = 16;
+/// A hold of this many takes 1 s to create or delete with etcd 50 ms away. Larger ones would leave
+/// more ports behind in a hand-over, and smaller ones would take more cluster IPs.
+pub const MOST_PORTS: usize = 8;
 
 /// How many holds there may be: a quarter of the cluster's IPs, of the first range's family.
 pub fn most(cidrs: &[IpNet]) -> usize {
@@ -72,9 +73,9 @@ mod tests {
         // The sizes of the services, the spares, and each hold's number and size.
         type Case = (&'static [usize], usize, &'static [(u16, usize)]);
         let cases: [Case; 4] = [
-            (&[], 16, &[(0, 16)]),
-            (&[], 33, &[(1, 16), (2, 16), (0, 1)]),
-            (&[2, 17], 1, &[(1, 2), (2, 16), (3, 1), (0, 1)]),
+            (&[], 8, &[(0, 8)]),
+            (&[], 17, &[(1, 8), (2, 8), (0, 1)]),
+            (&[2, 9], 1, &[(1, 2), (2, 8), (3, 1), (0, 1)]),
             (&[], 0, &[]),
         ];
         for (services, spares, expected) in cases {

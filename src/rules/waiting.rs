@@ -189,10 +189,10 @@ mod tests {
     #[test]
     fn a_bid_waits_while_its_holds_would_be_too_many() {
         let held = Scene::new(1).phase(Phase::Reserved, &[1]).hold(&[1], &[1]);
-        let mut line = line([held, Scene::new(33), Scene::new(17), Scene::new(1)]);
+        let mut line = line([held, Scene::new(17), Scene::new(9), Scene::new(1)]);
         line.most_holds = Some(3);
         assert_eq!(turns(&line, 99), [Err(HoldLimit), Ok(()), Err(HoldLimit)]);
-        assert_eq!(line.capacity(99, None), 32);
+        assert_eq!(line.capacity(99, None), 16);
     }
 
     #[test]
