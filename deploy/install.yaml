@@ -7,7 +7,7 @@ metadata:
   name: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     pod-security.kubernetes.io/enforce: restricted
 ---
 # Source: akash-port-operator/templates/rbac.yaml
@@ -18,7 +18,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 # Source: akash-port-operator/templates/state.yaml
 # The operator fills in these two. They are made here so that they go with the release, and so
@@ -30,7 +30,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 # Source: akash-port-operator/templates/crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -318,7 +318,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [akash.network]
     resources: [portreservations]
@@ -363,7 +363,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -376,7 +376,7 @@ metadata:
   namespace: "default"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # The Events of cluster-scoped objects live in the default namespace.
   - apiGroups: [events.k8s.io]
@@ -391,7 +391,7 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [services]
@@ -405,7 +405,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [secrets]
@@ -428,7 +428,7 @@ metadata:
   namespace: "default"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-events}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -441,7 +441,7 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-holds}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -454,7 +454,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-state}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -467,7 +467,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -483,7 +483,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -498,7 +498,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   strategy:
@@ -510,7 +510,7 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: akash-port-operator
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/version: "0.2.0"
     spec:
       serviceAccountName: akash-port-operator
       # A Service named akash-ports would otherwise set variables that look like flags.
@@ -522,7 +522,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator
-          image: "akash-port-operator:0.1.0"
+          image: "akash-port-operator:0.2.0"
           imagePullPolicy: IfNotPresent
           resources:
             limits:
@@ -583,7 +583,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 # Source: akash-port-operator/templates/webhook.yaml
 # The operator writes each clientConfig's path and caBundle. They are left out here, so that an
@@ -594,7 +594,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 webhooks:
   - name: services.ports.akash.network
     clientConfig:
@@ -649,7 +649,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   failurePolicy: Fail
   matchConstraints:
@@ -688,7 +688,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   policyName: akash-port-operator
   validationActions: [Deny]
