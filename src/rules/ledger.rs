@@ -3,6 +3,8 @@
 //! A port is free when no Service has it and nobody claims it. Both are counted, not flagged, so
 //! that facts may arrive in any order.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
 use super::range::PortRange;
@@ -34,14 +36,16 @@ impl Cell {
 pub struct Ledger {
     range: PortRange,
     cells: Vec<Cell>,
-    free: usize,
+    /// So that a pick in a large and full range does not read every cell.
+    free: BTreeSet<u16>,
     /// How many of the free ports must stay so, for the apiserver to give to leases.
     pub set_aside: usize,
 }
 
 impl Ledger {
     pub fn new(range: PortRange) -> Self {
-        Self { cells: vec![Cell::default(); range.size()], free: range.size(), range, set_aside: 0 }
+        let (cells, free) = (vec![Cell::default(); range.size()], range.ports().collect());
+        Self { range, cells, free, set_aside: 0 }
     }
 
     pub fn range(&self) -> &PortRange {
@@ -50,7 +54,7 @@ impl Ledger {
 
     /// How many can be picked.
     pub fn free(&self) -> usize {
-        self.free.saturating_sub(self.set_aside)
+        self.free.len().saturating_sub(self.set_aside)
     }
 
     fn index(&self, port: u16) -> Option<usize> {
@@ -80,7 +84,7 @@ impl Ledger {
     pub fn take(&mut self, ports: &[u16], by: Use) {
         for &port in ports {
             let Some(cell) = self.index(port).map(|index| &mut self.cells[index]) else { continue };
-            self.free -= usize::from(cell.is_free());
+            self.free.remove(&port);
             cell.uses[by as usize] += 1;
         }
     }
@@ -90,7 +94,7 @@ impl Ledger {
             let Some(cell) = self.index(port).map(|index| &mut self.cells[index]) else { continue };
             let Some(left) = cell.uses[by as usize].checked_sub(1) else { continue };
             cell.uses[by as usize] = left;
-            self.free += usize::from(cell.is_free());
+            self.free.extend(cell.is_free().then_some(port));
         }
         self.remember(ports, now);
     }
@@ -111,9 +115,9 @@ impl Ledger {
         if count == 0 {
             return Vec::new();
         }
-        let cells = self.range.ports().zip(&self.cells);
-        let free = cells.filter(|(port, cell)| cell.is_free() && !except.contains(port));
-        let mut free: Vec<(i64, u16)> = free.map(|(port, cell)| (cell.freed, port)).collect();
+        let freed = |port: &u16| Some((self.cells[self.index(*port)?].freed, *port));
+        let free = self.free.iter().filter(|port| !except.contains(port));
+        let mut free: Vec<(i64, u16)> = free.filter_map(freed).collect();
 
         let runs = free.chunk_by(|a, b| a.1 + 1 == b.1).flat_map(|run| run.windows(count));
         let mut best: Option<(i64, &[(i64, u16)])> = None;
