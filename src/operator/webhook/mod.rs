@@ -23,8 +23,8 @@ use axum::{
     response::Response,
     routing::post,
 };
-use kube::core::{DynamicObject, admission::AdmissionReview};
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use self::review::{Answer, Review};
 pub use self::{registration::Address, route::Link};
@@ -75,7 +75,7 @@ async fn admit(
     State(operator): State<Arc<Operator>>,
     Path(token): Path<String>,
     request: Request,
-) -> Result<Json<AdmissionReview<DynamicObject>>, StatusCode> {
+) -> Result<Json<Value>, StatusCode> {
     let began = Instant::now();
     let review = read(&operator, &token, request).await?;
     let review = Review::of(review).ok_or(StatusCode::BAD_REQUEST)?;

@@ -2,11 +2,9 @@
 //!
 //! Every reply allows the request.
 
-use kube::core::{
-    DynamicObject,
-    admission::{AdmissionRequest, AdmissionResponse, AdmissionReview},
-};
+use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::patch::{self, LONGEST_NAME};
 use crate::{
@@ -139,7 +137,7 @@ impl Review {
         (may_land && ports > 0).then_some(Question::Stranger(write))
     }
 
-    pub fn reply(&self, answer: &Answer) -> AdmissionReview<DynamicObject> {
+    pub fn reply(&self, answer: &Answer) -> Value {
         let object = &self.object;
         let operations = match answer {
             Answer::Service(grant) => patch::service(object, grant, self.request.dry_run),
@@ -151,11 +149,16 @@ impl Review {
             Answer::Unchanged => patch::without_ports(object),
         };
         let allowed = || AdmissionResponse::from(&self.request);
-        operations
+        let mut response = operations
             .filter(|operations| !operations.is_empty())
             .and_then(|operations| allowed().with_patch(json_patch::Patch(operations)).ok())
-            .unwrap_or_else(allowed)
-            .into_review()
+            .unwrap_or_else(allowed);
+        // kube writes a patch as a list of numbers, which is three times as long for the apiserver to read.
+        let (patch, mut reply) = (response.patch.take(), json!(response.into_review()));
+        if let Some(patch) = patch {
+            reply["response"]["patch"] = json!(data_encoding::BASE64.encode(&patch));
+        }
+        reply
     }
 }
 

@@ -1,5 +1,3 @@
-use serde_json::{Value, json};
-
 use super::*;
 use crate::{
     akash::{
@@ -61,9 +59,10 @@ fn admitted(request: &Value) -> Option<Value> {
         _ => Answer::Unchanged,
     };
     let (response, mut object) =
-        (review.reply(&answer).response.unwrap(), request["request"]["object"].clone());
-    assert!(response.allowed);
-    if let Some(patch) = response.patch {
+        (review.reply(&answer)["response"].take(), request["request"]["object"].clone());
+    assert_eq!(response["allowed"], true);
+    if let Some(patch) = response["patch"].as_str() {
+        let patch = data_encoding::BASE64.decode(patch.as_bytes()).unwrap();
         let patch: json_patch::Patch = serde_json::from_slice(&patch).unwrap();
         json_patch::patch(&mut object, &patch)
             .expect("a patch that does not apply fails the request");
