@@ -82,6 +82,20 @@ impl Scene {
     }
 }
 
+/// The ports in a bid's one or two holds, once there are `count`. To list all holds would take most
+/// of the run, and leave the apiserver busy for the next sample.
+async fn until_held(site: &Site, bid: &Bid, count: usize) -> Vec<u16> {
+    let held = || async {
+        let mut held = Vec::new();
+        for path in [bid.hold_path(), format!("{}-1", bid.hold_path())] {
+            held.extend(site.kube.find(&path).await.unwrap().iter().flat_map(node_ports));
+        }
+        held.sort_unstable();
+        when(held, |held| held.len() == count)
+    };
+    until("its ports are held", held).await
+}
+
 async fn hand_over(
     site: &Site,
     name: &str,
@@ -89,17 +103,16 @@ async fn hand_over(
     service: &Value,
     count: usize,
 ) -> [Figure; 2] {
-    let all = || async { when(site.held(bid).await, |held| held.len() == count) };
-    let promised = until("all its ports are held", all).await;
+    let promised = until_held(site, bid, count).await;
     let (mut ours, mut baseline) = (Samples::default(), Samples::default());
     let (services, first) = (bid.services_path(), format!("{HOLDS}/first"));
     until_quiet().await;
     for _ in 0..ROUNDS {
         let born = ours.time(site.kube.post(&services, service)).await.unwrap();
         assert_eq!(node_ports(&born), promised[..1]);
-        site.until_held(bid, &promised[1..]).await;
+        assert_eq!(until_held(site, bid, count - 1).await, promised[1..]);
         site.kube.delete(&bid.service_path("web")).await.unwrap();
-        site.until_held(bid, &promised).await;
+        assert_eq!(until_held(site, bid, count).await, promised);
 
         site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
         let mut second = service.clone();
