@@ -5,7 +5,8 @@ use std::cmp::Reverse;
 use super::{facts::BidState, waiting::is_open};
 use crate::akash::id::LeaseName;
 
-/// With fewer ports than this to spare, other writes could take them all before a lease's lands.
+/// With fewer ports than this to spare, a lease's write may find none: other writes can take them
+/// first, and those that the apiserver has leaked only seem free.
 pub const MARGIN: usize = 64;
 
 /// How many ports it would free.

@@ -257,3 +257,27 @@ async fn a_promised_port_that_the_apiserver_leaked_goes_to_the_lease_when_it_com
     until_kept(&site, &bid, &promised, 1).await;
     site.check().await;
 }
+
+#[tokio::test]
+async fn a_hand_over_is_not_left_to_an_apiserver_whose_last_ports_only_seem_free() {
+    let site = Site::start_relayed("30000-30069").await;
+    let _operator = site.operator("30000-30069").with_webhooks().start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 34).await;
+
+    // All the other ports are leaked, which no list of Services shows.
+    let plane = site.plane.as_ref().unwrap();
+    site.kube.post(STRANGERS, &stranger("rest", &[0; 36])).await.unwrap();
+    let leaking = plane.read_key(PORT_TABLE).await;
+    site.kube.delete(&format!("{STRANGERS}/rest")).await.unwrap();
+    plane.write_key(PORT_TABLE, &leaking).await;
+
+    // From these writes the operator learns that the hand-over would take too long.
+    site.slow_etcd(ms(50));
+    for waiting in (2..=4).map(Bid::new) {
+        site.request(&waiting, 256, None).await;
+        site.until_reason(&waiting, "InsufficientPorts").await;
+    }
+    assert_eq!(site.provider.deploy(&bid, &spread(34, 1)).await.unwrap().ports(), promised);
+    site.check().await;
+}

@@ -23,6 +23,7 @@ use crate::{
             fence::{Kind, Write},
             machine::{End, Plan, Purpose},
         },
+        preempt,
         time::{later, span},
     },
 };
@@ -177,8 +178,9 @@ impl Controller {
             let versions = state.holds.iter().map(|hold| hold.version).chain(grant.version);
             let replaces = versions.fold(write.replaces, u64::max);
             let fenced = Write { replaces, ..write.at_the_fence() };
-            let (choices, has_room) = (grant.choices(write), world.room() >= fenced.ports);
-            let purpose = Purpose::Deploy { answer_by: by, choices, has_room };
+            let has_room = world.room() >= fenced.ports + preempt::MARGIN;
+            let purpose =
+                Purpose::Deploy { answer_by: by, choices: grant.choices(write), has_room };
             let keep = admit::slots(state);
             world.remember(lock.name, |state| {
                 // An earlier try at this write has failed, if there was one.

@@ -28,7 +28,7 @@ pub enum Purpose {
         answer_by: Instant,
         /// How many ports it also leaves to the apiserver.
         choices: usize,
-        /// The apiserver could find other ports for it.
+        /// The apiserver could find other ports for it, with some to spare.
         has_room: bool,
     },
     /// Our own writes to a Service that missed its ports.
