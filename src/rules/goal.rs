@@ -91,7 +91,7 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
         }
     }
     let gone = if goal.short.is_some() { &lost[..] } else { &[] };
-    goal.breaks = breaks(reservation, &slots, gone, at);
+    goal.breaks = breaks(reservation, &slots, &slots, gone, at);
     goal.slots = slots;
     rest_refused(goal, at)
 }
@@ -101,17 +101,18 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
 /// replaces one that a Service already has.
 pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
     let state = at.state;
-    let mut slots = assigned(reservation, state);
-    let lost = lost(reservation, &slots, at, at.policy.repair_window);
+    let meant = assigned(reservation, state);
+    let lost = lost(reservation, &meant, at, at.policy.repair_window);
 
-    let (repairs, mut broken) = move_or_adopt(reservation, &mut slots, &lost, at);
+    let mut slots = meant.clone();
+    let repairs = move_or_adopt(reservation, &mut slots, &lost, at);
     pick_for(&mut slots, &lost, pick_more, at);
-    broken.extend(breaks(reservation, &slots, &lost, at));
+    let breaks = breaks(reservation, &meant, &slots, &lost, at);
 
     slots.retain(|slot| !lost.contains(&slot.port));
     let mut hold = assign::ports(&slots);
     hold.retain(|port| state.user_of(*port).is_none() && !state.in_transit(*port));
-    rest_refused(Goal { slots, hold, breaks: broken, repairs, ..Goal::default() }, at)
+    rest_refused(Goal { slots, hold, breaks, repairs, ..Goal::default() }, at)
 }
 
 /// Each live port is moved to the one that its entry was promised, or else goes into the slots.
@@ -120,7 +121,7 @@ fn move_or_adopt(
     slots: &mut Vec<Slot>,
     lost: &[u16],
     at: &Situation,
-) -> (Vec<Repair>, Vec<Break>) {
+) -> Vec<Repair> {
     let status = &reservation.status;
     let was_told = |port| status.ports.iter().any(|told| told.port == port);
     let destination = |live: &Live| {
@@ -128,8 +129,8 @@ fn move_or_adopt(
     };
     let live = judged(reservation, at);
     let (repairs, staying) = repair::divide(at.state, &live, destination);
-    let broken = staying.into_iter().filter_map(|live| adopt(slots, live));
-    (repairs, broken.filter(|_| status.phase.promises()).collect())
+    staying.into_iter().for_each(|live| adopt(slots, live));
+    repairs
 }
 
 /// Gives new ports to the slots whose own are lost, and with `pick_more` to entries that have no slot.
@@ -295,20 +296,33 @@ fn rest_refused(mut goal: Goal, at: &Situation) -> Goal {
     goal
 }
 
-/// The promised ports that are no longer among the slots, or are `gone` with nothing in their place.
-fn breaks(reservation: &Reservation, slots: &[Slot], gone: &[u16], at: &Situation) -> Vec<Break> {
+/// The promised ports that will not lead where they were `meant` to. Those that are `gone` have
+/// nothing in their place.
+fn breaks(
+    reservation: &Reservation,
+    meant: &[Slot],
+    slots: &[Slot],
+    gone: &[u16],
+    at: &Situation,
+) -> Vec<Break> {
     let has = kept(slots, gone);
     let promised: Vec<_> = reservation.status.promised().collect();
-    let broken = promised.iter().enumerate().filter(|(_, port)| !has.contains(port));
-    let describe = |(index, &port): (usize, &u16)| {
-        let instead = slots.get(index).map(|slot| slot.port);
-        let instead = instead.filter(|port| has.contains(port) && !promised.contains(port));
-        let adopted = instead.is_some_and(|instead| at.state.user_of(instead).is_some());
-        let refused = at.state.refusal(port).is_some();
-        let reason = if adopted && !refused { Reason::RepairTooLate } else { Reason::PortLost };
-        Break { promised: port, instead, reason }
+    let is_new = |slot: &&Slot| !promised.contains(&slot.port);
+    let judge = |(index, &port): (usize, &u16)| {
+        let slot = meant.iter().find(|slot| slot.port == port).or(meant.get(index).filter(is_new));
+        let instead = match slot.and_then(|slot| slot.target.as_ref()) {
+            Some(target) => assign::port_of(slots, target),
+            None if has.contains(&port) => Some(port),
+            None => slots.get(index).filter(is_new).map(|slot| slot.port),
+        };
+        let instead = instead.filter(|instead| has.contains(instead));
+        let is_adopted = |port| at.state.user_of(port).is_some() && !promised.contains(&port);
+        let given_up = !has.contains(&port) && at.state.refusal(port).is_none();
+        let too_late = given_up && instead.is_some_and(is_adopted);
+        let reason = if too_late { Reason::RepairTooLate } else { Reason::PortLost };
+        (instead != Some(port)).then_some(Break { promised: port, instead, reason })
     };
-    broken.map(describe).collect()
+    promised.iter().enumerate().filter_map(judge).collect()
 }
 
 fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
@@ -338,25 +352,15 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
     judged
 }
 
-/// Records a live port as its entry's. If that takes it from another of the lease's entries, no
-/// number changes, so the broken promise is returned.
-fn adopt(slots: &mut Vec<Slot>, live: &Live) -> Option<Break> {
+/// Records a live port as its entry's. If it was another entry's, the two change places.
+fn adopt(slots: &mut Vec<Slot>, live: &Live) {
     let own = assign::position(slots, &live.target);
     match (own, slots.iter().position(|slot| slot.port == live.port)) {
         (None, None) => slots.push(Slot { port: live.port, target: Some(live.target.clone()) }),
         (Some(own), None) => slots[own].port = live.port,
-        (own, Some(actual)) if own != Some(actual) => {
+        (_, Some(actual)) => {
             let displaced = slots[actual].target.replace(live.target.clone());
-            let (promised, instead) = match own {
-                Some(own) => {
-                    slots[own].target = displaced;
-                    (slots[own].port, Some(live.port))
-                }
-                None => displaced.map(|_| (live.port, None))?,
-            };
-            return Some(Break { promised, instead, reason: Reason::PortLost });
+            own.inspect(|own| slots[*own].target = displaced);
         }
-        _ => {}
     }
-    None
 }

@@ -278,7 +278,43 @@ fn ports_that_two_services_have_of_each_other_stay_and_are_reported() {
     let scene = reserved().deployed(TWO).service(&TWO[..1], &[2]).service(&TWO[1..], &[1]);
     let (steps, status) = run(scene.state(), &[], 0);
     assert_eq!(steps, ["read", "Allocated [1,2]"]);
-    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 2.")));
+    let both = "Port 1 was replaced by 2. Port 2 was replaced by 1.";
+    assert_eq!(broken(&status), Some(("PortLost", both)));
+}
+
+#[test]
+fn a_service_that_stays_on_another_ones_port_is_reported_in_the_numbers_that_were_told() {
+    let on_the_second = |scene: Scene| scene.deployed(TWO).service(&TWO[..1], &[2]);
+    let cases = [
+        (
+            "its own is held, but it is too late for a repair",
+            reserved().hold(&[1, 2], &[1]),
+            &[][..],
+            "Port 1 was replaced by 2. Port 2 was replaced by 1.",
+        ),
+        (
+            "its own is lost, and a new one is held but was not told",
+            reserved().hold(&[3, 2], &[3]),
+            &[1],
+            "Port 1 was replaced by 2. Port 2 was replaced by 3.",
+        ),
+        (
+            "its own is lost",
+            reserved(),
+            &[1],
+            "Port 1 was replaced by 2. Port 2 was replaced by 3.",
+        ),
+        (
+            "its own is lost, and no other is free",
+            reserved(),
+            &[1, 3, 4, 5, 6],
+            "Port 1 was replaced by 2. Port 2 was lost.",
+        ),
+    ];
+    for (name, scene, foreign, expected) in cases {
+        let (steps, status) = run(on_the_second(scene).state(), foreign, 600);
+        assert_eq!(broken(&status), Some(("PortLost", expected)), "{name}: {steps:?}");
+    }
 }
 
 #[test]
