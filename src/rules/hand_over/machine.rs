@@ -298,9 +298,10 @@ impl HandOver {
     fn ticket(&self, facts: Facts, now: Instant) -> Ticket {
         let ([to_free, takes], soon) = (self.remaining(facts), now + deadlines::BEHIND_A_LEASE);
         let waits = match self.plan.purpose {
-            Purpose::Deploy { answer_by, has_room, .. } => {
+            Purpose::Deploy { answer_by, has_room: false, .. } => [answer_by; 2],
+            Purpose::Deploy { answer_by, .. } => {
                 let latest = now + (answer_by - now).saturating_sub(to_free);
-                [latest, if has_room { soon.min(latest) } else { latest }]
+                [latest, soon.min(latest)]
             }
             _ => [now + deadlines::ADMISSION, soon],
         };
@@ -344,5 +345,32 @@ impl HandOver {
             (done, took) if took > deadlines::STRANGER * 2 => took / done * trips,
             _ => expected,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::Scene;
+
+    #[test]
+    fn a_deploy_with_no_other_ports_to_go_to_waits_at_the_fence_whatever_the_pace() {
+        let (state, now) = (Scene::new(1).hold(&[1], &[1]).state(), Instant::now());
+        let answer_by = now + deadlines::ADMISSION;
+        let waits = |has_room, trip| {
+            let purpose = Purpose::Deploy { answer_by, choices: 0, has_room };
+            let plan = Plan { purpose, write: Write::default(), ports: vec![1], keep: Vec::new() };
+            let trip = Duration::from_millis(trip);
+            let facts = Facts { state: &state, trip, others: &[], interrupted: false };
+            match HandOver::new(plan, now).next(Happened::Done, facts, now) {
+                Action::Queue(ticket) => Some(ticket.waits.map(|until| (until - now).as_millis())),
+                _ => None,
+            }
+        };
+        assert_eq!([0, 500, 900].map(|trip| waits(false, trip)), [Some([8_500; 2]); 3]);
+        assert_eq!(
+            [0, 500, 900].map(|trip| waits(true, trip)),
+            [Some([8_500, 900]), Some([4_500, 900]), None]
+        );
     }
 }
