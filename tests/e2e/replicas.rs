@@ -44,6 +44,8 @@ async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
         (first.metric("akash_ports_leader").await, second.metric("akash_ports_leader").await),
         (1.0, 0.0)
     );
+    let span = format!("admission{{kind=\"service\" lease=\"{}\"}}", Bid::new(1).namespace());
+    assert!(first.process.log().contains(&span), "{}", first.process.log());
 
     first.kill();
     let before = site.kube.get(LEASE).await.unwrap();

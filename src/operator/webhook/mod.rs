@@ -25,6 +25,7 @@ use axum::{
 };
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tracing::Instrument;
 
 use self::review::{Answer, Review};
 pub use self::{registration::Address, route::Link};
@@ -82,7 +83,8 @@ async fn admit(
     let Some(question) = review.question() else {
         return Ok(Json(review.reply(&Answer::Unchanged)));
     };
-    let reply = review.reply(&route::answer(&operator, &question).await);
+    let answer = route::answer(&operator, &question).instrument(route::span(&question)).await;
+    let reply = review.reply(&answer);
     operator.metrics.admitted(question.kind(), began);
     Ok(Json(reply))
 }
@@ -95,6 +97,7 @@ async fn decide(
 ) -> Result<Json<Answer>, StatusCode> {
     let question = read(&operator, &token, request).await?;
     route::decide(&operator, &question, route::answer_by(&operator, &question))
+        .instrument(route::span(&question))
         .await
         .map(Json)
         .ok_or(StatusCode::SERVICE_UNAVAILABLE)

@@ -31,8 +31,12 @@ pub fn answer_by(operator: &Operator, question: &Question) -> Instant {
     Instant::now() + deadlines::admission(operator.cluster.leadership.trip() * question.trips())
 }
 
+/// For all that is logged about a question, by the replica that is asked and by the leader.
+pub fn span(question: &Question) -> tracing::Span {
+    tracing::info_span!("admission", kind = question.kind(), lease = question.lease())
+}
+
 /// The leader's answer, or else what memory allows.
-#[tracing::instrument(name = "admission", skip_all, fields(kind = question.kind(), lease = question.lease()))]
 pub async fn answer(operator: &Operator, question: &Question) -> Answer {
     let by = answer_by(operator, question);
     let asked = timeout_at((by + deadlines::FORWARDING).into(), ask_leader(operator, question, by));
