@@ -40,7 +40,7 @@ async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
     born.sort_unstable();
     assert_eq!((born, pending().await), (vec![30000, 30001, told[38]], vec![38]));
     assert!(site.until_event(&bids[38], "Preempted").await.contains(&told[38].to_string()));
-    assert_eq!(operator.ask(&bids[38]).await.refusal(), (503, "Preempted"));
+    operator.until_refusal(&bids[38], 503, "Preempted").await;
 
     let balancer = site.kube.post(&lease.services_path(), &leased_ip(443)).await.unwrap();
     assert_eq!((node_ports(&balancer), pending().await), (vec![told[37]], vec![37, 38]));

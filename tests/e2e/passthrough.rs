@@ -56,7 +56,7 @@ async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_of
     let (pods, bid, on) = (Pods::new(&site).await, Bid::new(1), game(Some("7777")));
     let operator = pods.start(&site).await;
     let port = site.reserve(&bid, 3).await[0];
-    assert_eq!(operator.ask(&bid).await.body["passthrough"], true);
+    assert_eq!(operator.until_answer(&bid, 200).await.body["passthrough"], true);
     let deploy =
         async |apps: &[App]| targets(&site.provider.deploy(&bid, apps).await.unwrap().0["game"]);
     let told = [format!("7777={port}"), "8888=8888".into()];
@@ -85,7 +85,7 @@ async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_of
     // A new lease does not get it now, and its server is told so.
     let new = Bid::new(2);
     site.reserve(&new, 3).await;
-    assert_eq!(operator.ask(&new).await.body["passthrough"], false);
+    assert_eq!(operator.until_answer(&new, 200).await.body["passthrough"], false);
     assert_eq!(
         targets(&site.provider.deploy(&new, &on).await.unwrap().0["game"]),
         [7777, 7777, 8888]
