@@ -108,14 +108,21 @@ pub struct Fence {
 
 impl Fence {
     pub fn enter(&mut self, ticket: Ticket, now: Instant) -> u64 {
-        let is_urgent = matches!(ticket.kind, Kind::HandOver | Kind::Both);
+        let passes: &[Kind] = match ticket.kind {
+            Kind::HandOver => &[Kind::Stranger, Kind::Repair],
+            // These go one by one. A stranger that a row of them passed would wait until its time
+            // was up, and then take the port that one of them had made free.
+            Kind::Both => &[Kind::Repair],
+            Kind::Stranger | Kind::Repair => &[],
+        };
         let gives_way = |other: &Place| {
             let can_wait =
                 other.state == State::Waiting && now + ticket.takes < other.ticket.waits[0];
             !other.ticket.kind.conflicts_with(ticket.kind)
-                || (can_wait && matches!(other.ticket.kind, Kind::Stranger | Kind::Repair))
+                || (can_wait && passes.contains(&other.ticket.kind))
         };
-        let passed = self.line.iter().rev().take_while(|other| is_urgent && gives_way(other));
+        let passed =
+            self.line.iter().rev().take_while(|other| !passes.is_empty() && gives_way(other));
         let position = self.line.len() - passed.count();
         self.issued += 1;
         self.line.insert(position, Place { id: self.issued, ticket, state: State::Waiting });
@@ -272,6 +279,19 @@ mod tests {
             let id = fence.enter(Ticket { takes: seconds * SECOND, ..ticket(kind, "x", now) }, now);
             let expected = if passes { Open } else { Blocked }(now + 8 * SECOND);
             assert_eq!(fence.passage(id, now), expected, "{kind:?} of {seconds} s");
+        }
+    }
+
+    #[test]
+    fn writes_that_go_alone_do_not_keep_a_stranger_waiting_until_it_stops() {
+        for (kind, is_first) in [(Stranger, true), (Repair, false)] {
+            let (mut fence, now) = (Fence::default(), Instant::now());
+            fence.admit(ticket(Both, "first-np", now), now);
+            let waiting = fence.enter(ticket(kind, "waiting", now), now);
+            let second = fence.enter(ticket(Both, "second-np", now), now);
+            fence.seen("", "first-np", 6);
+            let opens = [waiting, second].map(|id| matches!(fence.passage(id, now), Open(_)));
+            assert_eq!(opens, [is_first, !is_first], "{kind:?}");
         }
     }
 
