@@ -37,16 +37,15 @@ impl Controller {
             && world.states().any(|(_, state)| preempt::yields(state) > 0)
     }
 
-    /// For a write that is alone at the fence, or needs no more than is free. If it fails, the
-    /// write goes on all the same.
-    pub(super) async fn make_room(&self, write: &Write, count: usize, answer_by: Instant) {
-        let patience = self.ticket(Kind::Both, write.clone(), answer_by).patience();
+    /// For a write that is alone at the fence, or needs no more than is free. If it fails, or
+    /// is not done by `by`, the write goes on all the same.
+    pub(super) async fn make_room(&self, write: &Write, count: usize, by: Instant) {
+        let patience = self.ticket(Kind::Both, write.clone(), by).patience();
         if self.ask_for_room(write, count) {
             let persist = (|| self.preempt_for(count))
                 .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
                 .when(Error::may_pass)
                 .notify(|error, _| tracing::debug!(%error, "cannot take ports from open bids"));
-            let by = answer_by.checked_sub(deadlines::AFTER_ROOM).unwrap_or(answer_by);
             if let Err(error) = timeout_at(by.into(), persist).await.unwrap_or(Err(Error::Timeout))
             {
                 tracing::warn!(lease = write.namespace, %error, "cannot make room for a Service");

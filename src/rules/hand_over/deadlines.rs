@@ -30,7 +30,7 @@ pub const GRANTED: Duration = millis(2_000);
 /// While a write that takes longer than this is under way, our own that can wait do.
 pub const LONG_WRITE: Duration = millis(2_000);
 
-/// Ports are taken from open bids until this long before the answer is due.
+/// A hand-over takes ports from open bids until this long before its answer is due.
 pub const AFTER_ROOM: Duration = millis(1_500);
 /// How much later than expected a call may answer.
 const SLACK: Duration = millis(2_000);

@@ -219,7 +219,8 @@ impl HandOver {
             State::Queued => Ok(Action::Queue(self.ticket(facts, now))),
             State::MakingRoom => match self.plan.purpose {
                 Purpose::Deploy { choices: choices @ 1.., answer_by, .. } => {
-                    Ok(Action::MakeRoom(choices, answer_by.min(self.close_by)))
+                    let by = answer_by.min(self.close_by).checked_sub(deadlines::AFTER_ROOM);
+                    Ok(Action::MakeRoom(choices, by.unwrap_or(now)))
                 }
                 _ => Err(State::Freeing),
             },
@@ -352,6 +353,19 @@ impl HandOver {
 mod tests {
     use super::*;
     use crate::rules::fixtures::Scene;
+
+    #[test]
+    fn making_room_leaves_time_for_the_hand_over_itself() {
+        let (state, now) = (Scene::new(1).hold(&[1], &[1]).state(), Instant::now());
+        let answer_by = now + deadlines::ADMISSION;
+        let purpose = Purpose::Deploy { answer_by, choices: 2, has_room: false };
+        let plan = Plan { purpose, write: Write::default(), ports: vec![1], keep: Vec::new() };
+        let facts = Facts { state: &state, trip: Duration::ZERO, others: &[], interrupted: false };
+        let mut machine = HandOver::new(plan, now);
+        machine.next(Happened::Done, facts, now);
+        let action = machine.next(Happened::Fence(Passage::Open(answer_by)), facts, now);
+        assert!(matches!(action, Action::MakeRoom(2, by) if by == now + Duration::from_secs(7)));
+    }
 
     #[test]
     fn a_deploy_with_no_other_ports_to_go_to_waits_at_the_fence_whatever_the_pace() {
