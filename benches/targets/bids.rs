@@ -15,6 +15,8 @@ const COPIES: &str = "/apis/baseline.example.com/v1alpha1/portreservations";
 const BASELINE_PORTS: u16 = 34_100;
 const AT_ONCE: usize = 8;
 const BURST: usize = 1000;
+/// For the bids that fill a range. A run can take longer than the default TTL.
+pub const LASTING: Option<u32> = Some(86_400);
 
 pub async fn install_baseline_resource(site: &Site) {
     let crd = include_str!("../../crds/portreservations.yaml")
@@ -58,7 +60,7 @@ pub async fn drive(site: &Site, bids: Range<usize>, phase: &str, write: impl Asy
 }
 
 pub async fn reserve_all(site: &Site, bids: Range<usize>) {
-    drive(site, bids, "Reserved", async |bid| site.request(bid, 1, None).await).await;
+    drive(site, bids, "Reserved", async |bid| site.request(bid, 1, LASTING).await).await;
 }
 
 /// Resource, hold, status.

@@ -92,7 +92,10 @@ pub async fn ten_times_the_range(report: &mut Report) {
     let site = Site::start("30000-56767").await;
     let fill = async |range: &str, bids: Range<usize>| {
         let operator = site.operator(range).with_webhooks().start(&site).await;
-        bids::drive(&site, bids, "Reserved", async |bid| site.request(bid, 10, None).await).await;
+        bids::drive(&site, bids, "Reserved", async |bid| {
+            site.request(bid, 10, bids::LASTING).await
+        })
+        .await;
         (cpu_for_a_bid(&site, &operator).await, operator)
     };
     let (baseline, operator) = fill(DEFAULT, 0..260).await;
