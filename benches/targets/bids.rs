@@ -16,7 +16,7 @@ const BASELINE_PORTS: u16 = 34_100;
 const AT_ONCE: usize = 8;
 const BURST: usize = 1000;
 /// For the bids that fill a range. A run can take longer than the default TTL.
-pub const LASTING: Option<u32> = Some(86_400);
+const LASTING: Option<u32> = Some(86_400);
 
 pub async fn install_baseline_resource(site: &Site) {
     let crd = include_str!("../../crds/portreservations.yaml")
@@ -59,8 +59,8 @@ pub async fn drive(site: &Site, bids: Range<usize>, phase: &str, write: impl Asy
     tokio::join!(watch, stream::iter(&bids).for_each_concurrent(AT_ONCE, |bid| write(bid)));
 }
 
-pub async fn reserve_all(site: &Site, bids: Range<usize>) {
-    drive(site, bids, "Reserved", async |bid| site.request(bid, 1, LASTING).await).await;
+pub async fn reserve_all(site: &Site, bids: Range<usize>, ports: usize) {
+    drive(site, bids, "Reserved", async |bid| site.request(bid, ports, LASTING).await).await;
 }
 
 /// Resource, hold, status.
@@ -130,7 +130,7 @@ pub async fn burst(site: &Site) -> Figure {
     stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
 
     until_quiet().await;
-    ours.time(reserve_all(site, bids.clone())).await;
+    ours.time(reserve_all(site, bids.clone(), 1)).await;
     stream::iter(bids).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
     let rate = |samples: &Samples| BURST as f64 * 1000.0 / samples.percentile(50);
     Figure::new(

@@ -30,7 +30,7 @@ fn cpu_seconds(operator: &Operator) -> f64 {
 pub async fn full_range(report: &mut Report) {
     let site = Site::start("30000-32767").await;
     let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
-    bids::reserve_all(&site, 0..FULL).await;
+    bids::reserve_all(&site, 0..FULL, 1).await;
     let apps = [app("web").tcp(80, 8080).env("BALLAST", &"x".repeat(10_000))];
     let deploy = async |bid: Bid| {
         let service = site.provider.first_service(&bid, &apps).await;
@@ -92,10 +92,7 @@ pub async fn ten_times_the_range(report: &mut Report) {
     let site = Site::start("30000-56767").await;
     let fill = async |range: &str, bids: Range<usize>| {
         let operator = site.operator(range).with_webhooks().start(&site).await;
-        bids::drive(&site, bids, "Reserved", async |bid| {
-            site.request(bid, 10, bids::LASTING).await
-        })
-        .await;
+        bids::reserve_all(&site, bids, 10).await;
         (cpu_for_a_bid(&site, &operator).await, operator)
     };
     let (baseline, operator) = fill(DEFAULT, 0..260).await;
@@ -119,7 +116,7 @@ pub async fn churn(report: &mut Report) {
     let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
     let mut readings = Vec::new();
     for end in (100..=10_000).step_by(100) {
-        bids::reserve_all(&site, end - 100..end).await;
+        bids::reserve_all(&site, end - 100..end, 1).await;
         bids::drive(&site, end - 100..end, "Released", async |bid| {
             site.decide(bid, "Closed").await
         })

@@ -52,7 +52,7 @@ async fn speed(report: &mut Report) {
 
     let mut levels: Vec<Vec<Figure>> = Vec::new();
     for (from, to) in [(0, 260), (260, 2600)] {
-        bids::reserve_all(&site, from..to).await;
+        bids::reserve_all(&site, from..to, 1).await;
         let mut figures = vec![
             bids::reserve(&site, 1, 100).await,
             bids::reserve(&site, 11, 100).await,
