@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
+use k8s_openapi::api::core::v1 as core;
 use kube::{
     Api,
-    api::{ListParams, Patch, PatchParams},
+    api::{ListParams, Patch, PatchParams, PostParams},
 };
 use kube_runtime::watcher::Event;
 use serde_json::json;
@@ -14,6 +15,7 @@ use super::{
     Cluster, Error, call,
     object::Object,
     views::{ServiceSpec, View},
+    write::{hold_json, post_params, refused_port},
 };
 use crate::{
     akash::id::LeaseName,
@@ -124,6 +126,19 @@ impl Cluster {
             if params.continue_token.is_none() {
                 return Ok(taken);
             }
+        }
+    }
+
+    /// The first of `ports` that the apiserver would refuse, by a dry run of a hold. It refuses those
+    /// that it has leaked or is still freeing, which no Service shows.
+    pub async fn first_refused(&self, ports: &[u16]) -> Result<Option<u16>, Error> {
+        let api = Api::<core::Service>::namespaced(self.client.clone(), &self.scope.hold_namespace);
+        let hold = serde_json::from_value(hold_json("room-probe", &[], ports));
+        let (hold, params) =
+            (hold.map_err(kube::Error::SerdeError)?, PostParams { dry_run: true, ..post_params() });
+        match call(api.create(&params, &hold)).await {
+            Ok(_) => Ok(None),
+            Err(error) => refused_port(&error, ports).map(Some).ok_or(error),
         }
     }
 

@@ -130,6 +130,13 @@ impl World {
             .map_or(self.ledger.free(), |all| all.size().saturating_sub(self.node_ports))
     }
 
+    /// Those of `ports` that no bid holds or claims.
+    pub fn unclaimed(&self, ports: impl IntoIterator<Item = u16>) -> Vec<u16> {
+        let claimed = self.states().flat_map(|(_, state)| [state.held(), state.claims()].concat());
+        let claimed: BTreeSet<_> = claimed.collect();
+        ports.into_iter().filter(|port| !claimed.contains(port)).collect()
+    }
+
     /// Keeps `count` free ports from being picked, until the Service has been written.
     pub fn set_aside(&mut self, service: String, count: usize, until: Timestamp) {
         self.set_aside.insert(service, (count, until));
@@ -280,9 +287,15 @@ impl World {
                 None => state.memory.refusals.push(Refusal { port, first: now, last: now }),
             }
         });
-        if !self.ledger.in_service(port)
-            && self.quarantine.insert(port, later(now, QUARANTINE)).is_none()
-        {
+        self.quarantine(port, later(now, QUARANTINE));
+    }
+
+    /// Keeps a port that the apiserver refuses from counting as free, unless a Service explains it.
+    pub fn quarantine(&mut self, port: u16, until: Timestamp) {
+        if let Some(end) = self.quarantine.get_mut(&port) {
+            *end = until.max(*end);
+        } else if !self.ledger.in_service(port) {
+            self.quarantine.insert(port, until);
             self.ledger.take(&[port], Use::Claim);
             self.is_changed = true;
         }

@@ -64,6 +64,46 @@ async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
 }
 
 #[tokio::test]
+async fn a_deploy_does_not_count_on_ports_that_the_apiserver_leaked() {
+    let site = Site::start("30000-30006").await;
+    let operator = site.operator("30000-30006").with_webhooks().start(&site).await;
+    let [older, newer, lease] = [1, 2, 3].map(Bid::new);
+    assert_eq!(site.reserve(&older, 2).await, [30000, 30001]);
+    let told = site.reserve(&newer, 3).await;
+    site.leak(&[30005, 30006]).await;
+
+    // While the Service is on its way, no bid may have the one port that is left for it.
+    let (hook, url) = (Hook::after_ours(&site).await, format!("{}/capacity", operator.url()));
+    let (sender, mut capacities) = tokio::sync::mpsc::unbounded_channel();
+    hook.judge(move |_| {
+        let (sender, url) = (sender.clone(), url.clone());
+        async move { sender.send(http_get(&url).await.body["available"].take()).is_ok() }
+    });
+    let service = site.provider.first_service(&lease, &spread(1, 1)).await;
+    let born = node_ports(&site.kube.post(&lease.services_path(), &service).await.unwrap());
+    assert!(told.contains(&born[0]), "{born:?}");
+    assert_eq!(capacities.recv().await.unwrap(), 2);
+    site.until_event(&newer, "Preempted").await;
+    assert_eq!(site.held(&older).await, [30000, 30001]);
+}
+
+#[tokio::test]
+async fn open_bids_give_way_also_if_the_apiserver_fails_every_dry_run() {
+    let site = Site::start("30000-30002").await;
+    let proxy = Proxy::start(&site).await;
+    let _operator = site.operator("30001-30002").with_webhooks().through(&proxy).start(&site).await;
+    let [open, lease] = [1, 2].map(Bid::new);
+    site.reserve(&open, 2).await;
+    let is_asking = |call: &Call| call.method == "POST" && call.query.contains("dryRun");
+    proxy.spoil(move |call| if is_asking(call) { Fault::Refuse(500) } else { Fault::None });
+
+    site.provider.deploy(&lease, &spread(2, 1)).await.unwrap();
+    site.until_event(&open, "Preempted").await;
+    assert!(proxy.take_calls().iter().any(is_asking));
+    site.check().await;
+}
+
+#[tokio::test]
 async fn holds_take_a_quarter_of_the_cluster_ips_at_most() {
     let settings = Settings { cluster_ips: Some("127.96.0.0/26"), ..Settings::new("30000-30999") };
     let site = Site::on(settings).await.with_crds().await;

@@ -266,11 +266,7 @@ async fn a_hand_over_is_not_left_to_an_apiserver_whose_last_ports_only_seem_free
     let promised = site.reserve(&bid, 34).await;
 
     // All the other ports are leaked, which no list of Services shows.
-    let plane = site.plane.as_ref().unwrap();
-    site.kube.post(STRANGERS, &stranger("rest", &[0; 36])).await.unwrap();
-    let leaking = plane.read_key(PORT_TABLE).await;
-    site.kube.delete(&format!("{STRANGERS}/rest")).await.unwrap();
-    plane.write_key(PORT_TABLE, &leaking).await;
+    site.leak(&Vec::from_iter((30000..=30069).filter(|port| !promised.contains(port)))).await;
 
     // From these writes the operator learns that the hand-over would take too long.
     site.slow_etcd(ms(50));

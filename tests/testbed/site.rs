@@ -243,6 +243,18 @@ impl Site {
         }
     }
 
+    /// Leaves free ports taken with no Service, as an apiserver does that is killed in a write.
+    pub async fn leak(&self, ports: &[u16]) {
+        let (plane, service) = (self.plane.as_ref().unwrap(), stranger("leak", ports));
+        self.kube.post(STRANGERS, &service).await.unwrap();
+        let leaking = plane.read_key(PORT_TABLE).await;
+        self.kube.delete(&format!("{STRANGERS}/leak")).await.unwrap();
+        plane.write_key(PORT_TABLE, &leaking).await;
+        // This also makes the apiserver read its table again, as it would at its start.
+        let refusal = self.kube.post(STRANGERS, &service).await.unwrap_err();
+        assert!(refusal.message.contains("already allocated"), "{refusal:?}");
+    }
+
     /// A program of `tools/build`, aimed at this cluster and at nothing in the user's home.
     pub fn tool(&self, name: &'static str) -> Command {
         let mut command = Command::new(tool(name));

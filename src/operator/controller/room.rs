@@ -22,6 +22,9 @@ use crate::{
     world::store::key,
 };
 
+/// How often a dry run that fails is tried again.
+const RETRIES: usize = 8;
+
 impl Controller {
     fn set_aside(&self, write: &Write, count: usize, time: Duration) {
         let (service, until) =
@@ -42,7 +45,8 @@ impl Controller {
     pub(super) async fn make_room(&self, write: &Write, count: usize, by: Instant) {
         let patience = self.ticket(Kind::Both, write.clone(), by).patience();
         if self.ask_for_room(write, count) {
-            let persist = (|| self.preempt_for(count))
+            let lands_by = later(Timestamp::now(), span(by - Instant::now() + patience));
+            let persist = (|| self.preempt_for(count, lands_by))
                 .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
                 .when(Error::may_pass)
                 .notify(|error, _| tracing::debug!(%error, "cannot take ports from open bids"));
@@ -54,24 +58,42 @@ impl Controller {
         self.set_aside(write, count, patience);
     }
 
-    /// A promise is withdrawn only on the apiserver's word that there is no room.
-    async fn preempt_for(&self, count: usize) -> Result<(), Error> {
-        let mut taken = self.cluster.taken_ports().await?;
-        let victims = {
-            let world = self.cluster.world();
-            let range = world
-                .cluster_range
-                .as_ref()
-                .ok_or(Error::Stuck("the cluster's range is not known yet"))?;
+    /// A promise is withdrawn only on the apiserver's word that there is no room. The write may
+    /// take its ports as late as `lands_by`.
+    async fn preempt_for(&self, count: usize, lands_by: Timestamp) -> Result<(), Error> {
+        let range = self.cluster.world().cluster_range.clone();
+        let range = range.ok_or(Error::Stuck("the cluster's range is not known yet"))?;
+        let taken = self.cluster.taken_ports().await?;
+        let unused = range.ports().filter(|port| !taken.contains(port));
+        let mut free = self.cluster.world().unclaimed(unused);
+        let refused = self.refused_among(&free).await;
+        free.retain(|port| !refused.contains(port));
+
+        let victims = self.cluster.edit(|world| {
+            // Or a bid could pick the last free port, and leave one of these to the write.
+            refused.iter().for_each(|port| world.quarantine(*port, lands_by));
             // A hold may have been made since the list, or be about to be.
-            taken.extend(
-                world.states().flat_map(|(_, state)| [state.held(), state.claims()].concat()),
-            );
-            let room = range.size() - taken.iter().filter(|port| range.contains(**port)).count();
-            preempt::victims(world.states(), count.saturating_sub(room))
-        };
+            preempt::victims(world.states(), count.saturating_sub(world.unclaimed(free).len()))
+        });
         let preempted = stream::iter(victims).map(|name| self.preempt(name));
         preempted.buffer_unordered(WORKERS).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    /// If the apiserver will not say, the rest count as free: room must be made all the same.
+    async fn refused_among(&self, mut ports: &[u16]) -> Vec<u16> {
+        let mut refused = Vec::new();
+        while !ports.is_empty() {
+            let pauses =
+                ConstantBuilder::new().with_delay(deadlines::RETRY).with_max_times(RETRIES);
+            let asked = (|| self.cluster.first_refused(ports)).retry(pauses).when(Error::may_pass);
+            let first = asked.await.inspect_err(|error| {
+                tracing::warn!(%error, "cannot ask the apiserver which ports are free");
+            });
+            let Ok(Some(port)) = first else { break };
+            refused.push(port);
+            ports = ports.split(|other| *other == port).nth(1).unwrap_or_default();
+        }
+        refused
     }
 
     /// The ports leave the status before their holds go.
