@@ -1,7 +1,7 @@
 //! Open bids that want more ports than there are, and leases that must find theirs among them.
 
 use fastrand::Rng;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
 use crate::paid_first::leased_ip;
@@ -34,15 +34,12 @@ impl Soak {
         let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
         let (since, mut before) = (self.version.borrow().clone(), Vec::new());
         for version in 0..=rng.u16(0..3) {
+            let deploying = self.deploys.read().await;
             if !self.deploy(&bid, &shape::Shape::Usual.version(version, &[0; 3]).0).await {
                 break;
             }
-            let at_rest = || async {
-                let live = self.live_ports(&bid).await;
-                let listed = ports(&self.insist("GET", &bid.reservation_path(), None).await?);
-                live.iter().all(|port| listed.contains(port)).then_some(live)
-            };
-            let live = self.within(at_rest).await.unwrap_or_default();
+            drop(deploying);
+            let Some(live) = self.at_rest(&bid).await else { break };
             let reported = self.report(&bid).await;
             let is_kept =
                 |port: &u16| live.contains(port) || reported.contains(&format!("Port {port} "));
@@ -52,8 +49,43 @@ impl Soak {
             before = live;
         }
         if !before.is_empty() && rng.u8(0..4) == 0 {
+            let _deploying = self.deploys.read().await;
             self.attempt(&bid, self.provider.0.post(&bid.services_path(), &leased_ip(443))).await;
         }
         self.end(&bid, &[], &since, "leases").await;
+    }
+
+    /// The lease's ports, once its reservation lists them. `None` if it will not.
+    async fn at_rest(&self, bid: &Bid) -> Option<Vec<u16>> {
+        let look = async || {
+            let live = self.live_ports(bid).await;
+            (live, self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default())
+        };
+        let is_listed = |(live, reservation): &(Vec<u16>, Value)| {
+            live.iter().all(|port| ports(reservation).contains(port))
+        };
+        let is_pending = |(_, found): &(_, Value)| condition(found, "PortsPending").is_object();
+        let is_stuck = |(_, found): &(_, Value)| ports(found).iter().any(|p| self.is_leaked(*p));
+
+        let judged = || async { Some(look().await).filter(|s| is_listed(s) || is_pending(s)) };
+        let mut seen = self.within(judged).await;
+        if seen.as_ref().is_some_and(|seen| !is_listed(seen)) {
+            // In a full range deploys go ahead of a repair, and here they would never end.
+            self.count("known limit: repairs for which deploys were kept back");
+            let _no_deploys = self.deploys.write().await;
+            let ended = || async { Some(look().await).filter(|s| is_listed(s) || is_stuck(s)) };
+            seen = self.within(ended).await;
+        }
+        match seen {
+            Some(seen) if is_listed(&seen) => return Some(seen.0),
+            Some(_) => self.count(WAITING_FOR_A_LEAK),
+            None => {
+                let (live, reservation) = look().await;
+                let status = &reservation["status"];
+                self.blame(SILENT, format!("lease {} has {live:?}, and says {status}", bid.dseq));
+                self.print_log_of(bid);
+            }
+        }
+        None
     }
 }

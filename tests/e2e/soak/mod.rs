@@ -25,6 +25,7 @@ const LEASES_PER_KILL: u64 = 40;
 const ENOUGH_FAILURES: u64 = 3;
 const FEWEST_FREE: &str = "fewest ports free";
 const LARGEST_DEPLOYED: &str = "leases of 256 ports";
+const WAITING_FOR_A_LEAK: &str = "known limit: leases left waiting for a leaked port";
 
 /// These must be 0.
 const TWICE: &str = "ports promised twice";
@@ -98,6 +99,8 @@ struct Soak {
     findings: RefCell<table::Findings>,
     /// One large lease at a time, for the reason in [`Mode::load`].
     large: tokio::sync::Mutex<()>,
+    /// Each deploy in a crowded range reads it, so that to write it keeps them all back.
+    deploys: tokio::sync::RwLock<()>,
     /// The cluster's version, as of the last count of free ports.
     version: RefCell<String>,
 }
@@ -133,6 +136,15 @@ impl Soak {
         }
         for replica in &self.replicas {
             eprintln!("{}", replica.borrow().as_ref().unwrap().process.log_tail());
+        }
+    }
+
+    fn print_log_of(&self, bid: &Bid) {
+        for replica in &self.replicas {
+            let log = replica.borrow().as_ref().unwrap().process.log();
+            log.lines()
+                .filter(|line| line.contains(&bid.namespace()))
+                .for_each(|line| eprintln!("  {line}"));
         }
     }
 
@@ -244,6 +256,7 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         kills: Cell::default(),
         findings: RefCell::default(),
         large: tokio::sync::Mutex::default(),
+        deploys: tokio::sync::RwLock::default(),
         version: RefCell::default(),
     };
     if is_slow {

@@ -142,7 +142,7 @@ impl Soak {
             let is_stuck = expected.iter().any(|port| self.is_leaked(*port));
             let all_fine = live.len() == expected.len() && live.iter().zip(expected).all(is_fine);
             if is_stuck && !all_fine {
-                self.count("known limit: leases left waiting for a leaked port");
+                self.count(WAITING_FOR_A_LEAK);
             }
             (all_fine || is_stuck).then_some(live)
         };
