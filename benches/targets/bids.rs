@@ -1,6 +1,6 @@
 //! From a new reservation to seeing it Reserved, beside a client that does the writes itself.
 
-use std::{collections::HashSet, ops::Range};
+use std::{collections::HashSet, ops::Range, time::Duration};
 
 use futures::{AsyncBufReadExt, Stream, StreamExt, stream};
 use serde_json::{Value, json};
@@ -15,6 +15,7 @@ const COPIES: &str = "/apis/baseline.example.com/v1alpha1/portreservations";
 const BASELINE_PORTS: u16 = 34_100;
 const AT_ONCE: usize = 8;
 const BURST: usize = 1000;
+const BURSTS: usize = 5;
 /// For the bids that fill a range. A run can take longer than the default TTL.
 const LASTING: Option<u32> = Some(86_400);
 
@@ -122,16 +123,24 @@ pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
 pub async fn burst(site: &Site) -> Figure {
     let (mut ours, mut baseline, bids) =
         (Samples::default(), Samples::default(), 200_000..200_000 + BURST);
+    let before = site.port_table().await.taken;
+    let until_as_before = async || {
+        let is_so = || async { when(site.port_table().await.taken == before, |is_so| *is_so) };
+        until_within(Duration::from_secs(300), "its ports are free", is_so).await;
+        until_quiet().await;
+    };
     until_quiet().await;
-    let write = async |(n, port)| three_writes(site, n, &[port]).await;
-    baseline
-        .time(stream::iter(bids.clone().zip(BASELINE_PORTS..)).for_each_concurrent(AT_ONCE, write))
-        .await;
-    stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
+    for _ in 0..BURSTS {
+        let write = async |(n, port)| three_writes(site, n, &[port]).await;
+        let writes = stream::iter(bids.clone().zip(BASELINE_PORTS..));
+        baseline.time(writes.for_each_concurrent(AT_ONCE, write)).await;
+        stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
+        until_as_before().await;
 
-    until_quiet().await;
-    ours.time(reserve_all(site, bids.clone(), 1)).await;
-    stream::iter(bids).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
+        ours.time(reserve_all(site, bids.clone(), 1)).await;
+        stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
+        until_as_before().await;
+    }
     let rate = |samples: &Samples| BURST as f64 * 1000.0 / samples.percentile(50);
     Figure::new(
         "A burst of 1,000 bids",
