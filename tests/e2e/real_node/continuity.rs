@@ -74,19 +74,26 @@ async fn traffic_and_deploys_go_on_through_the_leaders_death_and_an_uninstall() 
         let (site, business) = (&host.site, Business::open(host).await);
         let bid = business.bid();
         let port = site.reserve(&bid, 2).await[0];
+        // A kill in a hold's delete can leak its ports for minutes. The soak meets that limit.
+        let is_dead = tokio::sync::SetOnce::new();
         let death = async {
             let leader = host.until_leader().await;
             let container =
                 leader["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
             let container = container.trim_start_matches("containerd://");
             host.run(&format!("ctr --namespace k8s.io tasks kill --signal KILL {container}")).await;
+            is_dead.set(()).unwrap();
             let name = leader["metadata"]["name"].as_str().unwrap();
             site.kube.delete(&format!("{OWN_NAMESPACE}/pods/{name}")).await.unwrap();
             // This one comes while nobody leads.
             business.deploy(&bid, port).await;
             assert_ne!(host.until_leader().await["metadata"]["name"], name);
         };
-        business.goes_on_through(death, async || business.bid_and_deploy().await).await;
+        let deploy = async || {
+            is_dead.wait().await;
+            business.bid_and_deploy().await;
+        };
+        business.goes_on_through(death, deploy).await;
         site.check().await;
 
         let uninstall = async { drop(site.helm("uninstall", &["--wait"]).await.ok()) };
