@@ -65,7 +65,11 @@ impl Soak {
 
         let blamed = self.counted(EXPOSED);
         let exposed = table.exposed();
-        found.exposed.retain(|(port, _), _| exposed.contains(port));
+        // A second Service that takes an exposed port hides the fault, and its delete shows it again.
+        found.exposed.retain(|key, exposure| {
+            let is_sure = exposure.is_counted || exposure.cause == EXPOSED_BY_OPERATOR;
+            exposed.contains(&key.0) || (is_sure && table.live.contains(key))
+        });
         for port in exposed {
             let owner = table.owner(port).unwrap();
             let new = Exposure { since: Instant::now(), cause: EXPOSED, is_counted: false };
