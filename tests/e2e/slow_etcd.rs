@@ -18,7 +18,7 @@ fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
-fn is_pending(reservation: &Value) -> bool {
+pub fn is_pending(reservation: &Value) -> bool {
     condition(reservation, "PortsPending")["status"] == "True"
 }
 

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::paid_first::leased_ip;
+use crate::{paid_first::leased_ip, slow_etcd::is_pending};
 
 pub const PREEMPTED: &str = "open bids that gave way";
 
@@ -64,10 +64,9 @@ impl Soak {
         let is_listed = |(live, reservation): &(Vec<u16>, Value)| {
             live.iter().all(|port| ports(reservation).contains(port))
         };
-        let is_pending = |(_, found): &(_, Value)| condition(found, "PortsPending").is_object();
         let is_stuck = |(_, found): &(_, Value)| ports(found).iter().any(|p| self.is_leaked(*p));
 
-        let judged = || async { Some(look().await).filter(|s| is_listed(s) || is_pending(s)) };
+        let judged = || async { Some(look().await).filter(|s| is_listed(s) || is_pending(&s.1)) };
         let mut seen = self.within(judged).await;
         if seen.as_ref().is_some_and(|seen| !is_listed(seen)) {
             // In a full range deploys go ahead of a repair, and here they would never end.
