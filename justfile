@@ -14,15 +14,11 @@ test *args:
 soak *args:
     scripts/soak {{args}}
 
-# Run the hand-over's simulation at length
-simulate schedules="100000":
-    AKASH_PORTS_SCHEDULES={{schedules}} cargo test --locked --lib -- --nocapture simulation
-
 # Break the operator on purpose, and see that the soak fails: all ways, or those named
 sabotage *args:
     scripts/sabotage {{args}}
 
-# Measure each figure beside its baseline: all, or speed, slow, memory, large, churn
+# Measure each figure beside its baseline: all, or speed, slow, bursts, hung, memory, large, pods, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
 

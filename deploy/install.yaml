@@ -7,7 +7,7 @@ metadata:
   name: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     pod-security.kubernetes.io/enforce: restricted
 ---
 # Source: akash-port-operator/templates/rbac.yaml
@@ -18,7 +18,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: akash-port-operator/templates/state.yaml
 # The operator fills in these two. They are made here so that they go with the release, and so
@@ -30,7 +30,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: akash-port-operator/templates/crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -318,7 +318,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [akash.network]
     resources: [portreservations]
@@ -344,9 +344,10 @@ rules:
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
-  - apiGroups: [networking.k8s.io]
-    resources: [servicecidrs]
-    verbs: [list]
+  # A second protocol is added only where a quota has room for it.
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    verbs: [list, watch]
   # To open the ports that have passthrough.
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
@@ -363,7 +364,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -376,7 +377,7 @@ metadata:
   namespace: "default"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   # The Events of cluster-scoped objects live in the default namespace.
   - apiGroups: [events.k8s.io]
@@ -391,8 +392,9 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
+  # To ask about ports, and to delete the holds of releases before 0.3.0.
   - apiGroups: [""]
     resources: [services]
     verbs: [create, delete]
@@ -405,7 +407,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [""]
     resources: [secrets]
@@ -428,7 +430,7 @@ metadata:
   namespace: "default"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-events}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -441,7 +443,7 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-holds}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -454,7 +456,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-state}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -467,7 +469,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -483,7 +485,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -498,7 +500,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   replicas: 2
   strategy:
@@ -510,7 +512,7 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: akash-port-operator
-        app.kubernetes.io/version: "0.2.0"
+        app.kubernetes.io/version: "0.3.0"
     spec:
       serviceAccountName: akash-port-operator
       # A Service named akash-ports would otherwise set variables that look like flags.
@@ -522,7 +524,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator
-          image: "akash-port-operator:0.2.0"
+          image: "akash-port-operator:0.3.0"
           imagePullPolicy: IfNotPresent
           resources:
             limits:
@@ -583,7 +585,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: akash-port-operator/templates/webhook.yaml
 # The operator writes each clientConfig's path and caBundle. They are left out here, so that an
@@ -594,7 +596,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 webhooks:
   - name: services.ports.akash.network
     clientConfig:
@@ -602,15 +604,14 @@ webhooks:
     admissionReviewVersions: [v1]
     failurePolicy: Ignore
     sideEffects: NoneOnDryRun
-    timeoutSeconds: 10
+    timeoutSeconds: 3
     rules:
       - apiGroups: [""]
         apiVersions: [v1]
         resources: [services]
         scope: Namespaced
         operations: [CREATE, UPDATE]
-    # Other people's Services are never changed. They are seen so that they can be kept waiting
-    # while a port is between its hold and its lease's Service.
+    # Other people's Services are seen too, or the apiserver could give them a promised port.
     namespaceSelector:
       matchExpressions:
         - {key: kubernetes.io/metadata.name, operator: NotIn, values: ["akash-port-holds"]}
@@ -627,7 +628,7 @@ webhooks:
     admissionReviewVersions: [v1]
     failurePolicy: Ignore
     sideEffects: NoneOnDryRun
-    timeoutSeconds: 10
+    timeoutSeconds: 2
     rules:
       - apiGroups: [""]
         apiVersions: [v1]
@@ -649,7 +650,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   failurePolicy: Fail
   matchConstraints:
@@ -675,7 +676,7 @@ spec:
       expression: request.userInfo.username.endsWith('-check') && request.dryRun
   validations:
     - expression: variables.isOwn || variables.isProbe
-      message: the port operator may write only to its holds and in leases' namespaces
+      message: the port operator may write only in its own namespace for ports and in leases' namespaces
       reason: Forbidden
     - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('passthrough-')
       message: the port operator may write only its own NetworkPolicies
@@ -688,7 +689,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   policyName: akash-port-operator
   validationActions: [Deny]

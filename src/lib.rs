@@ -1,24 +1,24 @@
 //! Promises an Akash tenant its external ports when the provider bids, and keeps the promise.
 //!
 //! A **PortReservation** names one bid and a number of ports. The operator picks that many
-//! NodePorts and keeps them in a **hold**, a Service that leads nowhere. When the bid's lease is
-//! deployed, each port is **handed over** to the lease's Service. When the bid or the lease
-//! ends, the ports are **released**. The cluster is the only record of all this.
+//! NodePorts and writes them into its status, which is the **promise**. The webhook writes them into
+//! the lease's Services, and **fills in** every other NodePort of the cluster, so that the apiserver
+//! never chooses a promised one. When the bid or the lease ends, the ports are **released**. The
+//! cluster is the only record of all this.
 //!
 //! Watches turn objects into facts, and the `World` files those by bid. One name, that of the
 //! lease's namespace, ties a bid's objects together before and after it wins:
 //!
 //! ```text
-//! World ─┬─ Ledger       which ports are free
+//! World ─┬─ Ledger       who has each port
 //!        ├─ Line         which Pending bids come next
 //!        └─ BidState, one for each bid
 //!             ├─ Reservation    ours       what was promised
-//!             ├─ holds          ours       Services that keep the ports until the deploy
 //!             ├─ Manifest       provider   which entries need a port
 //!             ├─ Namespace      provider   whether it is deployed
 //!             ├─ Services       provider   the ports that are live, each with its intent
 //!             ├─ bare pods      provider   those that got no variables
-//!             └─ Memory         leader     writes that are under way
+//!             └─ Memory         replica    writes that are under way
 //! ```
 //!
 //! The functions in `rules` look at one `BidState` and say what to write next. The `operator`

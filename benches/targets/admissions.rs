@@ -3,22 +3,20 @@
 use serde_json::{Value, json};
 
 use crate::{
-    measure::{Figure, Samples, Target, until_quiet},
+    measure::{Figure, Samples, until_quiet},
     testbed::*,
 };
 
-const ROUNDS: usize = 250;
-/// A pod's create is short, so its ratio needs more samples.
 const CREATES: usize = 1000;
 /// The pod to which the baseline's webhook does what the operator does to ours.
 const PATCHED: &str = "patched";
 const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 
-/// Two deployed leases, and a webhook that does nothing. That one sees only the hold namespace,
+/// A deployed lease, and a webhook that does nothing. That one sees only the hold namespace,
 /// which the operator's own do not.
 pub struct Scene {
-    /// The second has a spare, which must be held again after its hand-over.
-    leases: [(Bid, Value); 2],
+    bid: Bid,
+    service: Value,
     pod: Value,
     _idle: Hook,
 }
@@ -31,9 +29,6 @@ impl Scene {
         let version = site.provider.begin(&bid, &apps).await;
         let parts = Parts { bid: &bid, app: &apps[0], version: &version };
         let (service, mut pod) = (parts.service(true), parts.pod());
-        let with_spare = Bid::new(999_998);
-        site.request(&with_spare, 2, None).await;
-        let second = site.provider.first_service(&with_spare, &apps).await;
         pod["metadata"]["name"] = json!("web");
 
         let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
@@ -55,17 +50,17 @@ impl Scene {
         }
         let dry_run = format!("{}/pods?dryRun=All", bid.namespace_path());
         idle.patch(PATCHED, &additions(&pod, &site.kube.post(&dry_run, &pod).await.unwrap()));
-        Self { leases: [(bid, service), (with_spare, second)], pod, _idle: idle }
+        Self { bid, service, pod, _idle: idle }
     }
 
     pub async fn measure(&self, site: &Site) -> Vec<Figure> {
-        let mut figures = Vec::new();
-        let names = ["Create a lease's Service", "The same, with a spare"];
-        for ((name, (bid, service)), count) in names.into_iter().zip(&self.leases).zip(1..) {
-            figures.extend(hand_over(site, name, bid, service, count).await);
-        }
+        let services = self.bid.services_path();
+        let [ours, plain] =
+            creates(site, [(&services, &self.service), (HOLDS, &self.service)]).await;
+        let mut figures =
+            vec![ours.median_against(&plain, "Create a lease's Service", 0.0).without_target()];
         let (pods, others) =
-            (format!("{}/pods", self.leases[0].0.namespace_path()), format!("{BASELINE}/pods"));
+            (format!("{}/pods", self.bid.namespace_path()), format!("{BASELINE}/pods"));
         let mut patched = self.pod.clone();
         patched["metadata"]["name"] = json!(PATCHED);
         let [ours, plain, patched] =
@@ -74,66 +69,12 @@ impl Scene {
         let name = "The same, against a webhook with our patch ready-made";
         figures.push(ours.median_against(&patched, name, 1.1));
 
-        let mut service = stranger("plain", &[35_999]);
+        let mut service = stranger("plain", &[0]);
         service["metadata"]["labels"] = json!({"akash.network": "true"});
         let [ours, plain] = creates(site, [(STRANGERS, &service), (HOLDS, &service)]).await;
-        figures.push(ours.median_against(&plain, "Create a stranger's Service", 1.2));
+        figures.push(ours.median_against(&plain, "Create another Service", 0.0).without_target());
         figures
     }
-}
-
-/// The ports in a bid's one or two holds, once there are `count`. To list all holds would take most
-/// of the run, and leave the apiserver busy for the next sample.
-async fn until_held(site: &Site, bid: &Bid, count: usize) -> Vec<u16> {
-    let held = || async {
-        let mut held = Vec::new();
-        for path in [bid.hold_path(), format!("{}-1", bid.hold_path())] {
-            held.extend(site.kube.find(&path).await.unwrap().iter().flat_map(node_ports));
-        }
-        held.sort_unstable();
-        when(held, |held| held.len() == count)
-    };
-    until("its ports are held", held).await
-}
-
-async fn hand_over(
-    site: &Site,
-    name: &str,
-    bid: &Bid,
-    service: &Value,
-    count: usize,
-) -> [Figure; 2] {
-    let promised = until_held(site, bid, count).await;
-    let (mut ours, mut baseline) = (Samples::default(), Samples::default());
-    let (services, first) = (bid.services_path(), format!("{HOLDS}/first"));
-    until_quiet().await;
-    for _ in 0..ROUNDS {
-        let born = ours.time(site.kube.post(&services, service)).await.unwrap();
-        assert_eq!(node_ports(&born), promised[..1]);
-        assert_eq!(until_held(site, bid, count - 1).await, promised[1..]);
-        site.kube.delete(&bid.service_path("web")).await.unwrap();
-        assert_eq!(until_held(site, bid, count).await, promised);
-
-        site.kube.post(HOLDS, &stranger("first", &[35_998])).await.unwrap();
-        let mut second = service.clone();
-        second["metadata"] = json!({"name": "second"});
-        second["spec"]["ports"][0]["nodePort"] = json!(35_998);
-        baseline
-            .time(async {
-                site.kube.delete(&first).await.and(site.kube.post(HOLDS, &second).await)
-            })
-            .await
-            .unwrap();
-        site.kube.delete(&format!("{HOLDS}/second")).await.unwrap();
-    }
-    let tail = Figure::new(
-        format!("{name}, 99th percentile"),
-        "ms",
-        ours.percentile(99),
-        Some(baseline.percentile(99)),
-        Target::AtMost(3.0),
-    );
-    [ours.median_against(&baseline, name, 1.5), tail]
 }
 
 /// The patch that gives `pod` the variables and labels that it has when `admitted`.

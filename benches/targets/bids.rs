@@ -1,6 +1,6 @@
 //! From a new reservation to seeing it Reserved, beside a client that does the writes itself.
 
-use std::{collections::HashSet, ops::Range, time::Duration};
+use std::{collections::HashSet, ops::Range};
 
 use futures::{AsyncBufReadExt, Stream, StreamExt, stream};
 use serde_json::{Value, json};
@@ -64,14 +64,11 @@ pub async fn reserve_all(site: &Site, bids: Range<usize>, ports: usize) {
     drive(site, bids, "Reserved", async |bid| site.request(bid, ports, LASTING).await).await;
 }
 
-/// Resource, hold, status.
-async fn three_writes(site: &Site, n: usize, ports: &[u16]) {
+/// The resource, and its status.
+async fn two_writes(site: &Site, n: usize, ports: &[u16]) {
     let mut resource = Bid::new(n as u64).reservation(ports.len());
     resource["apiVersion"] = json!("baseline.example.com/v1alpha1");
     let mut resource = site.kube.post(COPIES, &resource).await.unwrap();
-    let mut hold = stranger(&format!("baseline-{n}"), ports);
-    hold["metadata"]["labels"] = json!({"baseline": "true"});
-    site.kube.post(HOLDS, &hold).await.unwrap();
     let now = &resource["metadata"]["creationTimestamp"];
     let ready = json!({"type": "Ready", "status": "True", "reason": "Reserved", "message": "Held.", "lastTransitionTime": now});
     let ports: Vec<_> = ports.iter().map(|port| json!({"port": port})).collect();
@@ -84,7 +81,6 @@ async fn three_writes(site: &Site, n: usize, ports: &[u16]) {
 }
 
 async fn remove_baseline(site: &Site, n: usize) {
-    site.kube.delete(&format!("{HOLDS}/baseline-{n}")).await.unwrap();
     site.kube.delete(&format!("{COPIES}/{}", Bid::new(n as u64).namespace())).await.unwrap();
 }
 
@@ -104,14 +100,8 @@ pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
             .await;
         assert_eq!(name, Some(bid.namespace()));
         remove(site, n).await;
-        site.until_held(&bid, &[]).await;
-        // A hold is gone before its ports are free, and the baseline would queue behind those.
-        let is_done = || async { when(site.port_table().await.ownerless(), Vec::is_empty) };
-        until("its ports are free", is_done).await;
-
-        baseline.time(three_writes(site, n, &ports)).await;
+        baseline.time(two_writes(site, n, &ports)).await;
         remove_baseline(site, n).await;
-        site.until_gone(&format!("{HOLDS}/baseline-{n}")).await;
     }
     ours.median_against(
         &baseline,
@@ -123,23 +113,17 @@ pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
 pub async fn burst(site: &Site) -> Figure {
     let (mut ours, mut baseline, bids) =
         (Samples::default(), Samples::default(), 200_000..200_000 + BURST);
-    let before = site.port_table().await.taken;
-    let until_as_before = async || {
-        let is_so = || async { when(site.port_table().await.taken == before, |is_so| *is_so) };
-        until_within(Duration::from_secs(300), "its ports are free", is_so).await;
-        until_quiet().await;
-    };
     until_quiet().await;
     for _ in 0..BURSTS {
-        let write = async |(n, port)| three_writes(site, n, &[port]).await;
+        let write = async |(n, port)| two_writes(site, n, &[port]).await;
         let writes = stream::iter(bids.clone().zip(BASELINE_PORTS..));
         baseline.time(writes.for_each_concurrent(AT_ONCE, write)).await;
         stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove_baseline(site, n)).await;
-        until_as_before().await;
+        until_quiet().await;
 
         ours.time(reserve_all(site, bids.clone(), 1)).await;
         stream::iter(bids.clone()).for_each_concurrent(AT_ONCE, |n| remove(site, n)).await;
-        until_as_before().await;
+        until_quiet().await;
     }
     let rate = |samples: &Samples| BURST as f64 * 1000.0 / samples.percentile(50);
     Figure::new(

@@ -81,14 +81,13 @@ async fn cpu_for_a_bid(site: &Site, operator: &Operator) -> f64 {
         site.request(&bid, 10, None).await;
         assert_eq!(reserved.next().await, Some(bid.namespace()));
         site.kube.delete(&bid.reservation_path()).await.unwrap();
-        site.until_gone(&bid.hold_path()).await;
     }
     (cpu_seconds(operator) - before) * 1000.0 / f64::from(ROUNDS)
 }
 
-/// Each range is held but for 68 ports.
+/// Each range is promised but for 68 ports.
 pub async fn ten_times_the_range(report: &mut Report) {
-    const WHEN: &str = "26,600 held";
+    const WHEN: &str = "26,600 promised";
     let site = Site::start("30000-56767").await;
     let fill = async |range: &str, bids: Range<usize>| {
         let operator = site.operator(range).with_webhooks().start(&site).await;
@@ -109,6 +108,31 @@ pub async fn ten_times_the_range(report: &mut Report) {
         .add(WHEN, &Figure::new("Peak memory, through a restart", "MB", peak, None, AtMost(30.0)));
     assert_eq!(operator.admin("/state").await.body["ports"]["held"], 26_600);
     site.check().await;
+}
+
+/// Pods that were made with no operator, and refer to none of its variables.
+pub async fn untold_pods(report: &mut Report) {
+    let site = Site::start("30000-32767").await;
+    let (bid, apps) = (Bid::new(1), spread(1, 1));
+    let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
+    site.reserve(&bid, 1).await;
+    site.provider.deploy(&bid, &apps).await.unwrap();
+    let first = site.until_pod(&bid, "s000").await;
+    until_seconds_after(&first["metadata"]["creationTimestamp"], 1).await;
+    let launch = operator.kill();
+    let mut pod = Parts { bid: &bid, app: &apps[0], version: "1" }.pod();
+    pod["metadata"]["generateName"] = "untold-".into();
+    let path = format!("{}/pods", bid.namespace_path());
+    let create = async |_| drop(site.kube.post(&path, &pod).await.unwrap());
+    stream::iter(0..10_000).for_each_concurrent(8, create).await;
+
+    let operator = launch.start(&site).await;
+    for name in ["Its first minute: share of a core", "Its second"] {
+        let before = cpu_seconds(&operator);
+        tokio::time::sleep(Duration::from_secs(60)).await;
+        let share = (cpu_seconds(&operator) - before) / 60.0 * 100.0;
+        report.add("10,000 untold pods", &Figure::new(name, "%", share, None, AtMost(10.0)));
+    }
 }
 
 pub async fn churn(report: &mut Report) {

@@ -1,13 +1,14 @@
 //! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
 //! so it needs Linux. `docs/performance.md` has the method.
 //!
-//! `cargo bench -- WORD…` runs only the parts named: speed, slow, memory, large, churn.
+//! `cargo bench -- WORD…` runs only the parts named: speed, slow, bursts, hung, memory, large, pods, churn.
 
 #[path = "../../tests/testbed/mod.rs"]
 mod testbed;
 
 mod admissions;
 mod bids;
+mod bursts;
 mod footprint;
 mod measure;
 mod serving;
@@ -31,6 +32,15 @@ async fn main() -> std::process::ExitCode {
     }
     if wanted("slow") {
         slow::measure(&mut report).await;
+    }
+    if wanted("bursts") {
+        bursts::measure(&mut report).await;
+    }
+    if wanted("hung") {
+        bursts::beside_a_hung_operator(&mut report).await;
+    }
+    if wanted("pods") {
+        footprint::untold_pods(&mut report).await;
     }
     if wanted("memory") {
         footprint::full_range(&mut report).await;
@@ -64,13 +74,10 @@ async fn speed(report: &mut Report) {
         let launch = operator.kill();
         figures.push(serving::start(&site, &launch).await.without_target());
         operator = launch.start(&site).await;
-        figures.iter().for_each(|figure| report.add(&format!("{to} held"), figure));
+        figures.iter().for_each(|figure| report.add(&format!("{to} promised"), figure));
         levels.push(figures);
     }
-    // Of 250 samples, the growth of a percentile is noise.
-    for (few, many) in
-        levels[0].iter().zip(&levels[1]).filter(|(few, _)| !few.name.ends_with("percentile"))
-    {
+    for (few, many) in levels[0].iter().zip(&levels[1]) {
         report.add("2600 against 260", &many.against(few, AtMost(1.2)));
     }
 

@@ -14,9 +14,9 @@ provider: ""
 # In place of `node`, if its URL has a key in it: a Secret whose entry `node` is the URL.
 nodeSecret: ""
 limits:
-  # The most ports that one owner's open bids may hold.
+  # The most ports that one owner's open bids may have.
   ownerPorts: 256
-  # The share of the range, in percent, that all open bids may hold.
+  # The share of the range, in percent, that all open bids may have.
   openBidShare: 50
 
 # The host on which tenants reach NodePorts: the provider's clusterpublichostname. The API adds it
@@ -31,14 +31,15 @@ disruptionBudget: false
 # The pod that `helm test` runs, and its ServiceAccount.
 helmTest: true
 
-# The NodePorts to pick from, inclusive. It must lie within the cluster's own range. Leave some
-# ports out, so that deploys find one while no replica is up. For gaps, give several ranges:
+# The NodePorts to promise, inclusive. It must lie within the cluster's own range. Leave some
+# ports out for Services that are no lease's. For gaps, give several ranges:
 # 30100-31049,31051-32767.
 portRange: 30100-32767
 # How long ports are kept for an open bid, and for a won bid whose manifest has not arrived.
 bidTTL: 15m
 manifestTTL: 15m
-# Where the holds live. The chart makes this namespace and deletes it on uninstall.
+# Where the operator asks the apiserver about ports, by creates that store nothing. The chart makes
+# this namespace and deletes it on uninstall. Do not change it in an upgrade from 0.2.0.
 holdNamespace: akash-port-holds
 # Where the provider keeps its Manifests.
 manifestNamespace: lease
@@ -49,8 +50,14 @@ protocolPairs: true
 passthrough: true
 # Evict a lease's pod that was made while no replica ran, if it needs one of our variables.
 evictPods: true
-# The cluster's range of Service IPs, of which holds may take a quarter. When empty, the operator asks
-# the cluster.
+# Choose the open NodePorts of Services that are no lease's too. Without this the apiserver chooses
+# them, and can choose a promised one.
+fillOtherServices: true
+# How long a write waits for a replica that hangs. It then goes on as if there were no operator.
+webhookTimeoutSeconds:
+  services: 3
+  pods: 2
+# It has no effect, and is accepted because 0.2.0 had it.
 serviceCIDR: ""
 
 log:

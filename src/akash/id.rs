@@ -164,16 +164,11 @@ impl LeaseName {
         str::from_utf8(&self.0).unwrap_or_default()
     }
 
-    /// A bid's holds are `h-<name>`, which is number 0, and `h-<name>-<number>`.
-    pub fn hold_name(&self, number: u16) -> String {
-        if number == 0 { format!("h-{self}") } else { format!("h-{self}-{number}") }
-    }
-
-    pub fn of_hold(name: &str) -> Option<(Self, u16)> {
+    /// Releases before 0.3.0 named a bid's holds `h-<name>` and `h-<name>-<number>`.
+    pub fn of_hold(name: &str) -> Option<Self> {
         let rest = name.strip_prefix("h-")?;
         let (lease, number) = rest.split_once('-').unwrap_or((rest, "0"));
-        let (lease, number) = (Self::parse(lease)?, number.parse().ok()?);
-        (lease.hold_name(number) == name).then_some((lease, number))
+        number.parse::<u16>().ok().and(Self::parse(lease))
     }
 }
 

@@ -31,8 +31,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     let mut findings = cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
     let webhook =
         if bulletin.webhook.is_some() { "the webhook answers" } else { "it runs without webhooks" };
-    let mut well =
-        format!("Reservations, holds and Services agree. The operator leads, and {webhook}.\n");
+    let mut well = format!("Reservations and Services agree. The operator leads, and {webhook}.\n");
     if let Some(node) = node {
         let provider = args.provider.or(bulletin.chain.map(|chain| chain.provider));
         let provider = provider.context(

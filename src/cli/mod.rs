@@ -35,7 +35,7 @@ enum Command {
     Show(show::Args),
     /// Draw a cluster's range of ports, or say who has one
     Pool(pool::Args),
-    /// Check a cluster's reservations, holds, Services and webhook. Exits with 1 on any finding
+    /// Check a cluster's reservations, Services and webhook. Exits with 1 on any finding
     Check(check::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },

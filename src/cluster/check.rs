@@ -77,7 +77,7 @@ impl Cluster {
         let mut findings = self.look_at_operator().await?;
         self.snapshot().await?;
         let world = self.world();
-        findings.extend(check(world.states(), Timestamp::now()));
+        findings.extend(check(world.states(), world.services(), Timestamp::now()));
         let unreadable =
             |object| Finding::new(Reason::UnreadableObject, format!("{object} cannot be read"));
         findings.extend(world.unreadable().into_iter().map(unreadable));
@@ -136,7 +136,7 @@ impl Cluster {
             serde_json::from_value(probe).ok()?,
         );
         let dry_run = PostParams { dry_run: true, ..PostParams::default() };
-        // An unreachable webhook is given up on after 10 s.
+        // The chart lets the apiserver wait up to 10 s for the webhook.
         let reply = super::call_within(Duration::from_secs(15), api.create(&dry_run, &probe)).await;
         match reply.as_ref().map(|reply| reply.annotations().get(PROBE).map(String::as_str)) {
             Ok(Some("leader")) => None,

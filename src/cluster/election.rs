@@ -18,13 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
-use crate::{
-    contract::marks::BULLETIN,
-    rules::{
-        hand_over::pace::{self, Pace},
-        progress::Progress,
-    },
-};
+use crate::{contract::marks::BULLETIN, rules::progress::Progress};
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
@@ -42,8 +36,8 @@ pub struct Bulletin {
     pub webhook: Option<SocketAddr>,
     /// `None` if it does not follow the chain.
     pub chain: Option<Progress>,
-    /// How long a round trip to etcd has lately taken.
-    pub trip_micros: u32,
+    /// False for a leader of 0.2.0, which keeps promised ports in holds.
+    pub fills_ports: bool,
 }
 
 impl Bulletin {
@@ -66,8 +60,6 @@ pub struct Leadership {
     attended: Mutex<Timestamp>,
     /// What we say when we lead.
     pub own: Mutex<Bulletin>,
-    /// Of our writes. The renewals keep it up to date when there are no others.
-    pub pace: Mutex<Pace>,
 }
 
 impl Leadership {
@@ -85,14 +77,6 @@ impl Leadership {
             other.as_ref().is_none_or(|(now, _)| now != identity)
         };
         self.other.subscribe().wait_for(is_replaced).await.ok();
-    }
-
-    /// How long a round trip to etcd has lately taken the leader, whoever leads.
-    pub fn trip(&self) -> Duration {
-        match &*self.other.borrow() {
-            Some((_, bulletin)) => Duration::from_micros(bulletin.trip_micros.into()),
-            None => self.pace.lock().trip(),
-        }
     }
 
     pub fn last_attended(&self) -> Timestamp {
@@ -232,9 +216,7 @@ impl<'a> Elector<'a> {
     }
 
     fn post_bulletin(&self, lease: &mut Lease) {
-        let trip_micros = self.leadership.trip().as_micros().try_into().unwrap_or(u32::MAX);
-        let bulletin =
-            serde_json::json!(Bulletin { trip_micros, ..self.leadership.own.lock().clone() });
+        let bulletin = serde_json::json!(*self.leadership.own.lock());
         lease.annotations_mut().insert(BULLETIN.into(), bulletin.to_string());
     }
 
@@ -265,7 +247,6 @@ impl<'a> Elector<'a> {
         };
         match written {
             Ok(lease) => {
-                self.leadership.pace.lock().note(pace::PLAIN, began.elapsed());
                 self.observe(Some(lease));
                 // After any lapse, what this process remembers may be out of date.
                 self.terms += u64::from(self.leadership.term().is_none());

@@ -79,9 +79,11 @@ impl Events {
                 return;
             }
         }
-        let (name, uid) = (about.name.clone(), about.uid.clone());
         let due = tokio::time::Instant::now() + PATIENCE;
-        if let Ok(place) = self.backlog.try_reserve() {
+        for note in notice.notes() {
+            let Ok(place) = self.backlog.try_reserve() else { return };
+            let (name, uid) = (about.name.clone(), about.uid.clone());
+            let notice = Notice::new(notice.reason, note.to_owned(), notice.warning);
             self.waiting.send_modify(|count| *count += 1);
             place.send(Unsent { name, uid, notice, time: Timestamp::now(), due });
         }

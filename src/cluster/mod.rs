@@ -8,17 +8,17 @@
 pub mod check;
 pub mod election;
 pub mod events;
-pub mod fence;
 pub mod object;
 pub mod pods;
 mod policies;
 pub mod preflight;
+mod probe;
 mod read;
 pub mod views;
 pub mod watch;
 pub mod write;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use backon::{BackoffBuilder, ConstantBuilder};
@@ -42,7 +42,7 @@ pub struct Scope {
     pub manifest_namespace: String,
 }
 
-/// As on the Lease. A replica of 0.1.0 must be able to read `range`, so that has no gaps.
+/// As on the Lease. `akash-ports` of 0.1.0 must be able to read `range`, so that has no gaps.
 #[derive(serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct StoredScope {
@@ -168,16 +168,19 @@ pub struct Cluster {
     world: Mutex<World>,
     /// Wakes all who wait, after each change to the world.
     pub changed: Notify,
-    pub fence: fence::SharedFence,
     pub leadership: election::Leadership,
     syncs: watch::Syncs,
+    /// Rings when a watch fails, as it does when the apiserver restarts.
+    watch_broke: Notify,
+    /// When the last fresh read of all Services began.
+    services_read: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Cluster {
     pub fn new(client: kube::Client, scope: Scope) -> Self {
         let world = Mutex::new(World::new(scope.range.clone()));
-        let (changed, fence, leadership, syncs) = Default::default();
-        Self { client, scope, world, changed, fence, leadership, syncs }
+        let (changed, leadership, syncs, watch_broke, services_read) = Default::default();
+        Self { client, scope, world, changed, leadership, syncs, watch_broke, services_read }
     }
 
     pub fn world(&self) -> impl std::ops::Deref<Target = World> {

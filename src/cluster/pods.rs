@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Cluster, Error, call,
+    Cluster, Error, MANAGER, call,
     object::Object,
     views::{SERVICE_LABEL, VERSION_LABEL},
 };
@@ -102,6 +102,14 @@ impl Cluster {
             .filter(|(host, _)| is_host(host))
             .max_by_key(|(_, leases)| leases.len());
         Ok(most.map(|(host, _)| host))
+    }
+
+    /// Whether a replica that needs holds still runs, by the chart's labels.
+    pub async fn has_old_pods(&self, namespace: &str) -> Result<bool, Error> {
+        let labels =
+            format!("app.kubernetes.io/name={MANAGER},app.kubernetes.io/version in (0.1.0,0.2.0)");
+        let old = ListParams::default().labels(&labels).fields("status.phase=Running");
+        Ok(!call(self.api::<BarePod>(Some(namespace)).list(&old)).await?.items.is_empty())
     }
 
     /// One that is gone has none.

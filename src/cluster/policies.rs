@@ -1,5 +1,7 @@
 //! The NetworkPolicies that let outside traffic reach a port with passthrough.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::{
     Api, ResourceExt,
@@ -13,6 +15,7 @@ use crate::{akash::id::LeaseName, rules::facts::Opening};
 /// The chart's admission policy lets us write no others. The provider's begin with `akash-`, and go
 /// on with a name that a tenant chose.
 const PREFIX: &str = "passthrough-";
+const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 
 /// Whether it shuts every pod off from what no policy allows, as the provider's does.
 fn isolates_all(policy: &NetworkPolicy) -> bool {
@@ -26,7 +29,7 @@ fn policy(Opening { service, ports }: &Opening) -> serde_json::Result<NetworkPol
     let ports: Vec<_> =
         ports.iter().map(|(port, protocol)| json!({"port": port, "protocol": protocol})).collect();
     serde_json::from_value(json!({
-        "metadata": {"name": format!("{PREFIX}{service}"), "labels": {"app.kubernetes.io/managed-by": MANAGER}},
+        "metadata": {"name": format!("{PREFIX}{service}"), "labels": {MANAGED_BY: MANAGER}},
         "spec": {
             "podSelector": {"matchLabels": {SERVICE_LABEL: service}},
             "policyTypes": ["Ingress"],
@@ -36,6 +39,12 @@ fn policy(Opening { service, ports }: &Opening) -> serde_json::Result<NetworkPol
 }
 
 impl Cluster {
+    pub async fn leases_with_policies(&self) -> Result<BTreeSet<LeaseName>, Error> {
+        let ours = ListParams::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
+        let all = call(Api::<NetworkPolicy>::all(self.client.clone()).list_metadata(&ours)).await?;
+        Ok(all.iter().filter_map(|policy| LeaseName::parse(&policy.namespace()?)).collect())
+    }
+
     /// Where the pods are not isolated already there are to be none, as a first policy would isolate them.
     pub async fn open(&self, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
         let api = Api::<NetworkPolicy>::namespaced(self.client.clone(), lease.as_str());

@@ -1,31 +1,26 @@
 //! Reads that go to the apiserver, for when the cache is not good enough.
 
-use std::collections::BTreeSet;
+use std::{collections::HashMap, time::Instant};
 
 use futures::future::try_join_all;
-use k8s_openapi::api::core::v1 as core;
 use kube::{
     Api,
-    api::{ListParams, Patch, PatchParams, PostParams},
+    api::{ListParams, Patch, PatchParams},
 };
 use kube_runtime::watcher::Event;
 use serde_json::json;
 
-use super::{
-    Cluster, Error, call,
-    object::Object,
-    views::{ServiceSpec, View},
-    write::{hold_json, post_params, refused_port},
-};
+use super::{Cluster, Error, call, object::Object, views::View};
 use crate::{
     akash::id::LeaseName,
     contract::marks::PROBE,
-    rules::{
-        facts::{Manifest, Namespace, Reservation, Service},
-        holds,
-    },
+    rules::facts::{Manifest, Namespace, Quota, Reservation, Service},
     world::store::key,
 };
+
+fn is_excused<V: View>(error: &Error) -> bool {
+    V::EXCUSED.is_some_and(|code| error.code() == Some(code))
+}
 
 impl Cluster {
     pub(super) fn api<V: View>(&self, namespace: Option<&str>) -> Api<Object> {
@@ -59,11 +54,14 @@ impl Cluster {
     pub async fn refresh(&self, name: LeaseName) -> Result<(), Error> {
         tokio::try_join!(
             self.refresh_reservations(name),
-            self.get_holds(name),
+            self.get_rivals(name),
             self.get::<Manifest>(&self.scope.manifest_namespace, name.as_str()),
             self.get::<Namespace>("", name.as_str()),
-            self.get_services(name),
+            self.get_all::<Service>(name.as_str()),
         )?;
+        if self.world().state(name).entries().iter().any(|entry| entry.pair.is_some()) {
+            self.get_all::<Quota>(name.as_str()).await?;
+        }
         self.edit(|world| world.remember(name, |state| state.memory.unsure = false));
         Ok(())
     }
@@ -77,18 +75,15 @@ impl Cluster {
         try_join_all(names.iter().map(|name| self.get::<Reservation>("", name))).await.map(drop)
     }
 
-    /// Those that are known, and those that a create with no reply may have made. A list would have
-    /// the apiserver go through every bid's.
-    async fn get_holds(&self, name: LeaseName) -> Result<(), Error> {
-        let state = self.world().state(name).clone();
-        let mut numbers: BTreeSet<_> =
-            state.holds.iter().filter_map(|hold| hold.number()).collect();
-        numbers.insert(0);
-        numbers.extend(state.memory.unsure.then(|| holds::unused_number(&state, 1)));
-        let get = async |number| {
-            self.get::<Service>(&self.scope.hold_namespace, &name.hold_name(number)).await
+    /// Other people's Services that are on the bid's promised ports.
+    async fn get_rivals(&self, name: LeaseName) -> Result<(), Error> {
+        let mut rivals = {
+            let world = self.world();
+            Vec::from_iter(world.doubtful(name).filter_map(|port| world.user_of(port)).cloned())
         };
-        try_join_all(numbers.into_iter().map(get)).await.map(drop)
+        rivals.dedup();
+        let read = rivals.iter().map(|rival| self.get::<Service>(&rival.namespace, &rival.name));
+        try_join_all(read).await.map(drop)
     }
 
     async fn get<V: View>(&self, namespace: &str, name: &str) -> Result<(), Error> {
@@ -102,44 +97,39 @@ impl Cluster {
         Ok(())
     }
 
-    async fn get_services(&self, name: LeaseName) -> Result<(), Error> {
-        let known = self.world().state(name).services.clone();
-        let live =
-            call(self.api::<Service>(Some(name.as_str())).list(&ListParams::default())).await?;
-        live.iter().for_each(|object| self.learn::<Service>(object));
-        for gone in known.iter().filter(|old| live.iter().all(|object| object.name() != old.name)) {
-            self.learn_gone::<Service>(&key(&gone.namespace, &gone.name), Some(gone.version));
-        }
-        Ok(())
-    }
-
-    /// The NodePorts of all Services, as they are now.
-    pub async fn taken_ports(&self) -> Result<BTreeSet<u16>, Error> {
-        let (api, mut taken) = (self.api::<Service>(None), BTreeSet::new());
-        let mut params = ListParams::default().limit(500);
+    /// Those of one namespace, or of all if it is empty.
+    async fn get_all<V: View>(&self, namespace: &str) -> Result<(), Error> {
+        let prefix = if namespace.is_empty() { String::new() } else { key(namespace, "") };
+        let mut known: HashMap<_, _> =
+            self.edit(|world| V::store(world).versions(&prefix).collect());
+        let (api, mut params) = (self.api::<V>(Some(namespace)), ListParams::default());
+        // A list of one namespace is short, and with no limit the apiserver's cache can give it.
+        params.limit = namespace.is_empty().then_some(500);
         loop {
-            let page = call(api.list(&params)).await?;
-            for spec in page.iter().filter_map(Object::spec::<ServiceSpec>) {
-                taken.extend(spec.node_ports());
+            let page = match call(api.list(&params)).await {
+                Err(error) if is_excused::<V>(&error) => return Ok(()),
+                page => page?,
+            };
+            for object in &page {
+                known.remove(&object.key());
+                self.learn::<V>(object);
             }
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                return Ok(taken);
+                known.iter().for_each(|(key, version)| self.learn_gone::<V>(key, Some(*version)));
+                return Ok(());
             }
         }
     }
 
-    /// The first of `ports` that the apiserver would refuse, by a dry run of a hold. It refuses those
-    /// that it has leaked or is still freeing, which no Service shows.
-    pub async fn first_refused(&self, ports: &[u16]) -> Result<Option<u16>, Error> {
-        let api = Api::<core::Service>::namespaced(self.client.clone(), &self.scope.hold_namespace);
-        let hold = serde_json::from_value(hold_json("room-probe", &[], ports));
-        let (hold, params) =
-            (hold.map_err(kube::Error::SerdeError)?, PostParams { dry_run: true, ..post_params() });
-        match call(api.create(&params, &hold)).await {
-            Ok(_) => Ok(None),
-            Err(error) => refused_port(&error, ports).map(Some).ok_or(error),
+    /// Makes all Services no older than `since`. Those who ask together share one list.
+    pub async fn refresh_services(&self, since: Instant) -> Result<(), Error> {
+        let (mut last, now) = (self.services_read.lock().await, Instant::now());
+        if last.is_none_or(|last| last < since) {
+            self.get_all::<Service>("").await?;
+            *last = Some(now);
         }
+        Ok(())
     }
 
     /// Whether the apiserver gets the leader's answer, by a dry run of a change to a lease's Service.
@@ -169,7 +159,7 @@ impl Cluster {
         self.apply::<V>(&Event::Init);
         loop {
             let page = match call(api.list(&params)).await {
-                Err(error) if V::OPTIONAL && error.code() == Some(404) => return Ok(()),
+                Err(error) if is_excused::<V>(&error) => return Ok(()),
                 page => page?,
             };
             page.items.into_iter().for_each(|object| self.apply::<V>(&Event::InitApply(object)));

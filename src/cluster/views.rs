@@ -1,6 +1,6 @@
 //! How each kind of object becomes a fact, and where in a lease that fact belongs.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashMap, sync::Arc};
 
 use k8s_openapi::api::core::v1 as core;
 use kube::api::{ApiResource, GroupVersionKind};
@@ -10,17 +10,15 @@ use super::{Scope, object::Object};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
-        layout::{self, Entry, Expose, Protocol},
+        layout::{self, Expose, Protocol},
         passthrough::Wish,
     },
     contract::{
         intent::Intent,
-        marks::{
-            BID_NUMBER, INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL, VARIABLES_LABEL,
-        },
+        marks::{BID_NUMBER, INTENT, LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
         resource::{Outcome, PortReservation, Spec},
     },
-    rules::facts::{BarePod, Manifest, Namespace, Reservation, Role, Service, ServicePort},
+    rules::facts::{BarePod, Manifest, Namespace, Quota, Reservation, Role, Service, ServicePort},
     world::{
         World,
         store::{Change, State, Store},
@@ -35,10 +33,8 @@ pub const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
 pub trait View: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
     const PAGE_SIZE: u32 = 100;
-    /// Whether a cluster without this kind's CRD simply has none of them.
-    const OPTIONAL: bool = false;
-    /// Whether the fence waits to see writes to it.
-    const FENCED: bool = false;
+    /// If a list is refused with this status, the operator goes on as if there were none.
+    const EXCUSED: Option<u16> = None;
 
     fn resource() -> ApiResource;
     /// `old` is the fact that it will replace.
@@ -100,7 +96,7 @@ pub struct ServiceSpec {
     pub kind: String,
     #[serde(default)]
     pub ports: Vec<WirePort>,
-    pub health_check_node_port: Option<u16>,
+    health_check_node_port: Option<u16>,
     external_traffic_policy: Option<String>,
     allocate_load_balancer_node_ports: Option<bool>,
 }
@@ -109,8 +105,8 @@ pub struct ServiceSpec {
 #[serde(rename_all = "camelCase")]
 pub struct WirePort {
     #[serde(default)]
-    name: String,
-    port: u16,
+    pub name: String,
+    pub port: u16,
     #[serde(default)]
     protocol: String,
     #[serde(default)]
@@ -118,27 +114,30 @@ pub struct WirePort {
     node_port: Option<u16>,
 }
 
+impl WirePort {
+    pub fn node_port(&self) -> Option<u16> {
+        self.node_port.filter(|port| *port != 0)
+    }
+}
+
 impl ServiceSpec {
-    /// How many ports that `old` does not have would be taken by writing this over it.
-    pub fn ports_taken(&self, old: Option<&Self>) -> usize {
-        let balancer = self.kind == "LoadBalancer";
-        let chooses = self.kind == "NodePort"
-            || (balancer && self.allocate_load_balancer_node_ports != Some(false));
-        let before = || old.iter().flat_map(|old| &old.ports).filter(|old| old.node_port.is_some());
-        let takes = |port: &&WirePort| match port.node_port.filter(|port| *port != 0) {
-            None => chooses && before().all(|old| old.name != port.name),
-            asked_for => before().all(|old| old.node_port != asked_for),
-        };
-        let checks_health = balancer && self.external_traffic_policy.as_deref() == Some("Local");
-        let for_health =
-            checks_health && old.is_none_or(|old| old.health_check_node_port.is_none());
-        // The two protocols of a port may share a number.
-        let taken: HashSet<_> = self.ports.iter().filter(takes).map(|port| port.port).collect();
-        taken.len() + usize::from(for_health)
+    /// Whether each of its entries gets a NodePort.
+    pub fn allocates(&self) -> bool {
+        self.kind == "NodePort"
+            || (self.kind == "LoadBalancer"
+                && self.allocate_load_balancer_node_ports != Some(false))
+    }
+
+    pub fn checks_health(&self) -> bool {
+        self.kind == "LoadBalancer" && self.external_traffic_policy.as_deref() == Some("Local")
+    }
+
+    pub fn health_check_port(&self) -> Option<u16> {
+        self.health_check_node_port.filter(|port| *port != 0)
     }
 
     pub fn node_ports(&self) -> impl Iterator<Item = u16> {
-        self.ports.iter().filter_map(|port| port.node_port).chain(self.health_check_node_port)
+        self.ports.iter().filter_map(WirePort::node_port).chain(self.health_check_port())
     }
 
     pub fn ports(&self, intent: &Intent) -> Vec<ServicePort> {
@@ -151,7 +150,7 @@ impl ServiceSpec {
                 container_port: intent.container_port(wire.port, target_port),
                 target_port,
                 protocol: Protocol::parse(&wire.protocol).unwrap_or(Protocol::Tcp),
-                node_port: wire.node_port.filter(|port| *port != 0),
+                node_port: wire.node_port(),
             }
         };
         self.ports.iter().map(port).collect()
@@ -175,8 +174,6 @@ pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(Leas
 }
 
 impl View for Service {
-    const FENCED: bool = true;
-
     fn resource() -> ApiResource {
         ApiResource::erase::<core::Service>(&())
     }
@@ -185,25 +182,22 @@ impl View for Service {
         let Some(spec) = object.spec::<ServiceSpec>() else { return State::Unreadable };
         let intent = intent(object);
         let ports = spec.ports(&intent);
-        let node_ports = || ports.iter().filter_map(|port| port.node_port);
         let held_for = LeaseName::of_hold(object.name());
 
-        let role = if let Some((lease, number)) =
-            held_for.filter(|_| object.namespace() == scope.hold_namespace)
-        {
-            let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
-            let record = object
-                .annotation(RECORD)
-                .and_then(|list| list.split_terminator(',').map(port).collect());
-            let record = record.unwrap_or_else(|| node_ports().collect());
-            Role::Hold { lease, number, record, proxied: object.label(OTHER_PROXY).is_none() }
-        } else if let Some((lease, service)) = lease_service(object, &spec) {
-            Role::Lease { lease, service: service.to_owned() }
-        } else if node_ports().next().or(spec.health_check_node_port).is_some() {
-            Role::Foreign
-        } else {
-            return State::Absent;
-        };
+        let role =
+            if let Some(lease) = held_for.filter(|_| object.namespace() == scope.hold_namespace) {
+                let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
+                let record = object
+                    .annotation(RECORD)
+                    .and_then(|list| list.split_terminator(',').map(port).collect());
+                Role::Hold { lease, record: record.unwrap_or_else(|| spec.node_ports().collect()) }
+            } else if let Some((lease, service)) = lease_service(object, &spec) {
+                Role::Lease { lease, service: service.to_owned() }
+            } else if spec.node_ports().next().is_some() {
+                Role::Foreign
+            } else {
+                return State::Absent;
+            };
         let created = object.created();
         let same = old.filter(|old| old.created == created && old.ports == ports);
         State::Present(Arc::new(Self {
@@ -218,7 +212,7 @@ impl View for Service {
             intent,
             role,
             ports,
-            health_check_port: spec.health_check_node_port.filter(|port| *port != 0),
+            health_check_port: spec.health_check_port(),
         }))
     }
 
@@ -260,9 +254,9 @@ struct ManifestExpose {
     ip: String,
 }
 
-type Content = (BidId, Vec<Entry>);
-
-fn manifest_content(object: &Object, lease: LeaseName) -> Option<(Content, Vec<Wish>)> {
+/// Fills in what its spec says. `None` if that cannot be read.
+fn read_content(object: &Object, manifest: &mut Manifest) -> Option<()> {
+    let lease = manifest.lease;
     let spec = object.spec::<ManifestSpec>().filter(|spec| spec.lease_id.lease_name() == lease)?;
     let expose = |wire: &ManifestExpose| {
         Some(Expose {
@@ -283,14 +277,17 @@ fn manifest_content(object: &Object, lease: LeaseName) -> Option<(Content, Vec<W
         services.push((name, exposes));
     }
     let entries = layout::layout(services.iter().map(|(name, exposes)| (*name, &exposes[..])));
-    Some(((spec.lease_id, entries), wishes))
+    let exposes = services.iter().flat_map(|(_, exposes)| exposes);
+    manifest.leased_ports = exposes.filter(|expose| expose.on_leased_ip).count();
+    (manifest.content, manifest.wishes) = (Some((spec.lease_id, entries)), wishes);
+    Some(())
 }
 
 impl View for Manifest {
     /// Each may carry many kilobytes of `env`.
     const PAGE_SIZE: u32 = 20;
     /// The provider's chart may come after ours.
-    const OPTIONAL: bool = true;
+    const EXCUSED: Option<u16> = Some(404);
 
     fn resource() -> ApiResource {
         let kind = GroupVersionKind::gvk("akash.network", "v2beta2", "Manifest");
@@ -303,14 +300,11 @@ impl View for Manifest {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
-        let (content, wishes) = manifest_content(object, lease).unzip();
-        State::Present(Arc::new(Self {
-            lease,
-            version: object.version(),
-            changed: object.touched.unwrap_or(object.created()),
-            content,
-            wishes: wishes.unwrap_or_default(),
-        }))
+        let (version, changed) = (object.version(), object.touched.unwrap_or(object.created()));
+        let (content, wishes, leased_ports) = Default::default();
+        let mut manifest = Manifest { lease, version, changed, content, wishes, leased_ports };
+        read_content(object, &mut manifest);
+        State::Present(Arc::new(manifest))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {
@@ -342,6 +336,42 @@ impl View for Namespace {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|namespace| namespace.lease) {
             world.change(name, |state| state.namespace = new);
         }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct QuotaSpec {
+    hard: HashMap<String, String>,
+}
+
+impl View for Quota {
+    /// A rollback takes the right to read them away before this replica is stopped.
+    const EXCUSED: Option<u16> = Some(403);
+
+    fn resource() -> ApiResource {
+        ApiResource::erase::<core::ResourceQuota>(&())
+    }
+
+    fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
+        // One that is written with a suffix, as in 1k, is more than any lease needs.
+        let most = |spec: QuotaSpec| spec.hard.get("services.nodeports")?.parse().ok();
+        let found = LeaseName::parse(object.namespace()).zip(object.spec().and_then(most));
+        found.map_or(State::Absent, |(lease, most)| {
+            State::Present(Arc::new(Self { lease, name: object.name().to_owned(), most }))
+        })
+    }
+
+    fn store(world: &mut World) -> &mut Store<Self> {
+        &mut world.quotas
+    }
+
+    fn index(world: &mut World, (old, new): Change<Self>) {
+        let Some(quota) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
+        world.change(quota.lease, |state| {
+            state.quotas.retain(|other| other.name != quota.name);
+            state.quotas.extend(new);
+        });
     }
 }
 
@@ -377,8 +407,8 @@ impl View for BarePod {
     fn index(world: &mut World, (old, new): Change<Self>) {
         let Some(pod) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
         world.change(pod.lease, |state| {
-            state.bare_pods.retain(|other| other.name != pod.name);
-            state.bare_pods.extend(new);
+            state.bare_pods.remove(&pod.name);
+            state.bare_pods.extend(new.map(|new| (new.name.clone(), new)));
         });
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::{Cluster, Error, object::Object, views::View};
 use crate::{
-    rules::facts::{BarePod, Manifest, Namespace, Reservation, Service},
+    rules::facts::{BarePod, Manifest, Namespace, Quota, Reservation, Service},
     world::store::State,
 };
 
@@ -22,7 +22,7 @@ const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(100))
     .with_max_delay(LAST_RETRY)
     .without_max_times();
-const KINDS: usize = 5;
+const KINDS: usize = 6;
 
 /// Rounds of listing: the one asked for, and the one that each kind has finished.
 #[derive(Default)]
@@ -40,6 +40,7 @@ impl Cluster {
             self.watch_kind::<Manifest>(2),
             self.watch_kind::<Namespace>(3),
             self.watch_kind::<BarePod>(4),
+            self.watch_kind::<Quota>(5),
         );
     }
 
@@ -49,6 +50,15 @@ impl Cluster {
         let round = *self.syncs.asked.borrow();
         let mut done = self.syncs.done.subscribe();
         done.wait_for(|kinds| kinds.iter().all(|done| *done >= round)).await.ok();
+    }
+
+    pub async fn until_synced(&self) {
+        self.syncs
+            .done
+            .subscribe()
+            .wait_for(|kinds| kinds.iter().all(|round| *round > 0))
+            .await
+            .ok();
     }
 
     pub fn is_synced(&self) -> bool {
@@ -102,26 +112,29 @@ impl Cluster {
                         (pauses, last_problem) = (RETRIES.build(), String::new());
                     }
                     self.apply::<V>(&event);
-                    if let (Event::Apply(object), true) = (&event, V::FENCED) {
-                        self.fence.seen(object.namespace(), object.name(), object.version());
-                    }
                     if done {
                         listed();
                     }
                     continue;
                 }
                 Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
-                    if status.code == 404 && V::OPTIONAL =>
+                    if Some(status.code) == V::EXCUSED =>
                 {
                     listed();
-                    "its CRD is not installed yet".to_owned()
+                    match status.code {
+                        404 => "its CRD is not installed yet".to_owned(),
+                        _ => status.message,
+                    }
                 }
                 Err(watcher::Error::WatchError(status)) if status.code == 410 => continue,
                 Err(
                     watcher::Error::InitialListFailed(error)
                     | watcher::Error::WatchStartFailed(error)
                     | watcher::Error::WatchFailed(error),
-                ) => Error::from(error).to_string(),
+                ) => {
+                    self.watch_broke.notify_one();
+                    Error::from(error).to_string()
+                }
                 Err(other) => other.to_string(),
             };
             if problem != last_problem {

@@ -1,10 +1,9 @@
-//! The operator's writes to reservations, holds and leases' Services.
+//! The operator's writes to reservations and leases' Services.
 //!
 //! Each change to an existing object names the version that it was decided on, so a decision
 //! made on stale facts is refused by the apiserver.
 
-use std::time::Instant;
-
+use jiff::Timestamp;
 use kube::{
     Resource,
     api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
@@ -13,23 +12,16 @@ use kube::{
 use serde_json::{Value, json};
 use tracing::Instrument;
 
-use super::{
-    CALL_TIMEOUT, Cluster, Error, MANAGER, call, call_within, object::Object, views::View,
-};
+use super::{Cluster, Error, MANAGER, call, call_within, object::Object, views::View};
 use crate::{
-    akash::id::LeaseName,
     contract::{
-        marks::{BID_NUMBER, INTENT, LEASE_LIVE, OTHER_PROXY, RECORD, SOURCE_LABEL},
-        resource::{Outcome, Spec, Status, list},
+        marks::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
+        resource::{Outcome, Spec, Status},
     },
     rules::{
         amend::{Amendment, Dropped},
+        deadlines,
         facts::{Move, Reservation, Service},
-        hand_over::{
-            deadlines,
-            pace::{self, Trips},
-        },
-        holds,
     },
     world::store::key,
 };
@@ -47,42 +39,26 @@ fn at_version(version: u64) -> DeleteParams {
     DeleteParams::default().preconditions(Preconditions { resource_version, uid: None })
 }
 
-/// A NodePort Service with no selector, that leads nowhere.
-pub(super) fn hold_json(name: &str, record: &[u16], ports: &[u16]) -> Value {
-    let ports: Vec<_> = ports
-        .iter()
-        .map(|port| json!({"name": format!("p{port}"), "port": port, "nodePort": port}))
-        .collect();
-    json!({
-        "apiVersion": "v1",
-        "kind": "Service",
-        "metadata": {
-            "name": name,
-            "labels": {"app.kubernetes.io/managed-by": MANAGER, OTHER_PROXY: MANAGER},
-            "annotations": {RECORD: list(record)},
-        },
-        "spec": {"type": "NodePort", "ports": ports},
-    })
-}
-
-/// The port of `ports` that the apiserver refused, as taken or as outside its range.
-pub fn refused_port(error: &Error, ports: &[u16]) -> Option<u16> {
+/// The index of the entry whose NodePort the apiserver refused, as taken or as outside its range.
+pub fn refused_entry(error: &Error) -> Option<usize> {
     let Error::Refused(status) = error else { return None };
     status.details.as_ref()?.causes.iter().find_map(|cause| {
-        let index = cause.field.strip_prefix("spec.ports[")?.strip_suffix("].nodePort")?;
-        ports.get(index.parse::<usize>().ok()?).copied()
+        cause.field.strip_prefix("spec.ports[")?.strip_suffix("].nodePort")?.parse().ok()
     })
 }
 
 type Built = axum::http::Request<Vec<u8>>;
 
-trait Build: FnOnce(Request) -> Result<Built, kube::core::request::Error> {}
+pub(super) trait Build:
+    FnOnce(Request) -> Result<Built, kube::core::request::Error>
+{
+}
 
 impl<F: FnOnce(Request) -> Result<Built, kube::core::request::Error>> Build for F {}
 
-fn request<V: View>(namespace: Option<&str>, build: impl Build) -> Result<Built, Error> {
-    let request = build(Request::new(Object::url_path(&V::resource(), namespace)));
-    Ok(request.map_err(kube::Error::BuildRequest)?)
+pub(super) fn request<V: View>(namespace: Option<&str>, build: impl Build) -> kube::Result<Built> {
+    let path = Object::url_path(&V::resource(), namespace);
+    build(Request::new(path)).map_err(kube::Error::BuildRequest)
 }
 
 impl Cluster {
@@ -103,15 +79,6 @@ impl Cluster {
         let (client, request) = (self.client.clone(), request::<Service>(Some(namespace), build)?);
         let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
         tokio::spawn(sent.in_current_span()).await.map_err(|_| Error::Timeout)?
-    }
-
-    /// A create or a delete of a hold, which takes the longer the more ports it has.
-    async fn send_timed(&self, trips: Trips, build: impl Build) -> Result<Object, Error> {
-        let (limit, began) = (CALL_TIMEOUT + self.leadership.trip() * trips * 4, Instant::now());
-        let sent = self.send_whole(&self.scope.hold_namespace, build);
-        let reply = tokio::time::timeout(limit, sent).await.map_err(|_| Error::Timeout)??;
-        self.leadership.pace.lock().note(trips, began.elapsed());
-        Ok(reply)
     }
 
     async fn patch_ports(&self, service: &Service, patch: &Patch<Value>) -> Result<u64, Error> {
@@ -175,22 +142,17 @@ impl Cluster {
         Ok(())
     }
 
-    pub async fn create_hold(
-        &self,
-        lease: LeaseName,
-        new: &holds::New,
-        record: &[u16],
-    ) -> Result<(), Error> {
-        let body = hold_json(&lease.hold_name(new.number), record, &new.ports);
-        let create = |request: Request| request.create(&post_params(), body.to_string().into());
-        self.learn::<Service>(&self.send_timed(pace::create(new.ports.len()), create).await?);
-        Ok(())
+    /// Gives the reservation a new version, whichever it has.
+    pub async fn touch(&self, name: &str, now: Timestamp) -> Result<(), Error> {
+        let body = Patch::Merge(json!({"metadata": {"annotations": {TAKEN_OVER: now}}}));
+        let patch = |request: Request| request.patch(name, &patch_params(), &body);
+        self.send::<Reservation>(None, patch).await.map(drop)
     }
 
     /// When this returns, the apiserver has freed the hold's ports.
     pub async fn delete_hold(&self, hold: &Service) -> Result<(), Error> {
         let delete = |request: Request| request.delete(&hold.name, &at_version(hold.version));
-        let reply = self.send_timed(pace::delete(hold.ports.len()), delete).await?;
+        let reply = self.send_whole(&hold.namespace, delete).await?;
         self.learn_deleted::<Service>(&key(&hold.namespace, &hold.name), hold.version, &reply);
         if reply.is_deleting() {
             // Somebody's finalizer keeps the hold. A change of type frees its ports all the same.
@@ -199,15 +161,6 @@ impl Cluster {
             self.patch_ports(hold, &patch).await?;
         }
         Ok(())
-    }
-
-    /// Rewrites a hold's labels and record, and leaves its ports alone.
-    pub async fn mark_hold(&self, hold: &Service, record: &[u16]) -> Result<(), Error> {
-        let mut metadata = hold_json(&hold.name, record, &[])["metadata"].take();
-        metadata["resourceVersion"] = json!(hold.version.to_string());
-        let body = Patch::Merge(json!({"metadata": metadata}));
-        let patch = |request: Request| request.patch(&hold.name, &patch_params(), &body);
-        self.send::<Service>(Some(&hold.namespace), patch).await.map(drop)
     }
 
     /// Changes NodePorts of a lease's Service, and returns its new version.

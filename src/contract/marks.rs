@@ -1,9 +1,11 @@
-//! The labels and annotations that the operator writes.
+//! The labels and annotations that the operator writes or obeys.
 
-/// On a hold: every port of the reservation, in order.
+/// On the dry run of a lease's Service: its promised ports. On a hold: all of the reservation's.
 pub const RECORD: &str = "ports.akash.network/ports";
-/// On a hold. kube-proxy leaves a Service with this label to someone else, and writes no rules for it.
-pub const OTHER_PROXY: &str = "service.kubernetes.io/service-proxy-name";
+/// With the value `false`, on a Service that is no lease's: its ports are left to the apiserver.
+pub const FILL: &str = "ports.akash.network/fill";
+/// On a reservation that was waiting for ports when a leader took over: the time of that.
+pub const TAKEN_OVER: &str = "ports.akash.network/taken-over";
 /// On a lease's Service: what it is meant to have. See [`super::intent`].
 pub const INTENT: &str = "ports.akash.network/intent";
 /// On a lease's pod that has all its variables.

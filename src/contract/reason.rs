@@ -23,13 +23,15 @@ reasons! {
     // Progress.
     Reserved, Allocated, Closing, PortRepaired,
     // Why a reservation is not ready.
-    InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit, HoldLimit, Preempted,
+    InsufficientPorts, DuplicateBid, OwnerLimit, OpenBidLimit, Preempted,
+    // No longer given. Their series are still served, and an earlier release may have stored them.
+    HoldFailed, HoldLimit,
     // Why a lease may lose its ports.
     ManifestOverdue, NamespaceGone,
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned,
-    // Why a Service is not on its ports yet.
-    HandOverDeferred,
+    // Why a Service is not on its ports yet, or lacks a protocol.
+    HandOverDeferred, PairRefused,
     // Why a promise was broken.
     PortLost, RepairTooLate,
     // Why a container was not told its ports, and what was done about it.

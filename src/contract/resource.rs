@@ -204,6 +204,7 @@ pub const PORTS_PENDING: &str = "PortsPending";
 pub const PREEMPTED: &str = "Preempted";
 pub const MANIFEST_AWAITED: &str = "ManifestAwaited";
 pub const NAMESPACE_MISSING: &str = "NamespaceMissing";
+pub const PAIR_REFUSED: &str = "PairRefused";
 pub const PASSTHROUGH_REFUSED: &str = "PassthroughRefused";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 

@@ -53,6 +53,7 @@ async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
         "ready": ready,
         "leader": operator.controller.is_acting(),
         "range": world.ledger().range(),
+        "clusterRange": world.ledger().cluster_range(),
         "ports": BTreeMap::from(pool::counts(&world.pool())),
         "reservations": BTreeMap::from(Phase::ALL.map(|phase| (phase, world.in_phase(phase).count()))),
         "chain": chain,

@@ -16,8 +16,8 @@ use crate::{
     operator::webhook::{Address, upkeep::Files},
     process::{LogFormat, duration},
     rules::{
+        deadlines,
         facts::{Limits, Policy},
-        hand_over::deadlines,
         range::PortRange,
         time::span,
     },
@@ -39,7 +39,7 @@ pub struct Flags {
     /// How long ports are kept for a won bid whose manifest has not arrived
     #[arg(long, env = "AKASH_PORTS_MANIFEST_TTL", default_value = "15m", value_parser = duration)]
     pub manifest_ttl: SignedDuration,
-    /// The namespace of the Services that hold reserved ports
+    /// The namespace in which the operator asks the apiserver about ports, and earlier releases kept holds
     #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value_t = Scope::default().hold_namespace, value_parser = name)]
     pub hold_namespace: String,
     /// The namespace in which the provider keeps its Manifests
@@ -72,9 +72,12 @@ pub struct Flags {
     /// Never evict a pod that was made without the variables that it refers to
     #[arg(long, env = "AKASH_PORTS_NO_EVICTIONS")]
     no_evictions: bool,
-    /// The cluster's range of Service IPs, of which holds may take a quarter [default: ask the cluster]
+    /// Leave the open ports of Services that are no lease's to the apiserver, which may choose a promised one
+    #[arg(long, env = "AKASH_PORTS_NO_FILL_OTHER_SERVICES")]
+    pub no_fill_other_services: bool,
+    /// It has no effect, and is accepted because 0.2.0 had it
     #[arg(long, env = "AKASH_PORTS_SERVICE_CIDR", value_parser = cidr, value_name = "CIDR")]
-    pub service_cidr: Option<IpNet>,
+    service_cidr: Option<IpNet>,
     /// Serve this certificate (PEM) in place of the operator's own. It is reloaded when it changes
     #[arg(long, env = "AKASH_PORTS_TLS_CERT_FILE", requires = "tls_key_file", value_name = "FILE")]
     tls_cert_file: Option<PathBuf>,
@@ -96,10 +99,10 @@ pub struct Flags {
     /// This provider's address
     #[arg(long, env = "AKASH_PORTS_PROVIDER", value_parser = id::address, requires = "node", value_name = "ADDRESS")]
     pub provider: Option<String>,
-    /// The most ports that one owner's open bids on the chain may hold
+    /// The most ports that one owner's open bids on the chain may have
     #[arg(long, env = "AKASH_PORTS_OWNER_PORT_LIMIT", default_value_t = 256, value_parser = clap::value_parser!(u16).range(1..), value_name = "PORTS")]
     owner_port_limit: u16,
-    /// The share of the range that all open bids on the chain may hold
+    /// The share of the range that all open bids on the chain may have
     #[arg(long, env = "AKASH_PORTS_OPEN_BID_SHARE", default_value_t = 50, value_parser = clap::value_parser!(u8).range(1..=100), value_name = "PERCENT")]
     open_bid_share: u8,
     /// The provider's public hostname, for the API's answer
@@ -127,8 +130,8 @@ pub struct Flags {
     // The rest are for tests, which cannot wait for the real values.
     #[arg(long, hide = true, default_value = "10m", value_parser = duration)]
     repair_window: SignedDuration,
-    #[arg(long, hide = true, default_value_t = span(deadlines::TRANSIT), value_parser = duration)]
-    transit_window: SignedDuration,
+    #[arg(long, hide = true, alias = "transit-window", default_value_t = span(deadlines::LANDING), value_parser = duration)]
+    landing_window: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
     retention: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
@@ -162,7 +165,7 @@ impl Flags {
 
     pub fn policy(&self) -> Policy {
         let Self {
-            bid_ttl, manifest_ttl, repair_window, transit_window, retention, retained, ..
+            bid_ttl, manifest_ttl, repair_window, landing_window, retention, retained, ..
         } = *self;
         let (pairing, follows_chain) = (!self.no_protocol_pairs, self.node.is_some());
         let open_bids = (self.port_range.size() * usize::from(self.open_bid_share)).div_ceil(100);
@@ -171,7 +174,7 @@ impl Flags {
             bid_ttl,
             manifest_ttl,
             repair_window,
-            transit_window,
+            landing_window,
             retention,
             retained,
             abandon_after: self.abandon_after,

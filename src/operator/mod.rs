@@ -52,6 +52,8 @@ pub struct Operator {
     pub cluster: Arc<Cluster>,
     pub controller: Arc<Controller>,
     pub metrics: Arc<Metrics>,
+    /// Whether ports are filled in for Services that are no lease's.
+    pub fills_others: bool,
     pub tls: Arc<Tls>,
     pub link: Link,
     /// The stages of the process's life, each set once.

@@ -51,7 +51,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         }
         None => None,
     };
-    patiently(async || cluster.preflight(flags.service_cidr).await).await?;
+    patiently(async || cluster.preflight().await).await?;
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
@@ -61,7 +61,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         ..Progress::default()
     });
     *cluster.leadership.own.lock() =
-        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress, trip_micros: 0 };
+        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress, fills_ports: true };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector = Elector::new(
         Api::namespaced(cluster.client.clone(), namespace),
@@ -93,9 +93,9 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         |listener, tls, router| server::serve(listener, tls, router, operator.stopped.clone());
     servers.spawn(serve(api, None, api::router(tenants)));
     servers.spawn(serve(admin, None, admin::router(operator.clone())));
-    let (watched, cidr) = (cluster.clone(), flags.service_cidr);
+    let watched = cluster.clone();
     background.spawn(async move {
-        tokio::select! { _ = watched.watch() => {}, () = watched.finish_preflight(cidr) => {} }
+        tokio::select! { _ = watched.watch() => {}, () = watched.keep_range() => {} }
     });
     if let Some((address, listener)) = webhook {
         let (tls, files) = (operator.tls.clone(), flags.tls_files());
@@ -110,16 +110,21 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         ));
     } else {
         tracing::warn!(
-            "without --webhook-url, Services are repaired afterwards and pods get no variables"
+            "without --webhook-url, nothing protects a promise, Services are repaired afterwards, and pods get no variables"
         );
     }
-    background.spawn(lead(operator.clone(), chain_sync, flags.eviction_pause()));
+    background.spawn(lead(
+        operator.clone(),
+        namespace.to_owned(),
+        chain_sync,
+        flags.eviction_pause(),
+    ));
 
     let told_to_stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         tracing::info!("draining");
         operator.draining.cancel();
-        operator.controller.finish_admissions().await;
+        operator.controller.finish_writes().await;
     };
     tokio::select! {
         () = told_to_stop => {}
@@ -148,13 +153,15 @@ impl Operator {
         let controller =
             Arc::new(Controller::new(cluster.clone(), flags.policy(), events, metrics.clone()));
         let (tls, link, started, draining, stopped) = Default::default();
-        Self { cluster, controller, metrics, tls, link, started, draining, stopped }
+        let fills_others = !flags.no_fill_other_services;
+        Self { cluster, controller, metrics, fills_others, tls, link, started, draining, stopped }
     }
 }
 
 /// Runs the controller and the chain sync during each of our terms, on a world that was listed after the term began.
 async fn lead(
     operator: Arc<Operator>,
+    namespace: String,
     chain_sync: Option<Arc<ChainSync>>,
     eviction_pause: Option<Duration>,
 ) {
@@ -167,11 +174,13 @@ async fn lead(
         let term = cluster.leadership.until_held().await;
         let act = async {
             cluster.sync().await;
-            controller.take_over(term);
+            controller.take_over(term).await;
             tracing::info!("leading");
             started.cancel();
             tokio::join!(
                 controller.run(),
+                controller.review_policies(),
+                controller.sweep_holds(&namespace),
                 OptionFuture::from(chain_sync.as_deref().map(ChainSync::run)),
                 OptionFuture::from(eviction_pause.map(|pause| controller.evict_pods(pause))),
             );

@@ -1,19 +1,14 @@
 //! What to write into a lease's Service or pod at admission.
-//!
-//! A port is written into a Service only if a hand-over has just freed it, or it is in the very
-//! Service that the write replaces. Any other might make the write fail.
 
-use std::collections::HashSet;
+use std::sync::Arc;
 
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    assign::{self, Slot, port_of},
-    facts::{BidState, Moved, Policy, Service, ServicePort, Transit},
+    assign::{Slot, port_of},
+    facts::{BidState, Moved, Policy, Reservation, Service, ServicePort},
+    fill::Write,
     goal,
-    hand_over::fence::Write,
-    ledger::Ledger,
     passthrough::{Listening, target_port},
 };
 use crate::{
@@ -54,8 +49,10 @@ pub struct ServiceWrite {
     /// The version that it is meant to replace; 0 for a create.
     pub replaces: u64,
     /// That in its annotation. A create has one only if it comes from a backup.
-    #[serde(default)]
     pub intent: Intent,
+    /// The same write as anyone's, for when its lease is not known. Replicas of 0.2.0 do not say.
+    #[serde(default)]
+    pub plain: Write,
 }
 
 impl ServiceWrite {
@@ -73,11 +70,6 @@ impl ServiceWrite {
         let current = state.service(&self.subject.service).map_or(0, |live| live.version);
         (current == write.replaces).then_some(write)
     }
-
-    pub fn at_the_fence(&self) -> Write {
-        let unset = self.ports.iter().filter(|port| port.node_port.is_none()).count();
-        Write::to(self.subject.lease, &self.subject.service, self.replaces, unset)
-    }
 }
 
 /// The answer for one entry of the Service's ports.
@@ -85,11 +77,10 @@ impl ServiceWrite {
 pub struct Granted {
     /// `None` leaves the choice to the apiserver.
     pub node_port: Option<u16>,
-    /// An entry to add, on the same NodePort. Replicas of 0.1.0 know it by another name.
+    /// An entry to add, on the same NodePort. Replicas of 0.2.0 know it by another name.
     #[serde(rename = "twin")]
     pub pair: Option<Pair>,
     /// For it and for that one. `None` leaves them as they are.
-    #[serde(default)]
     pub target_ports: [Option<u16>; 2],
 }
 
@@ -97,185 +88,152 @@ pub struct Granted {
 pub struct Grant {
     /// One for each entry, or none to leave the Service as it is.
     pub entries: Vec<Granted>,
-    /// The ports that must be handed over first.
-    pub from_hold: Vec<u16>,
     /// What a dry run shows.
     pub promised: Vec<u16>,
     /// The version to put in place of one that only our own repairs have outdated.
-    #[serde(default)]
     pub version: Option<u64>,
     /// Empty to leave the annotation as it is.
-    #[serde(default)]
     pub intent: Intent,
 }
 
-impl Grant {
-    pub fn leaves_a_choice(&self) -> bool {
-        self.entries.is_empty() || self.entries.iter().any(|entry| entry.node_port.is_none())
-    }
-
-    /// How many ports the apiserver will have to find.
-    pub fn choices(&self, write: &ServiceWrite) -> usize {
-        let granted = |index: usize| self.entries.get(index).and_then(|entry| entry.node_port);
-        let unset = write
-            .ports
-            .iter()
-            .enumerate()
-            .filter(|(n, port)| port.node_port.or(granted(*n)).is_none());
-        unset.map(|(_, port)| port.service_port).collect::<HashSet<_>>().len()
-    }
-}
-
-/// Which ports may be handed over.
-#[derive(Clone, Copy, Debug)]
-pub enum Source<'a> {
-    Nothing,
-    Holds,
-    /// Also those that are in no hold and seem to be free, and new ones for entries that have none.
-    Anywhere(&'a Ledger),
-}
-
-pub fn slots(state: &BidState) -> Vec<Slot> {
+fn slots(state: &BidState) -> Vec<Slot> {
     let reservation = state.reservation().filter(|r| r.status.phase != Phase::Released);
     reservation.map(|reservation| goal::assigned(reservation, state)).unwrap_or_default()
 }
 
-/// The port to hand over to each of the targets that can have one.
-fn offers(targets: &[Target], state: &BidState, source: Source) -> Vec<Slot> {
-    let reservation = state.reservation();
-    let ledger = match source {
-        Source::Nothing => return Vec::new(),
-        Source::Anywhere(ledger)
-            if reservation.is_none_or(|r| r.spec.outcome != Some(Outcome::Closed)) =>
-        {
-            Some(ledger)
-        }
-        _ => None,
-    };
-    // A reservation that has expired remembers its ports.
-    let slots =
-        reservation.map(|reservation| goal::assigned(reservation, state)).unwrap_or_default();
-    let promised: Vec<_> = reservation.iter().flat_map(|r| r.status.promised()).collect();
-    let is_claimed = |port| promised.contains(&port) || state.in_transit(port);
-    let seems_free = |port, ledger: &Ledger| {
-        ledger.is_free(port) || (is_claimed(port) && !ledger.in_service(port))
-    };
-
-    let (mut offers, mut unserved) = (Vec::new(), Vec::new());
-    for target in targets {
-        match port_of(&slots, target) {
-            Some(port)
-                if state.hold_of(port).is_some() || ledger.is_some_and(|l| seems_free(port, l)) =>
-            {
-                offers.push(Slot { port, target: Some(target.clone()) });
-            }
-            // It may yet be had, and if not, the apiserver's choice takes its place.
-            Some(port) if is_claimed(port) || state.has(port) => {}
-            _ if state.entry(target).is_some() => unserved.push(target),
-            _ => {}
-        }
-    }
-    let picked = ledger.into_iter().flat_map(|l| l.pick(unserved.len(), &assign::ports(&slots)));
-    offers
-        .extend(picked.zip(&unserved).map(|(port, to)| Slot { port, target: Some((*to).clone()) }));
-    offers
-}
-
 /// A running Service keeps a second protocol that it has or is meant to have, and never gains one.
-fn pair(entry: &Entry, live: Option<&Service>, port: Option<u16>, pairing: bool) -> Option<Pair> {
+fn pair(entry: &Entry, port: Option<u16>, state: &BidState, policy: &Policy) -> Option<Pair> {
     let is_paired = |live: &Service| {
         port.is_some_and(|port| live.has_pair(port)) || live.intent.is_pair(&entry.target, port)
     };
-    entry.pair.filter(|_| live.map_or(pairing, is_paired))
+    let live = state.service(&entry.target.service);
+    state.pair_of(entry).filter(|_| live.map_or(policy.pairing, |live| is_paired(live)))
 }
 
-pub fn grant(sent: &ServiceWrite, state: &BidState, policy: &Policy, source: Source) -> Grant {
-    let Some(mut write) = sent.up_to_date(state).filter(|write| write.subject.is_known(state))
-    else {
-        return Grant::default();
-    };
-    // An update may name as its container port the very number that passthrough had put there.
-    for port in &mut write.ports {
-        let as_written = ServicePort { container_port: port.target_port, ..*port };
-        if state.entry(&as_written.target(&write.subject.service)).is_some() {
-            *port = as_written;
+/// A write to the Service of a known lease, beside the ports that the lease has.
+pub struct Draft<'a> {
+    /// Brought up to date.
+    write: ServiceWrite,
+    is_rebased: bool,
+    state: &'a BidState,
+    /// Those of a reservation that has expired are only remembered.
+    slots: Vec<Slot>,
+}
+
+impl<'a> Draft<'a> {
+    /// `None` if the write is to be treated as anyone's.
+    pub fn of(sent: &ServiceWrite, state: &'a BidState) -> Option<Self> {
+        let mut write = sent.up_to_date(state).filter(|write| write.subject.is_known(state))?;
+        let service = &sent.subject.service;
+        // An update may name as its container port the very number that passthrough had put there.
+        for port in &mut write.ports {
+            let as_written = ServicePort { container_port: port.target_port, ..*port };
+            if state.entry(&as_written.target(service)).is_some() {
+                *port = as_written;
+            }
         }
-    }
-    let (slots, service) = (slots(state), &write.subject.service);
-    let differs = |port: &ServicePort| {
-        let target = port.target(service);
-        write.intent.port_of(&target).is_some_and(|meant| port_of(&slots, &target) != Some(meant))
-    };
-    if write.replaces == 0 && write.ports.iter().any(differs) {
-        // Its intent must land as it is, for the controller to follow.
-        return Grant::default();
-    }
-    let told: HashSet<_> = state.reservation().iter().flat_map(|r| r.status.promised()).collect();
-    let live = state.service(service).map(|live| &**live);
-    // An update that changes no Manifest makes no pods. The controller will ask those that run.
-    let makes_pods =
-        live.is_none_or(|live| live.manifest_version != write.subject.manifest_version);
-    let listening =
-        Listening::of(state, service, policy).filter(|one| one.is_decided || makes_pods);
-    let first_on = |port| write.ports.iter().position(|entry| entry.service_port == port);
-    let is_asked_for = |port| write.ports.iter().any(|entry| entry.node_port == Some(port));
-    let unset = write.ports.iter().enumerate().filter(|(index, entry)| {
-        entry.node_port.is_none() && first_on(entry.service_port) == Some(*index)
-    });
-    let unset: Vec<_> = unset.map(|(_, entry)| entry.target(service)).collect();
-    let offers = offers(&unset, state, source);
-
-    let version = (write.replaces != sent.replaces).then_some(write.replaces);
-    let (mut grant, mut intended) = (Grant { version, ..Grant::default() }, Vec::new());
-    for (index, incoming) in write.ports.iter().enumerate() {
-        let first = first_on(incoming.service_port).filter(|first| *first < index);
-        let target = incoming.target(service);
-        let promised = port_of(&slots, &target).filter(|_| first.is_none());
-        let kept = promised.filter(|port| live.is_some_and(|live| live.has(*port)));
-        let node_port = match (incoming.node_port, first) {
-            (Some(asked_for), _) => Some(asked_for),
-            (None, Some(first)) => grant.entries[first].node_port,
-            (None, None) => kept.or(port_of(&offers, &target)).filter(|port| !is_asked_for(*port)),
+        let is_over = |found: &&Arc<Reservation>| {
+            found.status.phase == Phase::Released && found.spec.outcome == Some(Outcome::Closed)
         };
-        let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
-        let alone = write.ports.iter().filter(same_port).count() == 1;
-        let entry = state.entry(&target).filter(|_| alone);
-        let pair = entry.and_then(|entry| pair(entry, live, node_port, policy.pairing));
-        grant.promised.extend(promised);
-        // After a restore the status may still be empty, and the intent is all there is.
-        let restored = write.intent.port_of(&target).filter(|_| told.is_empty());
-        let meant = promised.filter(|port| told.contains(port)).or(restored).or(node_port);
-        let is_pair = pair.is_some() || !alone;
-        // In an update the apiserver would choose a number for each protocol. It is added later.
-        let pair = pair.filter(|_| live.is_none() || node_port.is_some());
-        let leads_to = |container_port| target_port(listening, container_port, meant);
-        let target_ports = [
-            first.is_none().then_some(target.container_port),
-            pair.map(|pair| pair.container_port),
-        ];
-        grant.entries.push(Granted {
-            node_port,
-            pair,
-            target_ports: target_ports.map(|port| port.map(leads_to)),
+        let reservation = state.reservation().filter(|found| !is_over(found));
+        let slots = reservation.map(|found| goal::assigned(found, state)).unwrap_or_default();
+        let differs = |port: &ServicePort| {
+            let target = port.target(service);
+            write
+                .intent
+                .port_of(&target)
+                .is_some_and(|meant| port_of(&slots, &target) != Some(meant))
+        };
+        // The intent of a restored Service must land as it is, for the controller to follow.
+        let is_restored = write.replaces == 0 && write.ports.iter().any(differs);
+        let is_rebased = write.replaces != sent.replaces;
+        (!is_restored).then_some(Self { write, is_rebased, state, slots })
+    }
+
+    pub fn replaces(&self) -> u64 {
+        self.write.replaces
+    }
+
+    fn live(&self) -> Option<&Service> {
+        self.state.service(&self.write.subject.service).map(|live| &**live)
+    }
+
+    /// The index of the first entry on a service port. A second protocol shares its NodePort.
+    fn first_on(&self, service_port: u16) -> Option<usize> {
+        self.write.ports.iter().position(|entry| entry.service_port == service_port)
+    }
+
+    /// The lease's own port for the target, unless the write names it for another.
+    fn own_port(&self, target: &Target) -> Option<u16> {
+        let is_named = |port| self.write.ports.iter().any(|entry| entry.node_port == Some(port));
+        port_of(&self.slots, target).filter(|port| !is_named(*port))
+    }
+
+    fn kept_port(&self, target: &Target) -> Option<u16> {
+        self.own_port(target).filter(|port| self.live().is_some_and(|live| live.has(*port)))
+    }
+
+    /// The entries that need a port which the Service does not have, each with the lease's own.
+    pub fn open(&self) -> Vec<(Target, Option<u16>)> {
+        let unset = self.write.ports.iter().enumerate().filter(|(index, entry)| {
+            entry.node_port.is_none() && self.first_on(entry.service_port) == Some(*index)
         });
-        intended.push(Intended::new(&target, meant, leads_to(target.container_port), is_pair));
-
-        let needs_hand_over = |port: &u16| {
-            let is_held = !matches!(source, Source::Nothing) && state.hold_of(*port).is_some();
-            first.is_none() && (is_held || offers.iter().any(|offer| offer.port == *port))
-        };
-        grant.from_hold.extend(node_port.filter(needs_hand_over));
+        let targets = unset.map(|(_, entry)| entry.target(&self.write.subject.service));
+        let open = targets.filter(|target| self.kept_port(target).is_none());
+        open.map(|target| (target.clone(), self.own_port(&target))).collect()
     }
-    Grant { intent: Intent::new(intended, listening.map(Listening::intent)), ..grant }
-}
 
-/// Where each port that is handed over leads.
-pub fn handed_over(write: &ServiceWrite, grant: &Grant) -> Vec<Slot> {
-    let slot = |&port: &u16| {
-        let index = grant.entries.iter().position(|entry| entry.node_port == Some(port))?;
-        Some(Slot { port, target: Some(write.ports.get(index)?.target(&write.subject.service)) })
-    };
-    grant.from_hold.iter().filter_map(slot).collect()
+    pub fn spares(&self) -> Vec<u16> {
+        let spares = self.slots.iter().filter(|slot| slot.target.is_none());
+        spares.map(|slot| slot.port).filter(|port| self.state.promises(*port)).collect()
+    }
+
+    pub fn promised_port(&self, target: &Target) -> Option<u16> {
+        port_of(&self.slots, target).filter(|port| self.state.promises(*port))
+    }
+
+    /// `offers` has the ports for the entries that are [`Self::open`].
+    pub fn grant(&self, offers: &[Slot], policy: &Policy) -> Grant {
+        let (Self { write, state, .. }, live) = (self, self.live());
+        let service = &write.subject.service;
+        // An update that changes no Manifest makes no pods. The controller will ask those that run.
+        let makes_pods =
+            live.is_none_or(|live| live.manifest_version != write.subject.manifest_version);
+        let listening =
+            Listening::of(state, service, policy).filter(|one| one.is_decided || makes_pods);
+        // After a restore the status may still be empty, and the intent is all there is.
+        let has_no_status = state.reservation().is_none_or(|r| r.status.promised().count() == 0);
+
+        let version = self.is_rebased.then_some(write.replaces);
+        let (mut grant, mut intended) = (Grant { version, ..Grant::default() }, Vec::new());
+        for (index, incoming) in write.ports.iter().enumerate() {
+            let first = self.first_on(incoming.service_port).filter(|first| *first < index);
+            let target = incoming.target(service);
+            let node_port = incoming.node_port.or_else(|| match first {
+                Some(first) => grant.entries[first].node_port,
+                None => self.kept_port(&target).or(port_of(offers, &target)),
+            });
+            let promised = self.promised_port(&target).filter(|_| first.is_none());
+            let restored = write.intent.port_of(&target).filter(|_| has_no_status);
+            let meant = promised.or(restored).or(node_port);
+            let leads_to = |container_port| target_port(listening, container_port, meant);
+
+            let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
+            let alone = write.ports.iter().filter(same_port).count() == 1;
+            let entry = state.entry(&target).filter(|_| alone);
+            let pair = entry.and_then(|entry| pair(entry, node_port, state, policy));
+            let is_pair = pair.is_some() || !alone;
+            // In an update the apiserver would choose a number for each protocol. It is added later.
+            let pair = pair.filter(|_| live.is_none() || node_port.is_some());
+            let own = first.is_none().then_some(target.container_port);
+            let target_ports = [own, pair.map(|pair| pair.container_port)].map(|p| p.map(leads_to));
+
+            grant.promised.extend(promised);
+            grant.entries.push(Granted { node_port, pair, target_ports });
+            intended.push(Intended::new(&target, meant, leads_to(target.container_port), is_pair));
+        }
+        Grant { intent: Intent::new(intended, listening.map(Listening::intent)), ..grant }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -290,17 +248,12 @@ pub fn variables(subject: &Subject, state: &BidState, policy: &Policy) -> Variab
         return Variables::default();
     }
     let slots = slots(state);
-    let promised: Vec<_> = state.reservation().iter().flat_map(|r| r.status.promised()).collect();
-    let is_awaited = |port| state.memory.claim.contains(&port) || state.refusal(port).is_some();
     // A Service is moved only to a port that the status has, so a pod is told of no other.
-    let is_ours = |port| match promised.contains(&port) {
-        true => state.has(port) || state.in_transit(port) || is_awaited(port),
-        false => state.user_of(port).is_some() || state.in_transit(port),
-    };
+    let is_ours =
+        |port| state.promises(port) || state.user_of(port).is_some() || state.is_landing(port);
     let with_port = |entry: &Entry| {
         let port = port_of(&slots, &entry.target).filter(|port| is_ours(*port))?;
-        let live = state.service(&entry.target.service).map(|live| &**live);
-        let pair = pair(entry, live, Some(port), policy.pairing);
+        let pair = pair(entry, Some(port), state, policy);
         Some((Entry { target: entry.target.clone(), pair }, port))
     };
     let entries: Vec<_> = state.entries().iter().filter_map(with_port).collect();
@@ -313,25 +266,3 @@ pub fn variables(subject: &Subject, state: &BidState, policy: &Policy) -> Variab
     );
     Variables { ports, complete }
 }
-
-/// The hand-overs that an earlier leader may have left under way: promised ports that are nowhere,
-/// for entries that no Service has yet.
-pub fn inherited_transits(state: &BidState, until: Timestamp) -> Vec<Transit> {
-    let mut transits: Vec<Transit> = Vec::new();
-    for slot in slots(state).into_iter().filter(|slot| !state.has(slot.port)) {
-        let Some(target) = &slot.target else { continue };
-        let (service, live) = (target.service.clone(), state.service(&target.service));
-        if live.is_some_and(|live| live.routes().iter().any(|(_, route)| route == target)) {
-            continue;
-        }
-        let replaces = live.map_or(0, |live| live.version);
-        match transits.iter_mut().find(|transit| transit.service == service) {
-            Some(transit) => transit.slots.push(slot),
-            None => transits.push(Transit { service, slots: vec![slot], replaces, until }),
-        }
-    }
-    transits
-}
-
-#[cfg(test)]
-mod tests;

@@ -33,7 +33,7 @@ pub struct Dropped {
 }
 
 fn absent_pair(state: &BidState, service: &Service, port: u16, target: &Target) -> Option<Pair> {
-    state.entry(target)?.pair.filter(|_| !service.has_pair(port))
+    state.pair_of(state.entry(target)?).filter(|_| !service.has_pair(port))
 }
 
 /// Where the intent does not say, what the pods were told does. 0.1.0 wrote no intent, and told the
@@ -126,7 +126,7 @@ mod tests {
         },
         rules::{
             facts::{Policy, Term},
-            fixtures::{Scene, at, policy},
+            fixtures::{Scene, at, policy, situation},
             ledger::Ledger,
         },
     };
@@ -142,7 +142,7 @@ mod tests {
     fn amend(state: &BidState, policy: &Policy, pod: PodVariables) -> Amendment {
         let (ledger, term) =
             (&Ledger::new("1-6".parse().unwrap()), Term { installed: at(5), ..Term::default() });
-        let at = Situation { state, ledger, turn: Ok(()), former: None, policy, term, now: at(9) };
+        let at = Situation { term, ..situation(state, ledger, policy, 9) };
         let pods = Vec::from_iter(must_ask_pods(&at, &state.services[0]).then_some(pod));
         amendment(&at, &[], &state.services[0], &pods)
     }

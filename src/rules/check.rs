@@ -1,13 +1,16 @@
-//! The consistency checker: compares reservations, holds and Services.
+//! The consistency checker: compares reservations and Services.
 //!
 //! It shares no decision with the planner, so that it can catch the planner's mistakes.
 
-use std::{collections::HashMap, iter::repeat};
+use std::{collections::HashMap, iter::repeat, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 
-use super::{facts::BidState, time::later};
+use super::{
+    facts::{BidState, Service},
+    time::later,
+};
 use crate::{
     akash::id::LeaseName,
     contract::{
@@ -33,14 +36,14 @@ impl Finding {
                 "Start the operator: it replaces the port of the reservation that does not have it."
             }
             Reason::PortNotHeld => {
-                "Start the operator, and see that its hold namespace exists and has no quota in the way."
+                "Start the operator: it moves that Service if it is a lease's, or else replaces the port."
             }
             Reason::StrayHold => "Start the operator, or delete the hold if you have removed it.",
             Reason::WrongPort => {
                 "Start the operator: it repairs the Service, or adopts the port if it is too late."
             }
             Reason::NoLeader => {
-                "Look at the operator's pods and their logs. Ports stay held meanwhile."
+                "Look at the operator's pods and their logs. New bids get no ports meanwhile."
             }
             Reason::ChainUnavailable => {
                 "Look at the node, or give the operator another with --node."
@@ -75,9 +78,13 @@ impl Finding {
 
 pub fn check<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
+    services: impl Iterator<Item = &'a Arc<Service>>,
     now: Timestamp,
 ) -> Vec<Finding> {
     let mut findings = Vec::new();
+    let users =
+        services.flat_map(|service| service.node_ports().into_iter().zip(repeat(&**service)));
+    let users: HashMap<_, _> = users.collect();
     let mut promised_to: HashMap<u16, Vec<&str>> = HashMap::new();
     for (name, state) in states {
         for reservation in &state.reservations {
@@ -85,7 +92,9 @@ pub fn check<'a>(
                 promised_to.entry(port).or_default().push(&reservation.name);
             }
         }
-        check_bid(name, state, now, &mut |reason, text| findings.push(Finding::new(reason, text)));
+        check_bid(name, state, &users, now, &mut |reason, text| {
+            findings.push(Finding::new(reason, text))
+        });
     }
     for (port, mut names) in promised_to.into_iter().filter(|(_, names)| names.len() > 1) {
         names.sort_unstable();
@@ -99,16 +108,14 @@ pub fn check<'a>(
 fn check_bid(
     name: LeaseName,
     state: &BidState,
+    users: &HashMap<u16, &Service>,
     now: Timestamp,
     found: &mut dyn FnMut(Reason, String),
 ) {
     let active = state.reservations.iter().find(|r| r.status.phase.promises());
     let promised: Vec<_> = active.iter().flat_map(|active| active.status.promised()).collect();
-    // A bid that lost one port keeps the others while it is Pending again.
-    let waits =
-        active.is_none() && state.reservations.iter().any(|r| r.status.released_at.is_none());
     let held = state.holds.iter().flat_map(|hold| repeat(hold).zip(hold.node_ports()));
-    for (hold, port) in held.filter(|(_, port)| !waits && !promised.contains(port)) {
+    for (hold, port) in held.filter(|(_, port)| !promised.contains(port)) {
         found(
             Reason::StrayHold,
             format!("{} holds port {port}, which is promised to nobody", hold.name),
@@ -134,9 +141,9 @@ fn check_bid(
         return;
     }
     for port in promised.iter().filter(|port| !state.has(**port)) {
-        let message =
-            format!("port {port} of {who} is neither in its hold nor in its lease's Services");
-        found(Reason::PortNotHeld, message);
+        if let Some(Service { namespace, name, .. }) = users.get(port) {
+            found(Reason::PortNotHeld, format!("port {port} of {who} is in {namespace}/{name}"));
+        }
     }
     for (port, target) in state.services.iter().flat_map(|service| service.routes()) {
         let recorded = status.ports.iter().find(|port| port.target().as_ref() == Some(&target));
@@ -164,19 +171,22 @@ mod tests {
     fn each_kind_of_inconsistency_is_found() {
         let web = &[("web", 8080, 80)];
         let reserved = || Scene::new(1).phase(Phase::Reserved, &[1]);
-        let held = || reserved().hold(&[1], &[1]);
-        let cases: [(Vec<Scene>, &[Reason]); 7] = [
-            (vec![held()], &[]),
-            (vec![reserved()], &[Reason::PortNotHeld]),
-            (vec![held(), held().nth(2)], &[Reason::PortPromisedTwice]),
+        let intruder = Scene::new(1).nth(2).service(web, &[1]);
+        let cases: [(Vec<Scene>, &[Reason]); 8] = [
+            (vec![reserved()], &[]),
+            (vec![reserved().hold(&[1], &[1])], &[]),
+            (vec![reserved(), intruder], &[Reason::PortNotHeld]),
+            (vec![reserved(), reserved().nth(2)], &[Reason::PortPromisedTwice]),
             (vec![reserved().hold(&[1], &[1, 2])], &[Reason::StrayHold]),
-            (vec![held().deployed(web).service(web, &[2])], &[Reason::WrongPort]),
+            (vec![reserved().deployed(web).service(web, &[2])], &[Reason::WrongPort]),
             (vec![Scene::new(1).deployed(web)], &[Reason::LeaseWithoutReservation]),
-            (vec![held().allocated(Some(at(10)))], &[Reason::Overdue]),
+            (vec![reserved().allocated(Some(at(10)))], &[Reason::Overdue]),
         ];
         for (scenes, expected) in cases {
             let states: Vec<_> = scenes.into_iter().map(Scene::state).collect();
-            let findings = check(states.iter().map(|l| (l.reservations[0].lease, l)), at(100));
+            let services = states.iter().flat_map(|state| &state.services);
+            let states = states.iter().map(|state| (state.reservations[0].lease, state));
+            let findings = check(states, services, at(100));
             assert_eq!(findings.iter().map(|f| f.reason).collect::<Vec<_>>(), expected);
         }
     }

@@ -1,7 +1,10 @@
 //! Which pod to evict next, of those that were made without the variables that they need, or that
 //! listen where their Service no longer leads.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -30,14 +33,14 @@ pub struct Evictions {
     resting: HashMap<String, Timestamp>,
     /// For each service, its bare pods before the first eviction, and the time of the last. Any
     /// other shows that evicting does not help.
-    rounds: HashMap<(LeaseName, String), (Vec<String>, Timestamp)>,
+    rounds: HashMap<(LeaseName, String), (HashSet<String>, Timestamp)>,
     /// For each service with passthrough, where its pods should listen, and by UID those that did
     /// not when that was first looked at. No others are evicted for it, so this cannot loop.
     outdated: HashMap<(LeaseName, String), (Ports, Vec<String>)>,
 }
 
 fn of_service<'a>(state: &'a BidState, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
-    state.bare_pods.iter().filter(move |pod| pod.service == service)
+    state.bare_pods.values().filter(move |pod| pod.service == service)
 }
 
 /// What a new pod would be given.
@@ -123,36 +126,45 @@ impl Evictions {
         wrong.into_iter().find(|(pod, _)| left.contains(&pod.uid))
     }
 
-    /// The oldest pod that may be evicted, if it proves to have a [`cause`].
-    pub fn next<'a>(
+    /// The pods that may be evicted if they prove to have a [`cause`], the oldest first.
+    pub fn candidates<'a>(
         &mut self,
         states: impl Iterator<Item = (LeaseName, &'a BidState)>,
         policy: &Policy,
         installed: Timestamp,
         now: Timestamp,
-    ) -> Option<Arc<BarePod>> {
-        let states: HashMap<_, _> =
-            states.filter(|(_, state)| !state.bare_pods.is_empty()).collect();
-        let pods = || {
-            states.values().flat_map(|state| state.bare_pods.iter().map(move |pod| (pod, *state)))
-        };
-        self.resting = pods().filter_map(|(pod, _)| self.resting.remove_entry(&pod.uid)).collect();
+    ) -> Vec<Arc<BarePod>> {
+        let mut services = HashMap::<_, (&BidState, Vec<_>)>::new();
+        for (name, state) in states {
+            for pod in state.bare_pods.values() {
+                services.entry((name, &*pod.service)).or_insert((state, Vec::new())).1.push(pod);
+            }
+        }
+        let pods = services.values().flat_map(|(_, pods)| pods);
+        self.resting = pods.filter_map(|pod| self.resting.remove_entry(&pod.uid)).collect();
         self.rounds.retain(|(name, service), (_, last)| {
-            now < later(*last, PROOF)
-                || states.get(name).is_some_and(|l| of_service(l, service).next().is_some())
+            now < later(*last, PROOF) || services.contains_key(&(*name, &**service))
         });
 
-        let may_go = |(pod, state): &(&Arc<BarePod>, &BidState)| {
-            let round = self.rounds.get(&(pod.lease, pod.service.clone()));
-            is_late(pod.created, state, installed)
-                && self.resting.get(&pod.uid).is_none_or(|until| *until <= now)
-                && round.is_none_or(|(before, _)| {
-                    of_service(state, &pod.service).all(|pod| before.contains(&pod.uid))
-                })
+        let mut candidates = Vec::new();
+        for ((name, service), (state, mut pods)) in services {
+            let round = self.rounds.get(&(name, service.to_owned()));
+            let may_help =
+                round.is_none_or(|(before, _)| pods.iter().all(|pod| before.contains(&pod.uid)));
+            pods.retain(|pod| {
+                is_late(pod.created, state, installed)
+                    && self.resting.get(&pod.uid).is_none_or(|until| *until <= now)
+            });
+            let Some(newest) = pods.iter().map(|pod| pod.manifest_version).max() else { continue };
+            if may_help
                 && !state.services.is_empty()
-                && variables(pod.lease, &pod.service, pod.manifest_version, state, policy).complete
-        };
-        pods().filter(may_go).map(|(pod, _)| pod).min_by_key(|pod| (pod.created, &pod.uid)).cloned()
+                && variables(name, service, newest, state, policy).complete
+            {
+                candidates.extend(pods.into_iter().cloned());
+            }
+        }
+        candidates.sort_by(|a, b| (a.created, &a.uid).cmp(&(b.created, &b.uid)));
+        candidates
     }
 
     pub fn spare(&mut self, pod: &BarePod) {
@@ -192,7 +204,7 @@ mod tests {
                 manifest_version: 1,
             })
         };
-        state.bare_pods = made.iter().map(pod).collect();
+        state.bare_pods = made.iter().map(pod).map(|pod| (pod.name.clone(), pod)).collect();
         state
     }
 
@@ -217,7 +229,8 @@ mod tests {
             for (now, pods, expected) in looks {
                 let state = state(pods);
                 let states = [(state.reservations[0].lease, &state)].into_iter();
-                let next = evictions.next(states, &policy(), at(installed), at(*now));
+                let next = evictions.candidates(states, &policy(), at(installed), at(*now));
+                let next = next.first();
                 assert_eq!(
                     next.as_ref().map(|pod| pod.created),
                     expected.map(at),
@@ -267,7 +280,7 @@ mod tests {
             let found =
                 PodVariables { missed: vec![missed.into()], is_managed, ..PodVariables::default() };
             assert_eq!(
-                cause(&state.bare_pods[0], &found, &state, &policy()).is_some(),
+                cause(&state.bare_pods["1"], &found, &state, &policy()).is_some(),
                 expected,
                 "{missed}"
             );

@@ -1,7 +1,7 @@
 //! What is known about one bid and its lease: the few fields of each object that matter.
 //! A tenant's `env` and `credentials` have no place here.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -9,7 +9,7 @@ use super::{assign::Slot, report::Report};
 use crate::{
     akash::{
         id::{BidId, LeaseName},
-        layout::{Entry, Protocol, Target},
+        layout::{Entry, Pair, Protocol, Target},
         passthrough::Wish,
     },
     contract::{
@@ -25,8 +25,8 @@ pub struct Policy {
     pub manifest_ttl: SignedDuration,
     /// How long after a Service got a wrong port it may be changed under the tenant.
     pub repair_window: SignedDuration,
-    /// How long a write that we handed ports to may still land. The apiserver gives up at 34 s.
-    pub transit_window: SignedDuration,
+    /// How long a write that we answered may still land.
+    pub landing_window: SignedDuration,
     /// How long a Manifest keeps its ports without a Namespace.
     pub abandon_after: SignedDuration,
     /// How long, and how many, Released reservations are kept.
@@ -79,7 +79,7 @@ pub struct Reservation {
     pub status: Status,
 }
 
-/// A Service that has NodePorts, or is a hold.
+/// A Service that has NodePorts.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Service {
     pub namespace: String,
@@ -100,13 +100,10 @@ pub struct Service {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {
-    /// `record` is every port of the reservation, in order, also those that were handed over.
+    /// Releases before 0.3.0 kept promised ports in these. `record` is every port of the reservation.
     Hold {
         lease: LeaseName,
-        number: u16,
         record: Vec<u16>,
-        /// kube-proxy writes rules for it, as for the holds of 0.1.0.
-        proxied: bool,
     },
     /// The provider's `<service>-np`.
     Lease {
@@ -121,8 +118,6 @@ pub struct ServicePort {
     pub service_port: u16,
     /// The manifest's, even where passthrough has changed the target.
     pub container_port: u16,
-    /// A replica of 0.1.0 does not say.
-    #[serde(default)]
     pub target_port: u16,
     pub protocol: Protocol,
     pub node_port: Option<u16>,
@@ -161,22 +156,6 @@ impl Service {
         }
     }
 
-    /// `None` unless it is a hold.
-    pub fn number(&self) -> Option<u16> {
-        match self.role {
-            Role::Hold { number, .. } => Some(number),
-            _ => None,
-        }
-    }
-
-    /// A hold's list of the reservation's ports. Empty unless it is a hold.
-    pub fn record(&self) -> &[u16] {
-        match &self.role {
-            Role::Hold { record, .. } => record,
-            _ => &[],
-        }
-    }
-
     /// The manifest's service that it belongs to. Empty unless it is a lease's.
     pub fn service(&self) -> &str {
         match &self.role {
@@ -205,6 +184,16 @@ pub struct Manifest {
     pub content: Option<(BidId, Vec<Entry>)>,
     /// Of the services that ask for passthrough.
     pub wishes: Vec<Wish>,
+    /// How many ports are on leased IPs. Each will have a LoadBalancer.
+    pub leased_ports: usize,
+}
+
+/// A ResourceQuota on the NodePorts of a lease's namespace.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Quota {
+    pub lease: LeaseName,
+    pub name: String,
+    pub most: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -242,9 +231,9 @@ pub struct PodVariables {
 
 /// A write to a lease's Service that was admitted, and has not been seen to land.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Transit {
+pub struct Landing {
     pub service: String,
-    /// The ports that were handed over to it.
+    /// The ports that it was given for entries that had no promise.
     pub slots: Vec<Slot>,
     /// The write has landed when the Service has a later version than this.
     pub replaces: u64,
@@ -282,58 +271,47 @@ pub struct Opening {
     pub ports: Vec<(u16, Protocol)>,
 }
 
-/// A port that the apiserver would not put into the hold.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Refusal {
-    pub port: u16,
-    pub first: Timestamp,
-    pub last: Timestamp,
+/// The ports of a status that is being written, or whose write may yet land.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Promising {
+    pub ports: Vec<u16>,
+    /// The write cannot land once the reservation has another version than this.
+    pub replaces: u64,
 }
 
-impl Refusal {
-    pub fn length(&self) -> SignedDuration {
-        self.last.duration_since(self.first)
-    }
-}
-
-/// What only the leader knows. None of it is needed after a restart.
+/// What only this replica knows. None of it is needed after a restart.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Memory {
-    /// The ports that are on their way into or out of a hold.
-    pub claim: Vec<u16>,
-    pub transits: Vec<Transit>,
+    pub promising: Option<Promising>,
+    /// The version of the reservation whose ports a lease was given.
+    pub gave_way_at: Option<u64>,
+    pub landings: Vec<Landing>,
     pub moved: Vec<Moved>,
     /// How many of the provider's writes to the lease's Services wait for our answer.
     pub admissions: u32,
     /// What our NetworkPolicies were last seen to open.
     pub opened: Vec<Opening>,
-    pub refusals: Vec<Refusal>,
-    /// After a repair has failed, when to try the next. Each frees the promised port for a moment.
-    pub repair_after: Option<Timestamp>,
+    /// They may differ from that, and are to be looked at.
+    pub doubts_openings: bool,
     /// A status whose write was not seen to land, and the phase before it.
     pub unannounced: Option<Box<(Phase, Report)>>,
     /// A write failed or was cut short, so the cache may be behind the cluster.
     pub unsure: bool,
 }
 
-impl Memory {
-    /// Has the NetworkPolicies looked at again. No opening that is wanted is empty.
-    pub fn doubt_openings(&mut self) {
-        self.opened = vec![Opening { service: String::new(), ports: Vec::new() }];
-    }
-}
-
 /// All that is known about one bid, and about its lease if it has won.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct BidState {
     pub reservations: Vec<Arc<Reservation>>,
-    /// The oldest version first.
+    /// Left by a release before 0.3.0. The oldest version first.
     pub holds: Vec<Arc<Service>>,
     /// In the order of their services' names.
     pub services: Vec<Arc<Service>>,
     pub manifest: Option<Arc<Manifest>>,
     pub namespace: Option<Arc<Namespace>>,
-    pub bare_pods: Vec<Arc<BarePod>>,
+    pub quotas: Vec<Arc<Quota>>,
+    /// By name.
+    pub bare_pods: BTreeMap<String, Arc<BarePod>>,
     pub memory: Memory,
 }
 
@@ -386,65 +364,69 @@ impl BidState {
         self.services.iter().find(|service| service.has(port))
     }
 
-    pub fn hold_of(&self, port: u16) -> Option<&Arc<Service>> {
-        self.holds.iter().find(|hold| hold.has(port))
-    }
-
-    pub fn held(&self) -> Vec<u16> {
-        self.holds.iter().flat_map(|hold| &hold.ports).filter_map(|port| port.node_port).collect()
-    }
-
-    /// The newest hold's list of the reservation's ports. Empty without a hold.
-    pub fn record(&self) -> &[u16] {
-        self.holds
-            .iter()
-            .rfind(|hold| !hold.node_ports().is_empty())
-            .map_or(&[], |hold| hold.record())
-    }
-
-    /// Whether `port` is in one of the lease's holds or Services.
+    /// Whether `port` is in one of the bid's own Services.
     pub fn has(&self, port: u16) -> bool {
-        self.hold_of(port).or(self.user_of(port)).is_some()
+        self.services.iter().chain(&self.holds).any(|service| service.has(port))
     }
 
-    pub fn handed_over(&self) -> impl Iterator<Item = &Slot> {
-        self.memory.transits.iter().flat_map(|transit| &transit.slots)
+    pub fn promises(&self, port: u16) -> bool {
+        self.reservation().is_some_and(|found| found.status.promised().any(|told| told == port))
     }
 
-    pub fn in_transit(&self, port: u16) -> bool {
-        self.handed_over().any(|slot| slot.port == port)
+    /// A quota counts each protocol of a pair, so ours could leave none for the provider's entries.
+    pub fn has_quota_for_pairs(&self) -> bool {
+        self.quotas.iter().all(|quota| {
+            let entries = self.entries().iter().flat_map(Entry::container_ports).count();
+            entries + self.manifest.as_ref().map_or(0, |found| found.leased_ports) <= quota.most
+        })
     }
 
-    pub fn refusal(&self, port: u16) -> Option<&Refusal> {
-        self.memory.refusals.iter().find(|refusal| refusal.port == port)
+    /// The second protocol that the entry may have.
+    pub fn pair_of(&self, entry: &Entry) -> Option<Pair> {
+        entry.pair.filter(|_| self.has_quota_for_pairs())
+    }
+
+    /// The ports that were filled in for entries with no promise, and have not been seen to land.
+    pub fn landing_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.memory.landings.iter().flat_map(|landing| &landing.slots)
+    }
+
+    pub fn is_landing(&self, port: u16) -> bool {
+        self.landing_slots().any(|slot| slot.port == port)
     }
 
     /// Whether a write of the provider's to this service's Service may be about to land.
     pub fn expects_a_write(&self, service: &str) -> bool {
-        self.memory.transits.iter().any(|transit| transit.service == service)
+        self.memory.landings.iter().any(|landing| landing.service == service)
     }
 
-    /// Forgets the transits whose write has landed, or no longer can.
-    pub fn settle_transits(&mut self) {
-        let mut transits = std::mem::take(&mut self.memory.transits);
-        transits.retain(|transit| {
-            let service = self.service(&transit.service);
-            self.has_live_namespace() && service.is_none_or(|live| live.version <= transit.replaces)
+    /// Whether a lease has been given its ports, and its status does not say so yet.
+    pub fn gives_way(&self) -> bool {
+        self.memory.gave_way_at.is_some()
+    }
+
+    /// Forgets the writes that have landed, or no longer can.
+    pub fn settle(&mut self) {
+        let mut landings = std::mem::take(&mut self.memory.landings);
+        landings.retain(|landing| {
+            let service = self.service(&landing.service);
+            self.has_live_namespace() && service.is_none_or(|live| live.version <= landing.replaces)
         });
-        self.memory.transits = transits;
+        self.memory.landings = landings;
+        let version = self.reservation().map(|reservation| reservation.version);
+        self.memory.promising.take_if(|promising| Some(promising.replaces) != version);
+        self.memory.gave_way_at.take_if(|at| Some(*at) != version);
     }
 
-    /// The ports that no other bid may be given, beyond those in Services.
+    /// The ports that nobody else may be given, ascending.
     pub fn claims(&self) -> Vec<u16> {
-        let mut claims: Vec<_> =
-            self.reservations.iter().flat_map(|r| r.status.promised()).collect();
+        let promised = self.reservations.iter().flat_map(|r| r.status.promised());
         // After a restore, only its intent knows which ports a Service should get back.
         let intended = self.services.iter().flat_map(|service| service.intent.node_ports());
-        let unlisted: Vec<_> = intended.filter(|port| !claims.contains(port)).collect();
-        let in_transit = self.handed_over().map(|slot| slot.port);
-        claims.extend(
-            unlisted.into_iter().chain(in_transit).chain(self.memory.claim.iter().copied()),
-        );
+        let promising = self.memory.promising.iter().flat_map(|promising| &promising.ports);
+        let mut claims: Vec<_> = promised.chain(intended).chain(promising.copied()).collect();
+        claims.sort_unstable();
+        claims.dedup();
         claims
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{facts::*, holds};
+use super::{facts::*, goal::Situation, ledger::Ledger};
 use crate::{
     akash::{
         id::tests::bid,
@@ -28,7 +28,7 @@ pub fn policy() -> Policy {
         bid_ttl: SignedDuration::from_mins(15),
         manifest_ttl: SignedDuration::from_mins(15),
         repair_window: SignedDuration::from_mins(10),
-        transit_window: SignedDuration::from_secs(35),
+        landing_window: SignedDuration::from_secs(35),
         retention: SignedDuration::from_hours(1),
         abandon_after: SignedDuration::from_hours(1),
         retained: 1000,
@@ -70,14 +70,22 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
     }
 }
 
-pub fn hold(record: &[u16], new: &holds::New) -> Service {
-    let (lease, number) = (bid(1).lease_name(), new.number);
-    let role = Role::Hold { lease, number, record: record.to_vec(), proxied: false };
-    service(&lease.hold_name(number), role, new.ports.iter().map(|&port| (port, port, port)))
+/// The range is both ours and the cluster's.
+pub fn ledger(range: &str) -> Ledger {
+    let mut ledger = Ledger::new(range.parse().unwrap());
+    ledger.set_cluster_range(range.parse().unwrap());
+    ledger
 }
 
-pub fn add_hold(state: &mut BidState, record: &[u16], new: &holds::New) {
-    state.holds.push(Arc::new(hold(record, new)));
+/// It is the bid's turn, and no port is contested.
+pub fn situation<'a>(
+    state: &'a BidState,
+    ledger: &'a Ledger,
+    policy: &'a Policy,
+    seconds: i64,
+) -> Situation<'a> {
+    let (former, contested, term) = Default::default();
+    Situation { state, ledger, turn: Ok(()), former, contested, policy, term, now: at(seconds) }
 }
 
 /// A lease, built up a fact at a time.
@@ -163,9 +171,9 @@ impl Scene {
     }
 
     pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
-        let new =
-            holds::New { number: holds::unused_number(&self.state, 0), ports: ports.to_vec() };
-        add_hold(&mut self.state, record, &new);
+        let role = Role::Hold { lease: self.reservation.lease, record: record.to_vec() };
+        let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
+        self.state.holds.push(Arc::new(hold));
         self
     }
 
@@ -177,6 +185,7 @@ impl Scene {
             changed: at(0),
             content,
             wishes: Vec::new(),
+            leased_ports: 0,
         };
         self.state.manifest = Some(Arc::new(manifest));
         self

@@ -1,28 +1,32 @@
-//! The ports that a reservation should have, and where each should be.
+//! The ports that a reservation should have, and where each should lead.
 //!
-//! Where the records disagree, a live Service wins, then the hold, then the status. The exception is
-//! a Service that has only just missed a port promised to it, or lost it in a restore: it is repaired.
+//! Where the records disagree, a live Service wins over the status. The exception is a Service that
+//! has only just missed a port promised to it, or lost it in a restore: it is repaired.
 
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
     assign::{self, Slot},
-    facts::{BidState, Policy, Refusal, Reservation, Term},
-    ledger::Ledger,
+    facts::{BidState, Policy, Reservation, Role, Term},
+    ledger::{Ledger, Use},
     repair::{self, Live, Repair},
     time::later,
 };
-use crate::contract::{reason::Reason, resource::READY};
-
-/// A refused port is tried again, as a watch can show a delete before its ports are free.
-const REFUSAL_RETRY: SignedDuration = SignedDuration::from_millis(200);
-/// After this long, a bid's refused port counts as lost although no Service is known to keep it.
-/// A deployed lease waits for as long as it can be repaired, as its pods know the port: one that
-/// the apiserver leaks when it is killed comes free within 9 minutes.
-const REFUSAL_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
+use crate::contract::{
+    reason::Reason,
+    resource::{Phase, READY},
+};
 
 /// A restore makes a Service anew. The intent of an older one may be from an earlier install.
 const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
+
+/// A promised port that is not to be had at present. See [`super::contest`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contest {
+    /// Another lease's Service is about to be moved off it.
+    Awaited,
+    Lost,
+}
 
 /// All that a decision about one lease may depend on.
 #[derive(Clone)]
@@ -33,9 +37,16 @@ pub struct Situation<'a> {
     pub turn: Result<(), Reason>,
     /// For a bid that has no ports yet: see [`super::redeploy`].
     pub former: Option<Vec<u16>>,
+    pub contested: Vec<(u16, Contest)>,
     pub policy: &'a Policy,
     pub term: Term,
     pub now: Timestamp,
+}
+
+impl Situation<'_> {
+    pub fn has_lost(&self, port: u16) -> bool {
+        self.contested.contains(&(port, Contest::Lost))
+    }
 }
 
 /// A promised port that the lease will not get, and what it gets instead.
@@ -49,70 +60,51 @@ pub struct Break {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Goal {
     pub slots: Vec<Slot>,
-    /// The ports to have in the hold.
-    pub hold: Vec<u16>,
     /// Why it cannot have all of its ports.
     pub short: Option<Reason>,
     pub breaks: Vec<Break>,
     pub repairs: Vec<Repair>,
-    /// When to try a refused port again.
-    pub retry: Option<Timestamp>,
 }
 
-/// The goal before the manifest: `count` ports, all of them held.
+/// The goal before the manifest: `count` ports, or none.
 pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
-    // It may have been cut short as it gave up its holds, and must not take those ports back.
-    if let Some(short) = at.turn.err().filter(|_| reservation.status.says(READY, Reason::Preempted))
-    {
-        return Goal { short: Some(short), ..Goal::default() };
-    }
     let count = usize::from(reservation.spec.count);
     let mut slots = recorded(reservation, at.state);
     slots.truncate(count);
-    let lost = lost(reservation, &slots, at, REFUSAL_PATIENCE);
+    let lost = lost(&slots, at);
     let needed = lost.len() + count - slots.len();
     let former = at.former.clone().filter(|_| slots.is_empty());
+    let pick = || at.ledger.pick(needed, &assign::ports(&slots), at.now);
     let picked =
-        at.turn.map(|()| former.unwrap_or_else(|| at.ledger.pick(needed, &kept(&slots, &lost))));
+        if needed == 0 { Ok(Vec::new()) } else { at.turn.map(|()| former.unwrap_or_else(pick)) };
 
-    let mut goal = Goal::default();
     match picked {
         Ok(picked) if picked.len() == needed => {
             let mut picked = picked.into_iter();
             replace(&mut slots, &lost, &mut picked);
             slots.extend(picked.map(|port| Slot { port, target: None }));
-            goal.hold = assign::ports(&slots);
+            Goal { breaks: breaks(reservation, &slots, &slots, at), slots, ..Goal::default() }
         }
-        _ if needed == 0 => goal.hold = assign::ports(&slots),
-        // The ports that it still has stay held, and the record keeps their positions.
-        refused => {
-            goal.short = Some(refused.err().unwrap_or(Reason::InsufficientPorts));
-            goal.hold = kept(&slots, &lost);
-        }
+        refused => Goal {
+            short: Some(refused.err().unwrap_or(Reason::InsufficientPorts)),
+            breaks: breaks(reservation, &slots, &[], at),
+            ..Goal::default()
+        },
     }
-    let gone = if goal.short.is_some() { &lost[..] } else { &[] };
-    goal.breaks = breaks(reservation, &slots, &slots, gone, at);
-    goal.slots = slots;
-    rest_refused(goal, at)
 }
 
 /// The goal of a deployed lease. With `pick_more`, entries beyond the promised ports get new ones.
-/// Without it they are left to the apiserver, so that a port which nobody was told of never
+/// Without it they wait for their Service, so that a port which nobody was told of never
 /// replaces one that a Service already has.
 pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
-    let state = at.state;
-    let meant = assigned(reservation, state);
-    let lost = lost(reservation, &meant, at, at.policy.repair_window);
+    let meant = assigned(reservation, at.state);
+    let lost = lost(&meant, at);
 
     let mut slots = meant.clone();
     let repairs = move_or_adopt(reservation, &mut slots, &lost, at);
     pick_for(&mut slots, &lost, pick_more, at);
-    let breaks = breaks(reservation, &meant, &slots, &lost, at);
-
     slots.retain(|slot| !lost.contains(&slot.port));
-    let mut hold = assign::ports(&slots);
-    hold.retain(|port| state.user_of(*port).is_none() && !state.in_transit(*port));
-    rest_refused(Goal { slots, hold, breaks, repairs, ..Goal::default() }, at)
+    Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, short: None }
 }
 
 /// Each live port is moved to the one that its entry was promised, or else goes into the slots.
@@ -127,7 +119,7 @@ fn move_or_adopt(
     let destination = |live: &Live| {
         assign::port_of(slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
     };
-    let live = judged(reservation, at);
+    let live = live_ports(reservation, at);
     let (repairs, staying) = repair::divide(at.state, &live, destination);
     staying.into_iter().for_each(|live| adopt(slots, live));
     repairs
@@ -139,7 +131,7 @@ fn pick_for(slots: &mut Vec<Slot>, lost: &[u16], pick_more: bool, at: &Situation
     let unserved: Vec<_> =
         targets.filter(|target| pick_more && assign::position(slots, target).is_none()).collect();
     let needed = slots.iter().filter(|slot| lost.contains(&slot.port)).count() + unserved.len();
-    let mut picked = at.ledger.pick(needed, &assign::ports(slots)).into_iter();
+    let mut picked = at.ledger.pick(needed, &assign::ports(slots), at.now).into_iter();
     replace(slots, lost, &mut picked);
     slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
 }
@@ -173,7 +165,7 @@ pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
     }
     follow_intents(&mut slots, state);
     // A port that was picked at admission is in no record yet.
-    for picked in state.handed_over() {
+    for picked in state.landing_slots() {
         if slots.iter().all(|slot| slot.port != picked.port) {
             match slots.iter_mut().find(|slot| slot.target == picked.target) {
                 Some(slot) => slot.port = picked.port,
@@ -211,11 +203,6 @@ fn follow_intents(slots: &mut Vec<Slot>, state: &BidState) {
 /// anything else is done, so that one which then proves lost is reported.
 pub fn was_restored(reservation: &Reservation, state: &BidState, slots: &[Slot]) -> bool {
     let status = &reservation.status;
-    // Without hold 0, which is created last, the ports were still being reserved.
-    let by_hold = status.conditions.is_empty()
-        && !status.phase.promises()
-        && state.holds.iter().any(|hold| hold.number() == Some(0))
-        && !state.record().iter().all(|port| state.has(*port));
     let by_intent = |slot: &Slot| {
         let target = slot.target.as_ref()?;
         let service = state.service(&target.service)?;
@@ -225,17 +212,19 @@ pub fn was_restored(reservation: &Reservation, state: &BidState, slots: &[Slot])
     };
     let unlisted =
         slots.iter().filter(|slot| !status.promised().any(|promised| promised == slot.port));
-    by_hold || unlisted.filter_map(by_intent).any(|is_so| is_so)
+    unlisted.filter_map(by_intent).any(|is_so| is_so)
 }
 
-/// The ports of the hold's record, with the status's targets.
+/// The ports of the status, or of the one that is being written, with the status's targets.
 fn recorded(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
-    let (record, status) = (state.record(), &reservation.status.ports);
-    // The hold is written first, so it is the newer of the two, unless a deposed leader wrote it.
-    let forgets_a_live_port =
-        status.iter().any(|old| !record.contains(&old.port) && state.user_of(old.port).is_some());
+    let status = &reservation.status.ports;
     let listed: Vec<_> = status.iter().map(|old| old.port).collect();
-    let ports = if record.is_empty() || forgets_a_live_port { &listed } else { record };
+    let ports = match (&state.memory.promising, state.holds.last().map(|hold| &hold.role)) {
+        (Some(promising), _) => &promising.ports,
+        // A backup from before 0.3.0 has the holds, and no status.
+        (None, Some(Role::Hold { record, .. })) if status.is_empty() => record,
+        _ => &listed,
+    };
 
     // A port that is new to the status has replaced the one in its position.
     let slot = |(index, &port): (usize, &u16)| {
@@ -249,31 +238,23 @@ fn recorded(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
     slots
 }
 
-/// The recorded ports that cannot be had. A promised port is given up only after the apiserver
-/// has refused it, never on the word of the cache. Any other may have gone to another lease, so it
-/// must be free in the ledger: the apiserver would not refuse it during that lease's hand-over.
-/// While a write to its Service may land, that will show what the entry has instead.
-fn lost(
-    reservation: &Reservation,
-    slots: &[Slot],
-    at: &Situation,
-    patience: SignedDuration,
-) -> Vec<u16> {
-    let is_lost = |Slot { port, target }: &Slot| {
-        if !reservation.status.promised().any(|promised| promised == *port) {
-            return !at.ledger.is_free(*port);
+/// The recorded ports that cannot be had. While a write to its Service may land, a promised one is
+/// not given up: that write will show what the entry has instead.
+fn lost(slots: &[Slot], at: &Situation) -> Vec<u16> {
+    let Situation { state, ledger, now, .. } = *at;
+    let claims = state.claims();
+    let is_lost = |Slot { port, target }: &&Slot| {
+        if state.promises(*port) {
+            let is_awaited = target.as_ref().is_some_and(|to| state.expects_a_write(&to.service));
+            at.has_lost(*port) && !is_awaited
+        } else if claims.contains(port) {
+            !ledger.is_takeable(*port, None, now) || ledger.uses(*port, Use::Promise) > 1
+        } else {
+            !ledger.is_free(*port, now)
         }
-        let is_final = |refusal: &Refusal| refusal.length() >= patience || at.ledger.is_lost(*port);
-        at.state.refusal(*port).is_some_and(is_final)
-            && target.as_ref().is_none_or(|target| !at.state.expects_a_write(&target.service))
     };
-    let away =
-        slots.iter().filter(|slot| !at.state.has(slot.port) && !at.state.in_transit(slot.port));
-    away.filter(|slot| is_lost(slot)).map(|slot| slot.port).collect()
-}
-
-fn kept(slots: &[Slot], lost: &[u16]) -> Vec<u16> {
-    slots.iter().map(|slot| slot.port).filter(|port| !lost.contains(port)).collect()
+    let away = slots.iter().filter(|slot| !state.has(slot.port) && !state.is_landing(slot.port));
+    away.filter(is_lost).map(|slot| slot.port).collect()
 }
 
 /// Replaces lost ports in their positions, as far as `picked` goes.
@@ -283,29 +264,9 @@ fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u
     }
 }
 
-/// Leaves out of the hold, for a moment, the ports that were just refused.
-fn rest_refused(mut goal: Goal, at: &Situation) -> Goal {
-    for refusal in &at.state.memory.refusals {
-        let retry =
-            later(refusal.last, (refusal.length() / 4).clamp(REFUSAL_RETRY, REFUSAL_PATIENCE));
-        if at.now < retry && goal.hold.contains(&refusal.port) && !at.state.has(refusal.port) {
-            goal.hold.retain(|port| *port != refusal.port);
-            goal.retry = goal.retry.max(Some(retry));
-        }
-    }
-    goal
-}
-
-/// The promised ports that will not lead where they were `meant` to. Those that are `gone` have
-/// nothing in their place.
-fn breaks(
-    reservation: &Reservation,
-    meant: &[Slot],
-    slots: &[Slot],
-    gone: &[u16],
-    at: &Situation,
-) -> Vec<Break> {
-    let has = kept(slots, gone);
+/// The promised ports that `slots` will not lead where they were `meant` to.
+fn breaks(reservation: &Reservation, meant: &[Slot], slots: &[Slot], at: &Situation) -> Vec<Break> {
+    let has = assign::ports(slots);
     let promised: Vec<_> = reservation.status.promised().collect();
     let is_new = |slot: &&Slot| !promised.contains(&slot.port);
     let judge = |(index, &port): (usize, &u16)| {
@@ -315,9 +276,8 @@ fn breaks(
             None if has.contains(&port) => Some(port),
             None => slots.get(index).filter(is_new).map(|slot| slot.port),
         };
-        let instead = instead.filter(|instead| has.contains(instead));
         let is_adopted = |port| at.state.user_of(port).is_some() && !promised.contains(&port);
-        let given_up = !has.contains(&port) && at.state.refusal(port).is_none();
+        let given_up = !has.contains(&port) && !at.has_lost(port);
         let too_late = given_up && instead.is_some_and(is_adopted);
         let reason = if too_late { Reason::RepairTooLate } else { Reason::PortLost };
         (instead != Some(port)).then_some(Break { promised: port, instead, reason })
@@ -325,8 +285,22 @@ fn breaks(
     promised.iter().enumerate().filter_map(judge).collect()
 }
 
-fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
-    let mut judged = Vec::new();
+/// Whether a leader could be writing a status that gives the bid a port.
+pub fn may_gain(at: &Situation) -> bool {
+    let state = at.state;
+    state.reservation().is_some_and(|reservation| {
+        let has = reservation.status.promised().count();
+        let wants = match reservation.status.phase {
+            _ if state.is_deployed() => state.entries().len().min(has + at.ledger.free()),
+            Phase::Released if !reservation.lease_is_live => 0,
+            _ => usize::from(reservation.spec.count),
+        };
+        (1..=at.ledger.free()).contains(&wants.saturating_sub(has)) || !at.contested.is_empty()
+    })
+}
+
+fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
+    let mut ports = Vec::new();
     for service in at.state.current_services() {
         // Its last change need not be the one that made it wrong, if nobody was watching before.
         let unwatched =
@@ -336,7 +310,7 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
         } else {
             service.created
         };
-        judged.extend(service.routes().into_iter().map(|(port, target)| {
+        ports.extend(service.routes().into_iter().map(|(port, target)| {
             // After a restore the tenant still counts on the old port, while the operator waits at 0.
             let is_new = at.now < later(service.created, LONGEST_RESTORE);
             let restored = service
@@ -349,7 +323,7 @@ fn judged<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
             Live { service, port, target, recent }
         }));
     }
-    judged
+    ports
 }
 
 /// Records a live port as its entry's. If it was another entry's, the two change places.

@@ -58,8 +58,7 @@ pub fn stage(
         };
     }
     // Before any TTL: the lease may have come in time, while the operator was down.
-    let has_ports = status.phase.promises() || (!released && !state.holds.is_empty());
-    if state.is_deployed() || (has_manifest && has_ports) {
+    if state.is_deployed() || (has_manifest && status.phase.promises()) {
         let is_over = stranded(reservation, state, policy).is_some_and(|[_, end]| end <= now);
         return if is_over { Stage::Release(Reason::LeaseAbandoned) } else { Stage::Deployed };
     }

@@ -2,7 +2,7 @@
 //!
 //! [`facts::BidState`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
 //! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
-//! write. [`admit`] and [`hand_over`] do the same for an admission.
+//! write. [`admit`] and [`fill`] do the same for an admission.
 //! [`check`] checks the outcome without using any of those.
 
 pub mod admit;
@@ -10,13 +10,14 @@ pub mod amend;
 pub mod assign;
 pub mod check;
 pub mod consequence;
+pub mod contest;
+pub mod deadlines;
 pub mod eviction;
 pub mod facts;
+pub mod fill;
 #[cfg(test)]
 pub mod fixtures;
 pub mod goal;
-pub mod hand_over;
-pub mod holds;
 pub mod ledger;
 pub mod lifecycle;
 pub mod passthrough;

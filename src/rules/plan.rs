@@ -1,9 +1,8 @@
 //! The next step for one lease. The controller takes it, notes the result, and asks again.
 //!
 //! Each step is one write, after which the cluster is in a state that this function can carry on
-//! from, so a crash at any point loses nothing. A port is held before it is reported, and is
-//! withdrawn from the status before its hold goes. Whatever cannot be undone waits for facts that
-//! were just read from the apiserver.
+//! from, so a crash at any point loses nothing. Whatever cannot be undone waits for facts that were
+//! just read from the apiserver.
 
 use std::sync::Arc;
 
@@ -11,10 +10,9 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     amend,
-    assign::{self, Slot},
-    facts::{BidState, Manifest, Memory, Opening, Reservation, Role, Service},
+    assign::Slot,
+    facts::{Manifest, Memory, Opening, Reservation, Service},
     goal::{self, Goal, Situation},
-    holds,
     lifecycle::{self, Stage},
     passthrough,
     repair::Repair,
@@ -34,6 +32,8 @@ use crate::{
 const CATCH_UP: SignedDuration = SignedDuration::from_secs(10);
 /// How long the provider may take from a Manifest's update to that of its Services.
 const UPDATE: SignedDuration = SignedDuration::from_secs(30);
+/// How soon to look again at a port that is in somebody's way for the moment.
+const GLANCE: SignedDuration = SignedDuration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
@@ -44,28 +44,10 @@ pub enum Step {
         bid: BidId,
         count: u16,
     },
-    /// Create a hold. It is the first of those that the ports in `claim` need.
-    Hold {
-        new: holds::New,
-        record: Vec<u16>,
-        claim: Vec<u16>,
-    },
-    /// Delete a hold. If some of its ports are to stay, that takes a hand-over.
-    Unhold {
-        hold: Arc<Service>,
-        record: Vec<u16>,
-        staying: Vec<Slot>,
-    },
-    /// Bring a hold's metadata up to date.
-    Mark {
-        hold: Arc<Service>,
-        record: Vec<u16>,
-    },
     Report(Arc<Reservation>, Box<Report>),
     /// `last` if it leaves the Service as it should be.
     Repair {
         part: Repair,
-        slots: Vec<Slot>,
         last: bool,
     },
     /// See [`amend`].
@@ -75,8 +57,6 @@ pub enum Step {
     },
     /// Make our NetworkPolicies open just these.
     Open(Vec<Opening>),
-    /// A repair is needed, and the last one failed a moment ago.
-    RepairFailed,
     Remove(Arc<Reservation>),
     /// Nothing to do until the facts change, or until the time given.
     Rest(Option<Timestamp>),
@@ -107,9 +87,10 @@ pub fn next_step(at: &Situation, options: Options) -> Step {
     let others = at.state.reservations.iter().filter(|other| other.name != first.name);
     let others = others.map(|other| planner.duplicate(other, first));
 
-    let Memory { transits, moved, .. } = &at.state.memory;
-    let mut wake: Vec<_> = transits.iter().map(|transit| transit.until).collect();
+    let Memory { landings, moved, .. } = &at.state.memory;
+    let mut wake: Vec<_> = landings.iter().map(|landing| landing.until).collect();
     wake.extend(moved.last().map(|moved| moved.until));
+    wake.extend((!at.contested.is_empty()).then(|| later(at.now, GLANCE)));
     for step in std::iter::once(planner.first(first)).chain(others) {
         match step {
             Step::Rest(until) => wake.extend(until),
@@ -125,7 +106,7 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    fn surely(&self, step: Step) -> Step {
+    fn after_fresh_read(&self, step: Step) -> Step {
         if self.options.fresh { step } else { Step::Refresh }
     }
 
@@ -133,39 +114,38 @@ impl Planner<'_> {
         let state = self.at.state;
         match state.content() {
             Some((bid, entries)) if state.is_deployed() && !entries.is_empty() => {
-                let count = u16::try_from(entries.len().max(state.record().len()));
+                let count = u16::try_from(entries.len());
                 let count = count.unwrap_or(MAX_COUNT).min(MAX_COUNT);
-                self.surely(Step::Adopt { bid: bid.clone(), count })
+                self.after_fresh_read(Step::Adopt { bid: bid.clone(), count })
             }
-            // An unreadable Manifest may still need what is in the hold.
-            None if state.is_deployed() => Step::Rest(None),
-            _ => hold_step(state, &Goal::default()).map_or(Step::Rest(None), |s| self.surely(s)),
+            _ => Step::Rest(None),
         }
     }
 
     fn first(&self, reservation: &Arc<Reservation>) -> Step {
         let Situation { state, policy, now, .. } = *self.at;
         match lifecycle::stage(reservation, state, policy, now) {
+            Stage::Bidding { .. } | Stage::Won { .. } if state.gives_way() => {
+                Step::Report(reservation.clone(), Box::new(status::preempted(reservation, now)))
+            }
             stage @ (Stage::Bidding { .. } | Stage::Won { .. }) => {
                 let goal = goal::for_bid(reservation, self.at);
                 let report = status::waiting_for_manifest(reservation, stage, &goal, self.at);
-                // Until a refused port is settled, the status stays as it is.
-                let report = goal.retry.is_none().then_some(report);
+                // It is its turn, and writes that are under way have the ports.
+                let soon = goal.short.and(self.at.turn.ok()).map(|()| later(now, GLANCE));
                 let overdue = lifecycle::manifest_due(reservation, policy).filter(|due| now < *due);
-                let wake = goal.retry.or(stage.expires()).or(overdue);
+                let wake = soon.or(stage.expires()).or(overdue);
                 self.towards(reservation, &goal, report).unwrap_or(Step::Rest(wake))
             }
             Stage::Deployed => self.deployed(reservation),
             Stage::Closing => report_step(reservation, status::closing(reservation, now))
-                .map_or(Step::Rest(None), |step| self.surely(step)),
+                .map_or(Step::Rest(None), |step| self.after_fresh_read(step)),
             // It may have been won while nobody was following the chain.
             Stage::Release(Reason::BidExpired) if self.awaits_chain(reservation) => {
                 Step::Rest(Some(later(self.at.term.began, CATCH_UP)))
             }
             Stage::Release(reason) => self.release(reservation, reason),
-            Stage::Released => {
-                hold_step(state, &Goal::default()).unwrap_or_else(|| self.retire(reservation))
-            }
+            Stage::Released => self.retire(reservation),
         }
     }
 
@@ -191,18 +171,14 @@ impl Planner<'_> {
         }
         let goal = goal::for_lease(reservation, self.at, self.options.pick_more);
         let report = status::deployed(reservation, &goal, self.at);
-        if let Some(step) = self.towards(reservation, &goal, Some(report)) {
+        if let Some(step) = self.towards(reservation, &goal, report) {
             return step;
         }
         let is_free = |service: &Service| !state.expects_a_write(service.service());
         let mut repairs = goal.repairs.iter().filter(|repair| is_free(&repair.service));
-        if let Some((repair, part)) = repairs.find_map(|r| Some((r, r.next_part(state)?))) {
-            let step = match state.memory.repair_after {
-                Some(_) => Step::RepairFailed,
-                None => {
-                    self.surely(Step::Repair { last: part == *repair, part, slots: goal.slots })
-                }
-            };
+        let is_takeable = |port| self.at.ledger.is_takeable(port, None, self.at.now);
+        if let Some((repair, part)) = repairs.find_map(|r| Some((r, r.next_part(is_takeable)?))) {
+            let step = self.after_fresh_read(Step::Repair { last: part == *repair, part });
             return self.between_updates(&repair.service, step);
         }
         let mut services = state.current_services().filter(|service| is_free(service));
@@ -213,12 +189,14 @@ impl Planner<'_> {
             );
         }
         let openings = passthrough::openings(state);
-        if state.has_live_namespace() && openings != state.memory.opened {
+        let may_differ = state.memory.doubts_openings || openings != state.memory.opened;
+        if state.has_live_namespace() && may_differ {
             return Step::Open(openings);
         }
         let stranded = lifecycle::stranded(reservation, state, self.at.policy);
         let next = stranded.into_iter().flatten().find(|time| self.at.now < *time);
-        Step::Rest(goal.retry.into_iter().chain(next).min())
+        let soon = goal.repairs.first().map(|_| later(self.at.now, GLANCE));
+        Step::Rest(soon.into_iter().chain(next).min())
     }
 
     /// The provider does not retry a conflict, and is about to write a Service that is behind.
@@ -241,20 +219,15 @@ impl Planner<'_> {
         }
     }
 
-    /// The holds first, then the status. `None` when all are as the goal has them.
-    fn towards(
-        &self,
-        reservation: &Arc<Reservation>,
-        goal: &Goal,
-        report: Option<Report>,
-    ) -> Option<Step> {
-        let step = hold_step(self.at.state, goal).or_else(|| report_step(reservation, report?))?;
-        Some(if goal.breaks.is_empty() { step } else { self.surely(step) })
+    /// `None` when the status is as the goal has it.
+    fn towards(&self, reservation: &Arc<Reservation>, goal: &Goal, report: Report) -> Option<Step> {
+        let step = report_step(reservation, report)?;
+        Some(if goal.breaks.is_empty() { step } else { self.after_fresh_read(step) })
     }
 
     fn release(&self, reservation: &Arc<Reservation>, reason: Reason) -> Step {
         let report = status::released(reservation, reason, self.at.now);
-        self.surely(Step::Report(reservation.clone(), Box::new(report)))
+        self.after_fresh_read(Step::Report(reservation.clone(), Box::new(report)))
     }
 
     fn retire(&self, reservation: &Arc<Reservation>) -> Step {
@@ -270,35 +243,7 @@ impl Planner<'_> {
     }
 }
 
-fn hold_step(state: &BidState, goal: &Goal) -> Option<Step> {
-    let record = assign::ports(&goal.slots);
-    let slots = |wanted: &dyn Fn(u16) -> bool| -> Vec<_> {
-        let in_holds = goal.slots.iter().filter(|slot| goal.hold.contains(&slot.port));
-        in_holds.filter(|slot| wanted(slot.port)).cloned().collect()
-    };
-    if let Some(new) = holds::next(state, &slots(&|port| state.hold_of(port).is_none())) {
-        return Some(Step::Hold { new, record, claim: goal.hold.clone() });
-    }
-    // Somebody's finalizer may keep a hold that has given up its ports.
-    let holds =
-        || state.holds.iter().filter(|hold| !(hold.deleting && hold.node_ports().is_empty()));
-    let is_spent = |hold: &&Arc<Service>| {
-        let ports = hold.node_ports();
-        ports.is_empty() || !ports.iter().all(|port| goal.hold.contains(port))
-    };
-    if let Some(hold) = holds().find(is_spent).cloned() {
-        let staying = slots(&|port| hold.has(port));
-        return Some(Step::Unhold { hold, record, staying });
-    }
-    let is_proxied = |hold: &Service| matches!(hold.role, Role::Hold { proxied: true, .. });
-    let hold = holds().find(|hold| hold.record() != record || is_proxied(hold))?.clone();
-    Some(Step::Mark { hold, record })
-}
-
 fn report_step(reservation: &Arc<Reservation>, report: Report) -> Option<Step> {
     (report.status != reservation.status)
         .then(|| Step::Report(reservation.clone(), Box::new(report)))
 }
-
-#[cfg(test)]
-mod tests;

@@ -13,7 +13,7 @@ use super::{
 #[serde(rename_all = "lowercase")]
 pub enum PortState {
     Free,
-    /// In a hold, or promised and on its way.
+    /// Promised, and in no lease's Service yet.
     Held,
     Leased,
     Foreign,

@@ -5,37 +5,43 @@ use std::cmp::Reverse;
 use super::{facts::BidState, waiting::is_open};
 use crate::akash::id::LeaseName;
 
-/// With fewer ports than this to spare, a lease's write may find none: other writes can take them
-/// first, and those that the apiserver has leaked only seem free.
-pub const MARGIN: usize = 64;
-
-/// How many ports it would free.
-pub fn yields(state: &BidState) -> usize {
-    if is_open(state) { state.held().len() } else { 0 }
-}
-
-/// The newest bids that together free `short` ports, without any that the others can do without.
-/// None if all of them would not be enough. A bid gives up all its ports or none.
+/// The newest bids that together have `short` ports that are `usable`, each with those ports, and
+/// without any bid that the others can do without. None if all of them would not be enough.
 pub fn victims<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     short: usize,
-) -> Vec<LeaseName> {
+    usable: impl Fn(&u16) -> bool,
+) -> Vec<(LeaseName, Vec<u16>)> {
     let bid = |(name, state): (LeaseName, &BidState)| {
-        let (reservation, ports) = (state.reservation()?, yields(state));
-        (ports > 0).then_some((Reverse((reservation.created, reservation.arrival)), name, ports))
+        let reservation = state.reservation().filter(|_| is_open(state))?;
+        let ports = Vec::from_iter(reservation.status.promised().filter(&usable));
+        // One that gives way already has nothing more to lose.
+        let order = Reverse((state.gives_way(), reservation.created, reservation.arrival));
+        (!ports.is_empty()).then_some((order, name, ports))
     };
-    let mut bids: Vec<_> = states.filter_map(bid).collect();
-    bids.sort_unstable();
-    let mut freed = 0;
-    bids.retain(|(.., ports)| {
-        let is_needed = freed < short;
-        freed += if is_needed { *ports } else { 0 };
-        is_needed
+    let mut candidates: Vec<_> = states.filter_map(bid).collect();
+    candidates.sort_unstable();
+
+    let (mut chosen, mut freed) = (Vec::new(), 0);
+    for (_, name, ports) in candidates {
+        if freed < short {
+            freed += ports.len();
+            chosen.push((name, ports));
+        }
+    }
+    if freed < short {
+        return Vec::new();
+    }
+    // The last one may be so large that some of the newer ones can be spared.
+    chosen.reverse();
+    chosen.retain(|(_, ports)| {
+        let is_spared = freed - ports.len() >= short;
+        if is_spared {
+            freed -= ports.len();
+        }
+        !is_spared
     });
-    let Some(mut surplus) = freed.checked_sub(short) else { return Vec::new() };
-    bids.reverse();
-    bids.retain(|(.., ports)| surplus.checked_sub(*ports).map(|left| surplus = left).is_none());
-    bids.into_iter().map(|(_, name, _)| name).collect()
+    chosen
 }
 
 #[cfg(test)]
@@ -47,20 +53,20 @@ mod tests {
         rules::fixtures::Scene,
     };
 
-    fn holding(count: u16) -> Scene {
+    fn promised(count: u16) -> Scene {
         let ports = Vec::from_iter(1..=count);
-        Scene::new(count).phase(Phase::Reserved, &ports).hold(&ports, &ports)
+        Scene::new(count).phase(Phase::Reserved, &ports)
     }
 
     #[test]
     fn the_newest_open_bids_give_way_and_no_more_than_will_do() {
         let scenes = [
-            holding(2),
-            holding(5),
-            holding(1),
-            holding(1),
-            holding(9).outcome(Outcome::Won),
-            holding(9).manifest(&[("web", 1, 1)]),
+            promised(2),
+            promised(5),
+            promised(1),
+            promised(1),
+            promised(9).outcome(Outcome::Won),
+            promised(9).manifest(&[("web", 1, 1)]),
         ];
         let states: Vec<_> =
             scenes.into_iter().zip(1..).map(|(scene, n)| scene.nth(n).state()).collect();
@@ -74,10 +80,13 @@ mod tests {
             (10, &[]),
         ];
         for (short, expected) in cases {
-            let found =
-                victims(states.iter().map(|state| (state.reservations[0].lease, state)), short);
+            let found = victims(
+                states.iter().map(|state| (state.reservations[0].lease, state)),
+                short,
+                |_| true,
+            );
             assert_eq!(
-                found,
+                Vec::from_iter(found.into_iter().map(|(name, _)| name)),
                 Vec::from_iter(expected.iter().map(|n| bid(*n).lease_name())),
                 "{short}"
             );

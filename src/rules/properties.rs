@@ -6,10 +6,9 @@ use proptest::{collection::vec, option, prelude::*};
 
 use super::{
     assign::{Slot, assign, port_of, ports},
-    facts::Term,
-    fixtures::{Route, Scene, at, entries, policy},
-    goal::{Situation, for_bid, for_lease},
-    ledger::{Ledger, Use},
+    fixtures::{Route, Scene, at, entries, ledger, policy, situation},
+    goal::{for_bid, for_lease},
+    ledger::{Kind, Use},
     lifecycle::{Stage, stage},
 };
 use crate::{
@@ -34,9 +33,9 @@ proptest! {
         steps in vec((any::<bool>(), any::<bool>(), 0..14_u16), 0..60),
         count in 0..6_usize,
     ) {
-        let (mut ledger, mut model) = (Ledger::new("1-12".parse().unwrap()), Vec::new());
+        let (mut ledger, mut model) = (ledger("1-12"), Vec::new());
         for ((take, by_service, port), second) in steps.into_iter().zip(0..) {
-            let by = if by_service { Use::Service } else { Use::Claim };
+            let by = if by_service { Use::Service } else { Use::Promise };
             if take {
                 ledger.take(&[port], by);
                 model.push((by_service, port));
@@ -46,7 +45,10 @@ proptest! {
             }
         }
         let free: Vec<u16> = (1..=12).filter(|port| model.iter().all(|(_, used)| used != port)).collect();
-        let picked = ledger.pick(count, &[]);
+        let picked = ledger.pick(count, &[], at(60));
+        let mut filled = ledger.fill(99, Kind::Foreign, &[], at(60), &mut fastrand::Rng::with_seed(1));
+        filled.sort_unstable();
+        prop_assert_eq!(&filled, &free);
         let is_run = |ports: &[u16]| ports.windows(2).all(|pair| pair[0] + 1 == pair[1]);
         prop_assert_eq!((ledger.free(), picked.len()), (free.len(), count.min(free.len())));
         prop_assert!(picked.is_sorted_by(|a, b| a < b) && picked.iter().all(|port| free.contains(port)));
@@ -77,29 +79,24 @@ proptest! {
     }
 
     #[test]
-    fn a_hold_never_reaches_for_a_port_that_is_another_s_unless_it_was_promised(
+    fn no_bid_is_newly_promised_a_port_that_is_another_s(
         phase in proptest::sample::select(&Phase::ALL[..]),
-        held in proptest::sample::subsequence(&[1, 2, 3][..], 1..=3),
         others in vec((1..7_u16, any::<bool>()), 0..6),
         deployed in any::<bool>(),
     ) {
-        let in_status: &[u16] = if phase == Phase::Pending { &[] } else { &[1, 2, 3] };
-        let scene = Scene::new(3).phase(phase, in_status).hold(&[1, 2, 3], &held);
+        let in_status: &[u16] = if phase == Phase::Pending { &[] } else { &[1, 2] };
+        let scene = Scene::new(3).phase(phase, in_status);
         let state = if deployed { scene.deployed(&[("web", 1, 1)]) } else { scene }.state();
-        let mut ledger = Ledger::new("1-6".parse().unwrap());
-        ledger.take(&held, Use::Service);
-        ledger.take(&state.claims(), Use::Claim);
-        // A claim without a Service is what a port in another lease's hand-over looks like.
-        for (port, by_service) in others {
-            ledger.take(&[port], if by_service { Use::Service } else { Use::Claim });
+        let (mut ledger, policy) = (ledger("1-6"), policy());
+        ledger.take(&state.claims(), Use::Promise);
+        for (port, by_service) in &others {
+            ledger.take(&[*port], if *by_service { Use::Service } else { Use::Promise });
         }
 
-        let (policy, term, now) = (&policy(), Term::default(), at(0));
-        let at = Situation { state: &state, ledger: &ledger, turn: Ok(()), former: None, policy, term, now };
-        let reservation = state.reservation().unwrap();
+        let (at, reservation) = (situation(&state, &ledger, &policy, 0), state.reservation().unwrap());
         let goal = if deployed { for_lease(reservation, &at, true) } else { for_bid(reservation, &at) };
-        for port in goal.hold {
-            prop_assert!(held.contains(&port) || state.claims().contains(&port) || ledger.is_free(port), "{port}");
+        for port in ports(&goal.slots) {
+            prop_assert!(state.promises(port) || others.iter().all(|(taken, _)| *taken != port), "{port}");
         }
     }
 

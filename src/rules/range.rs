@@ -1,6 +1,6 @@
 //! A range of ports, which may have gaps.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, ops::Range, str::FromStr};
 
 /// Its parts are inclusive and ascending, with a gap between any two. It is never empty.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -8,7 +8,7 @@ use std::{fmt, str::FromStr};
 pub struct PortRange(Vec<(u16, u16)>);
 
 impl Default for PortRange {
-    /// It leaves a hundred ports below it, for deploys made while the operator is down.
+    /// It leaves a hundred ports below it, for Services that are no lease's.
     fn default() -> Self {
         Self(vec![(30100, 32767)])
     }
@@ -23,20 +23,15 @@ impl PortRange {
         self.0.iter().map(|(first, last)| (*first..=*last).len()).sum()
     }
 
-    /// The place of `port` among [`Self::ports`].
-    pub fn index(&self, port: u16) -> Option<usize> {
-        let mut before = 0;
-        for (first, last) in &self.0 {
-            if port <= *last {
-                return Some(before + usize::from(port.checked_sub(*first)?));
-            }
-            before += (*first..=*last).len();
-        }
-        None
+    pub fn contains(&self, port: u16) -> bool {
+        self.0.iter().any(|(first, last)| (*first..=*last).contains(&port))
     }
 
-    pub fn contains(&self, port: u16) -> bool {
-        self.index(port).is_some()
+    /// Of a cluster's range, the ports that the apiserver chooses last. People name ports from there.
+    pub fn lowest_band(&self) -> Range<u16> {
+        let (first, size) = (self.ports().next().unwrap_or(0), self.size());
+        let length = if size > 16 { (size / 32).clamp(16, 128) } else { 0 };
+        first..first.saturating_add(length as u16)
     }
 
     pub fn covers(&self, other: &Self) -> bool {
@@ -110,7 +105,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn parts_are_sorted_and_joined_and_each_port_has_its_place() {
+    fn parts_are_sorted_and_joined() {
         for (text, expected, whole) in [
             ("1-3", "1-3", "1-3"),
             ("9-9, 1-2,3-4", "1-4,9-9", "1-9"),
@@ -118,9 +113,18 @@ mod tests {
         ] {
             let range: PortRange = text.parse().unwrap();
             assert_eq!([range.to_string(), range.without_gaps().to_string()], [expected, whole]);
-            let places = (0..=u16::MAX).filter_map(|port| Some((port, range.index(port)?)));
-            assert!(places.eq(range.ports().zip(0..range.size())), "{text}");
+            assert!(
+                (0..=u16::MAX).filter(|port| range.contains(*port)).eq(range.ports()),
+                "{text}"
+            );
         }
+    }
+
+    #[test]
+    fn the_lowest_band_grows_with_the_range_within_limits() {
+        let band = |text: &str| text.parse::<PortRange>().unwrap().lowest_band();
+        let bands = ["1-16", "1-17", "30000-32767", "1-65535"].map(band);
+        assert_eq!(bands, [1..1, 1..17, 30000..30086, 1..129]);
     }
 
     #[test]

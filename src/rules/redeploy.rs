@@ -1,6 +1,8 @@
 //! Gives an owner's next bid the ports of the lease that it has just closed, if they are free.
 //!
-//! Nothing is held for it meanwhile. The Released reservation is the only record.
+//! Nothing is kept for it meanwhile. The Released reservation is the only record.
+
+use jiff::Timestamp;
 
 use super::{facts::Reservation, ledger::Ledger};
 use crate::contract::{reason::Reason, resource::READY};
@@ -10,6 +12,7 @@ pub fn former_ports<'a>(
     bid: &Reservation,
     released: impl Iterator<Item = &'a Reservation>,
     ledger: &Ledger,
+    now: Timestamp,
 ) -> Option<Vec<u16>> {
     let count = usize::from(bid.spec.count);
     let is_alike = |old: &&Reservation| {
@@ -20,7 +23,7 @@ pub fn former_ports<'a>(
     let mut lists = released
         .filter(is_alike)
         .map(|old| Vec::from_iter(old.status.ports.iter().map(|port| port.port)));
-    lists.find(|ports| count <= ledger.free() && ports.iter().all(|port| ledger.is_free(*port)))
+    lists.find(|ports| ports.iter().all(|port| ledger.is_free(*port, now)))
 }
 
 #[cfg(test)]
@@ -58,7 +61,7 @@ mod tests {
         {
             let mut ledger = Ledger::new("1-6".parse().unwrap());
             ledger.take(taken, Use::Service);
-            assert_eq!(former_ports(&bid, released.iter(), &ledger), expected);
+            assert_eq!(former_ports(&bid, released.iter(), &ledger, at(0)), expected);
         }
     }
 }

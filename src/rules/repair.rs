@@ -20,13 +20,14 @@ pub struct Repair {
     pub moves: Vec<Move>,
 }
 
+/// So many writes of one lease's repair are made before the next lease has its turn.
+const TURN: usize = 8;
+
 impl Repair {
-    /// The moves that can be made next: those that need no port, or one from the same hold.
-    pub fn next_part(&self, state: &BidState) -> Option<Self> {
-        let hold = self.moves.iter().find_map(|step| state.hold_of(step.takes()?));
-        let is_ready =
-            |step: &&Move| step.takes().is_none_or(|port| hold.is_some_and(|h| h.has(port)));
-        let moves: Vec<_> = self.moves.iter().filter(is_ready).cloned().collect();
+    /// The moves that can be made next: those that need no port, or one that `is_takeable`.
+    pub fn next_part(&self, is_takeable: impl Fn(u16) -> bool) -> Option<Self> {
+        let ready = self.moves.iter().filter(|step| step.takes().is_none_or(&is_takeable));
+        let moves: Vec<_> = ready.take(TURN).cloned().collect();
         (!moves.is_empty()).then(|| Self { service: self.service.clone(), moves })
     }
 }

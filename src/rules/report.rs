@@ -8,8 +8,20 @@ use crate::contract::{
     resource::{Condition, Phase, Port, READY, Status, Truth, summary},
 };
 
+/// What Kubernetes allows the message of a condition. It names all of a bid's ports three times over.
+const MAX_MESSAGE: usize = 32_768;
 /// The longest note that an Event may have, with room to spare.
-const MAX_MESSAGE: usize = 900;
+const MAX_NOTE: usize = 900;
+
+/// The start of `text` that fits `most` bytes, up to the end of a sentence or else of a number.
+fn head(text: &str, most: usize) -> &str {
+    if text.len() <= most {
+        return text;
+    }
+    let start = &text[..text.floor_char_boundary(most)];
+    let end = start.rfind(". ").or(start.rfind([',', ' ']));
+    end.map_or(start, |end| &start[..=end])
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Notice {
@@ -19,9 +31,18 @@ pub struct Notice {
 }
 
 impl Notice {
-    pub fn new(reason: Reason, mut message: String, warning: bool) -> Self {
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
+    pub fn new(reason: Reason, message: String, warning: bool) -> Self {
         Self { reason, message, warning }
+    }
+
+    /// The message, in as many pieces as it needs Events.
+    pub fn notes(&self) -> impl Iterator<Item = &str> {
+        let mut rest = self.message.as_str();
+        std::iter::from_fn(move || {
+            let note = head(rest, MAX_NOTE);
+            rest = rest[note.len()..].trim_start();
+            (!note.is_empty()).then_some(note)
+        })
     }
 }
 
@@ -38,13 +59,13 @@ impl Report {
         Self { status: status.clone(), notices: Vec::new(), now }
     }
 
-    pub(super) fn set(&mut self, kind: &str, holds: bool, reason: Reason, mut message: String) {
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
-        let status = if holds { Truth::True } else { Truth::False };
+    pub(super) fn set(&mut self, kind: &str, is_so: bool, reason: Reason, mut message: String) {
+        message.truncate(head(&message, MAX_MESSAGE).len());
+        let status = if is_so { Truth::True } else { Truth::False };
         let old = self.status.condition(kind);
         if old.is_none_or(|old| old.reason != reason.as_str() || old.message != message) {
             let warning =
-                if kind == READY { !holds && self.status.released_at.is_none() } else { holds };
+                if kind == READY { !is_so && self.status.released_at.is_none() } else { is_so };
             self.notices.push(Notice { reason, message: message.clone(), warning });
         }
         let unchanged = old.filter(|old| old.status == status);
@@ -57,8 +78,8 @@ impl Report {
         }
     }
 
-    pub(super) fn warn_while(&mut self, holds: bool, kind: &str, reason: Reason, message: &str) {
-        if holds {
+    pub(super) fn warn_while(&mut self, is_so: bool, kind: &str, reason: Reason, message: &str) {
+        if is_so {
             self.set(kind, true, reason, message.to_owned());
         } else {
             self.clear(&[kind]);
@@ -81,5 +102,28 @@ impl Report {
         self.status.released_at = None;
         self.status.ports = slots.iter().map(|s| Port::new(s.port, s.target.as_ref())).collect();
         self.status.summary = summary(&assign::ports(slots));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_message_becomes_several_notes_and_no_number_is_cut() {
+        let each = |text: fn(u16) -> String| String::from_iter((30_000..30_256).map(text));
+        let messages = [
+            each(|port| format!("Port {port} was lost. ")),
+            each(|port| format!("{port},")),
+            "é".repeat(999),
+        ];
+        for (message, end) in messages.into_iter().zip(['.', ',', 'é']) {
+            let notice = Notice::new(Reason::PortLost, message.trim_end().into(), true);
+            assert!(notice.notes().all(|note| note.len() <= MAX_NOTE && note.ends_with(end)));
+            assert_eq!(
+                String::from_iter(notice.notes()).replace(' ', ""),
+                message.replace(' ', "")
+            );
+        }
     }
 }

@@ -14,13 +14,13 @@ use super::{
 use crate::contract::{
     reason::Reason,
     resource::{
-        MANIFEST_AWAITED, NAMESPACE_MISSING, PASSTHROUGH_REFUSED, PORTS_PENDING, PREEMPTED,
-        PROMISE_BROKEN, Phase, READY, VARIABLES_MISSING, summary,
+        MANIFEST_AWAITED, NAMESPACE_MISSING, PAIR_REFUSED, PASSTHROUGH_REFUSED, PORTS_PENDING,
+        PREEMPTED, PROMISE_BROKEN, Phase, READY, VARIABLES_MISSING,
     },
 };
 
 /// A broken promise stays on the reservation for good, the latest first.
-fn confess(report: &mut Report, breaks: &[Break]) {
+fn record_broken_promises(report: &mut Report, breaks: &[Break]) {
     let Some(first) = breaks.first() else { return };
     let sentence = |broken: &Break| match broken.instead {
         Some(instead) => format!("Port {} was replaced by {instead}.", broken.promised),
@@ -62,15 +62,17 @@ pub fn waiting_for_manifest(
     } else {
         report.note(MANIFEST_AWAITED, Reason::Allocated, "The chain says that the lease is live.");
     }
-    confess(&mut report, &goal.breaks);
+    record_broken_promises(&mut report, &goal.breaks);
     report
 }
 
 /// The second condition stays, for a tenant who was told the old ports.
-pub fn preempted(reservation: &Reservation, held: &[u16], now: Timestamp) -> Report {
+pub fn preempted(reservation: &Reservation, now: Timestamp) -> Report {
     let mut report = Report::on(&reservation.status, now);
-    let message =
-        format!("Gave up {} to a lease that had no other ports to deploy on.", summary(held));
+    let message = format!(
+        "Gave up {} to a lease that had no other ports to deploy on.",
+        reservation.status.summary
+    );
     report.set_ports(Phase::Pending, &[]);
     report.set(READY, false, Reason::Preempted, message.clone());
     report.note(PREEMPTED, Reason::Preempted, &message);
@@ -82,12 +84,11 @@ fn shortage(reason: Reason, reservation: &Reservation, at: &Situation) -> String
     let Limits { per_owner, open_bids } = at.policy.limits;
     let why = match reason {
         Reason::OwnerLimit => {
-            format!("one owner's open bids may hold at most {per_owner} ports (--owner-port-limit)")
+            format!("one owner's open bids may have at most {per_owner} ports (--owner-port-limit)")
         }
         Reason::OpenBidLimit => {
-            format!("all open bids together may hold at most {open_bids} ports (--open-bid-share)")
+            format!("all open bids together may have at most {open_bids} ports (--open-bid-share)")
         }
-        Reason::HoldLimit => "holds may take at most a quarter of the cluster's IPs".to_owned(),
         _ => format!("too few of {} are free", at.ledger.range()),
     };
     format!("The bid needs {} of the ports, and {why}.", reservation.spec.count)
@@ -104,20 +105,23 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         report.set(READY, true, Reason::Allocated, message);
     } else {
         let message =
-            "The lease's Manifest cannot be read, so no port can be handed to its Services.";
+            "The lease's Manifest cannot be read, so no port can be written into its Services.";
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
     let lacks_variables = !at.state.bare_pods.is_empty() && !at.state.entries().is_empty();
     let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
     report.warn_while(lacks_variables, VARIABLES_MISSING, Reason::PodWithoutVariables, message);
-    let message = "A Service could not be given its promised ports within the webhook's time. \
-                   It runs on others until it has been moved.";
+    let message = "A Service runs on other ports than those promised, until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
     let is_stranded =
         stranded(reservation, at.state, at.policy).is_some_and(|[from, _]| from <= at.now);
     let message =
         "The Manifest has no Namespace. Unless it is deployed again, the ports will be released.";
     report.warn_while(is_stranded, NAMESPACE_MISSING, Reason::NamespaceGone, message);
+    let has_pairs = at.policy.pairing && at.state.entries().iter().any(|one| one.pair.is_some());
+    let message = "The namespace's ResourceQuota has no room for the second protocol of a port.";
+    let is_refused = has_pairs && !at.state.has_quota_for_pairs();
+    report.warn_while(is_refused, PAIR_REFUSED, Reason::PairRefused, message);
     let refusals = passthrough::refusals(at.state, &goal.slots, at.policy).join(" ");
     report.warn_while(
         !refusals.is_empty(),
@@ -125,7 +129,7 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         Reason::PassthroughRefused,
         &refusals,
     );
-    confess(&mut report, &goal.breaks);
+    record_broken_promises(&mut report, &goal.breaks);
     report
 }
 
@@ -175,14 +179,4 @@ pub fn duplicate(reservation: &Reservation, of: &str, stage: Stage, now: Timesta
     let message = format!("The bid already has the reservation {of}, so this one gets no ports.");
     report.set(READY, false, Reason::DuplicateBid, message);
     report
-}
-
-/// `None` if it already says so: the text of an error can differ each time.
-pub fn hold_failed(reservation: &Reservation, error: &str, now: Timestamp) -> Option<Report> {
-    if reservation.status.says(READY, Reason::HoldFailed) {
-        return None;
-    }
-    let mut report = Report::on(&reservation.status, now);
-    report.set(READY, false, Reason::HoldFailed, format!("The hold cannot be written: {error}"));
-    Some(report)
 }

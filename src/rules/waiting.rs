@@ -2,16 +2,12 @@
 //!
 //! Orders are cheap, so the open bids that come from the chain must also fit within limits. Won
 //! leases and other people's reservations neither count towards those nor are bound by them.
-//! All bids are bound by the limit on holds, each of which takes a cluster IP.
 
 use std::collections::{BTreeMap, HashMap};
 
 use jiff::Timestamp;
 
-use super::{
-    facts::{BidState, Limits},
-    holds::MOST_PORTS,
-};
+use super::facts::{BidState, Limits};
 use crate::{
     akash::id::LeaseName,
     contract::{
@@ -38,19 +34,20 @@ pub struct Share {
     /// Its place, and the number of ports that it lacks.
     wants: Option<(Place, usize)>,
     has: usize,
-    holds: usize,
     /// Its owner, if the limits apply to it.
     limited: Option<String>,
 }
 
 impl Share {
+    pub fn is_waiting(&self) -> bool {
+        self.wants.is_some()
+    }
+
     pub fn of(state: &BidState) -> Self {
-        let holds = state.holds.len().max(state.memory.claim.len().div_ceil(MOST_PORTS));
-        let Some(reservation) = state.reservation() else {
-            return Self { holds, ..Self::default() };
-        };
+        let Some(reservation) = state.reservation() else { return Self::default() };
         let (spec, status) = (&reservation.spec, &reservation.status);
-        let has = state.held().len().max(state.memory.claim.len()).max(status.promised().count());
+        let promising = state.memory.promising.as_ref().map_or(0, |status| status.ports.len());
+        let has = promising.max(status.promised().count());
         let lacks = usize::from(spec.count).saturating_sub(has);
         let waits = status.phase == Phase::Pending
             && spec.outcome != Some(Outcome::Closed)
@@ -60,7 +57,6 @@ impl Share {
                 .then_some(((reservation.created, reservation.arrival, reservation.lease), lacks)),
             limited: (reservation.from_chain && is_open(state)).then(|| spec.bid.owner.clone()),
             has,
-            holds,
         }
     }
 }
@@ -71,16 +67,12 @@ pub struct Line {
     /// The ports of each owner's limited bids, and their sum.
     open_by_owner: HashMap<String, usize>,
     open: usize,
-    holds: usize,
-    /// `None` if the cluster's range of IPs is not known.
-    pub most_holds: Option<usize>,
 }
 
 impl Line {
     /// Says whether this may have made it someone else's turn.
     pub fn replace(&mut self, old: &Share, new: &Share) -> bool {
         let open_before = self.open;
-        self.holds = self.holds + new.holds - old.holds;
         if let Some(owner) = &old.limited {
             self.open -= old.has;
             let left = self.open_by_owner.remove(owner).unwrap_or(0) - old.has;
@@ -96,7 +88,7 @@ impl Line {
         self.waiting.extend(new.wants.map(|(place, lacks)| (place, (lacks, new.limited.clone()))));
         // One who takes its turn leaves the others' turns as they were.
         let gave_way = old.wants.is_some() && new.has <= old.has;
-        (gave_way || self.open < open_before || new.holds < old.holds) && !self.waiting.is_empty()
+        (gave_way || self.open < open_before) && !self.waiting.is_empty()
     }
 
     /// Shares `free` ports out, oldest first, and says why each of the others must wait.
@@ -105,32 +97,26 @@ impl Line {
         mut free: usize,
         limits: Limits,
     ) -> impl Iterator<Item = (LeaseName, Result<(), Reason>)> {
-        let (mut open, mut holds, mut by_owner) = (self.open, self.holds_left(), HashMap::new());
+        let (mut open, mut by_owner) = (self.open, HashMap::new());
         self.waiting.iter().map(move |((_, _, name), (count, owner))| {
             let owned = owner.as_ref().map(|owner| {
                 let before = || self.open_by_owner.get(owner).copied().unwrap_or(0);
                 by_owner.entry(owner).or_insert_with(before)
             });
-            let needs = count.div_ceil(MOST_PORTS);
             let turn = match owned {
                 Some(owned) if *owned + count > limits.per_owner => Err(Reason::OwnerLimit),
                 _ if *count > free => Err(Reason::InsufficientPorts),
                 Some(_) if open + count > limits.open_bids => Err(Reason::OpenBidLimit),
-                _ if needs > holds => Err(Reason::HoldLimit),
                 owned => {
                     if let Some(owned) = owned {
                         (*owned, open) = (*owned + count, open + count);
                     }
-                    (free, holds) = (free - count, holds - needs);
+                    free -= count;
                     Ok(())
                 }
             };
             (*name, turn)
         })
-    }
-
-    fn holds_left(&self) -> usize {
-        self.most_holds.map_or(usize::MAX, |most| most.saturating_sub(self.holds))
     }
 
     /// A lease that is not in the line, such as one that lost a promised port, does not wait.
@@ -154,7 +140,7 @@ impl Line {
         let allowed = limits.map_or(free, |limits| {
             limits.open_bids.saturating_sub(self.open).min(limits.per_owner)
         });
-        allowed.min(free).min(self.holds_left().saturating_mul(MOST_PORTS)).min(MAX_COUNT.into())
+        allowed.min(free).min(MAX_COUNT.into())
     }
 }
 
@@ -162,7 +148,7 @@ impl Line {
 mod tests {
     use super::*;
     use crate::{
-        contract::reason::Reason::{HoldLimit, InsufficientPorts, OpenBidLimit, OwnerLimit},
+        contract::reason::Reason::{InsufficientPorts, OpenBidLimit, OwnerLimit},
         rules::fixtures::Scene,
     };
 
@@ -184,15 +170,6 @@ mod tests {
     fn the_oldest_that_fits_is_served_and_one_too_large_blocks_nobody() {
         let short = Err(InsufficientPorts);
         assert_eq!(turns(&line([9, 2, 2, 1].map(Scene::new)), 3), [short, Ok(()), short, Ok(())]);
-    }
-
-    #[test]
-    fn a_bid_waits_while_its_holds_would_be_too_many() {
-        let held = Scene::new(1).phase(Phase::Reserved, &[1]).hold(&[1], &[1]);
-        let mut line = line([held, Scene::new(17), Scene::new(9), Scene::new(1)]);
-        line.most_holds = Some(3);
-        assert_eq!(turns(&line, 99), [Err(HoldLimit), Ok(()), Err(HoldLimit)]);
-        assert_eq!(line.capacity(99, None), 16);
     }
 
     #[test]

@@ -24,7 +24,7 @@ fn files(path: PathBuf) -> Vec<PathBuf> {
 /// Fails if a file of `folder` has one of the words, outside its comments and its tests.
 fn forbid(folder: &str, words: &[impl AsRef<str>]) {
     let files = files(Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder));
-    for file in files.iter().filter(|file| !file.iter().any(|part| part == "simulation")) {
+    for file in &files {
         let text = std::fs::read_to_string(file).unwrap();
         let code = text.lines().take_while(|line| !line.ends_with("mod tests {"));
         for line in code.filter(|line| !line.trim_start().starts_with("//")) {

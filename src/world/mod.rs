@@ -4,45 +4,48 @@
 //! Every change to a bid's state goes through [`World::remember`], which keeps the ledger and the
 //! line in step by comparing it before and after.
 
+pub mod admission;
+#[cfg(test)]
+mod fixtures;
+#[cfg(test)]
+mod plan_tests;
 pub mod store;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
+    time::Duration,
 };
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
-use self::store::{Change, Store, key};
+use self::store::{Change, Store};
 use crate::{
     akash::id::{LeaseName, OrderId},
     contract::resource::Phase,
     rules::{
+        contest::{Rivals, contest},
         facts::{
-            BarePod, BidState, Limits, Manifest, Namespace, Policy, Refusal, Reservation, Role,
-            Service, Term,
+            BarePod, BidState, Limits, Manifest, Memory, Namespace, Policy, Quota, Reservation,
+            Role, Service, Term,
         },
-        goal::Situation,
+        goal::{Contest, Situation},
         ledger::{Ledger, Use},
         plan::release_order,
         pool::{PortState, pool},
         range::PortRange,
         redeploy::former_ports,
-        time::later,
+        time::{later, span},
         waiting::{Line, Share},
     },
 };
-
-/// How long a refused port is not picked, unless a Service turns up that explains the refusal.
-const QUARANTINE: SignedDuration = SignedDuration::from_secs(2);
-/// How long a refusal is remembered.
-const REFUSAL_MEMORY: SignedDuration = SignedDuration::from_secs(10);
 
 pub struct World {
     pub reservations: Store<Reservation>,
     pub services: Store<Service>,
     pub manifests: Store<Manifest>,
     pub namespaces: Store<Namespace>,
+    pub quotas: Store<Quota>,
     pub bare_pods: Store<BarePod>,
     states: HashMap<LeaseName, Box<BidState>>,
     nothing: BidState,
@@ -51,26 +54,19 @@ pub struct World {
     released: BTreeSet<((Timestamp, u64), LeaseName)>,
     ledger: Ledger,
     line: Line,
-    quarantine: HashMap<u16, Timestamp>,
-    /// By Service: how many ports the apiserver is about to choose for it, and until when.
-    set_aside: HashMap<String, (usize, Timestamp)>,
     /// Collected only while a controller takes it.
     work: Option<Work>,
     is_changed: bool,
     /// The time of the edit that is under way.
     pub now: Timestamp,
     pub term: Term,
-    /// The cluster's own range of NodePorts, if it is known.
-    pub cluster_range: Option<PortRange>,
-    /// How many NodePorts all Services have.
-    node_ports: usize,
 }
 
 /// What has changed since the controller last asked.
 #[derive(Debug, Default)]
 pub struct Work {
     pub changed: Vec<LeaseName>,
-    /// Ports came free, or someone left the line.
+    /// The number of free ports has changed, or someone left the line.
     pub line_moved: bool,
 }
 
@@ -81,6 +77,7 @@ impl World {
             services: Store::default(),
             manifests: Store::default(),
             namespaces: Store::default(),
+            quotas: Store::default(),
             bare_pods: Store::default(),
             states: HashMap::new(),
             nothing: BidState::default(),
@@ -88,14 +85,10 @@ impl World {
             released: BTreeSet::new(),
             ledger: Ledger::new(range),
             line: Line::default(),
-            quarantine: HashMap::new(),
-            set_aside: HashMap::new(),
             work: None,
             is_changed: false,
             now: Timestamp::UNIX_EPOCH,
             term: Term::default(),
-            cluster_range: None,
-            node_ports: 0,
         }
     }
 
@@ -123,39 +116,12 @@ impl World {
         pool(self.ledger.range(), self.states().map(|(_, state)| state), self.services())
     }
 
-    /// How many ports the apiserver has left to choose from.
-    pub fn room(&self) -> usize {
-        self.cluster_range
-            .as_ref()
-            .map_or(self.ledger.free(), |all| all.size().saturating_sub(self.node_ports))
-    }
-
-    /// Those of `ports` that no bid holds or claims.
-    pub fn unclaimed(&self, ports: impl IntoIterator<Item = u16>) -> Vec<u16> {
-        let claimed = self.states().flat_map(|(_, state)| [state.held(), state.claims()].concat());
-        let claimed: BTreeSet<_> = claimed.collect();
-        ports.into_iter().filter(|port| !claimed.contains(port)).collect()
-    }
-
-    /// Keeps `count` free ports from being picked, until the Service has been written.
-    pub fn set_aside(&mut self, service: String, count: usize, until: Timestamp) {
-        self.set_aside.insert(service, (count, until));
-        self.count_set_aside();
-    }
-
-    fn count_set_aside(&mut self) {
-        let count = self.set_aside.values().map(|(count, _)| count).sum();
-        if std::mem::replace(&mut self.ledger.set_aside, count) != count {
-            self.note(|work| work.line_moved = true);
+    pub fn set_cluster_range(&mut self, range: PortRange) {
+        if self.ledger.cluster_range() != Some(&range) {
+            self.ledger.set_cluster_range(range);
+            self.collect_work(self.work.is_some());
+            self.is_changed = true;
         }
-    }
-
-    pub fn limits_holds(&self) -> bool {
-        self.line.most_holds.is_some()
-    }
-
-    pub fn limit_holds(&mut self, most: usize) {
-        self.line.most_holds = Some(most);
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -190,9 +156,7 @@ impl World {
     ) -> Situation<'a> {
         let state = self.state(name);
         let turn = self.line.turn(name, state, self.ledger.free(), policy.limits);
-        let is_new = |bid: &&Arc<Reservation>| {
-            turn.is_ok() && bid.status.phase == Phase::Pending && state.holds.is_empty()
-        };
+        let is_new = |bid: &&Arc<Reservation>| turn.is_ok() && bid.status.phase == Phase::Pending;
         let recent = self
             .released
             .iter()
@@ -203,8 +167,57 @@ impl World {
         let former = state
             .reservation()
             .filter(is_new)
-            .and_then(|bid| former_ports(bid, released, &self.ledger));
-        Situation { state, ledger: &self.ledger, turn, former, policy, term: self.term, now }
+            .and_then(|bid| former_ports(bid, released, &self.ledger, now));
+        let (contested, term) = (self.contested(name, policy, now), self.term);
+        Situation { state, ledger: &self.ledger, turn, former, contested, policy, term, now }
+    }
+
+    /// The bid's promised ports that are not in its own Services, and not safe either.
+    pub fn doubtful(&self, name: LeaseName) -> impl Iterator<Item = u16> {
+        let (state, ledger) = (self.state(name), &self.ledger);
+        let promised = state.reservation().into_iter().flat_map(|found| found.status.promised());
+        promised.filter(|&port| {
+            let has_rival = ledger.uses(port, Use::Service) + ledger.uses(port, Use::Promise) > 1;
+            (has_rival || !ledger.exists(port)) && !state.has(port)
+        })
+    }
+
+    pub fn user_of(&self, port: u16) -> Option<&Arc<Service>> {
+        let has_it =
+            |found: &&Arc<Service>| found.has(port) || found.health_check_port == Some(port);
+        self.services().find(has_it)
+    }
+
+    fn contested(&self, name: LeaseName, policy: &Policy, now: Timestamp) -> Vec<(u16, Contest)> {
+        let judge = |port| {
+            if !self.ledger.exists(port) {
+                return Some((port, Contest::Lost));
+            }
+            let user = self.user_of(port).map(|service| {
+                (&**service, service.lease().map_or(&self.nothing, |lease| self.state(lease)))
+            });
+            let others =
+                self.states().filter(|(other, state)| *other != name && state.promises(port));
+            let rivals = Rivals { user, promised: others.map(|(_, state)| state).collect() };
+            Some((port, contest(port, self.state(name), &rivals, policy, now)?))
+        };
+        self.doubtful(name).filter_map(judge).collect()
+    }
+
+    /// Has the controller look at the other bids that are promised one of the ports that `name` took.
+    fn wake_rivals(&mut self, name: Option<LeaseName>, taken: &[u16]) {
+        let own = name.map(|name| self.state(name).claims()).unwrap_or_default();
+        let is_shared = |port: &&u16| {
+            self.ledger.uses(**port, Use::Promise) > u16::from(own.binary_search(port).is_ok())
+        };
+        let shared: Vec<_> = taken.iter().filter(is_shared).collect();
+        if !shared.is_empty() {
+            let is_rival = |(other, state): &(LeaseName, &BidState)| {
+                Some(*other) != name && shared.iter().any(|port| state.promises(**port))
+            };
+            let rivals: Vec<_> = self.states().filter(is_rival).map(|(other, _)| other).collect();
+            self.note(|work| work.changed.extend(rivals));
+        }
     }
 
     /// The Pending reservations that could have their ports now.
@@ -256,14 +269,14 @@ impl World {
         let state = self.states.entry(name).or_default();
         let (old_claims, old_share) = (state.claims(), Share::of(state));
         let result = change(state);
-        state.settle_transits();
+        state.settle();
         let (claims, share) = (state.claims(), Share::of(state));
         if **state == self.nothing {
             self.states.remove(&name);
         }
         if claims != old_claims {
-            self.ledger.take(&claims, Use::Claim);
-            self.give_back(&old_claims, Use::Claim);
+            self.recount(Use::Promise, &old_claims, &claims, old_share.is_waiting());
+            self.wake_rivals(Some(name), &claims);
         }
         if share != old_share && self.line.replace(&old_share, &share) {
             self.note(|work| work.line_moved = true);
@@ -271,65 +284,44 @@ impl World {
         result
     }
 
-    fn give_back(&mut self, ports: &[u16], by: Use) {
-        let free = self.ledger.free();
-        self.ledger.give_back(ports, by, self.now);
-        if self.ledger.free() > free {
+    /// Fewer free ports move the line too: a bid that no longer fits lets a smaller one go first.
+    /// Only one that takes `its_turn` leaves the others' turns as they were.
+    fn recount(&mut self, by: Use, old: &[u16], new: &[u16], its_turn: bool) {
+        let before = self.ledger.free();
+        self.ledger.take(new, by);
+        self.ledger.give_back(old, by, self.now);
+        if self.ledger.free() > before || (self.ledger.free() < before && !its_turn) {
             self.note(|work| work.line_moved = true);
         }
     }
 
-    /// Notes that the apiserver would not put `port` into the lease's hold.
-    pub fn refused(&mut self, name: LeaseName, port: u16, now: Timestamp) {
+    /// Notes that the apiserver will not give the ports out for `time`, whatever the Services say.
+    pub fn refuse(&mut self, ports: &[u16], time: Duration) {
+        self.ledger.refuse(ports, self.now, later(self.now, span(time)));
+    }
+
+    /// Drops what is remembered of a lease, once it has stopped mattering.
+    pub fn forget_old(&mut self, name: LeaseName) {
+        let now = self.now;
         self.remember(name, |state| {
-            match state.memory.refusals.iter_mut().find(|refusal| refusal.port == port) {
-                Some(refusal) => refusal.last = now,
-                None => state.memory.refusals.push(Refusal { port, first: now, last: now }),
+            let reserved = !state.reservations.is_empty();
+            state.memory.landings.retain(|landing| now < landing.until);
+            state.memory.moved.retain(|moved| reserved && now < moved.until);
+            if state.namespace.is_none() {
+                (state.memory.opened, state.memory.doubts_openings) = Default::default();
             }
         });
-        self.quarantine(port, later(now, QUARANTINE));
     }
 
-    /// Keeps a port that the apiserver refuses from counting as free, unless a Service explains it.
-    pub fn quarantine(&mut self, port: u16, until: Timestamp) {
-        if let Some(end) = self.quarantine.get_mut(&port) {
-            *end = until.max(*end);
-        } else if !self.ledger.in_service(port) {
-            self.quarantine.insert(port, until);
-            self.ledger.take(&[port], Use::Claim);
-            self.is_changed = true;
-        }
-    }
-
-    /// Ends the quarantines and the setting aside that are over, and says when the next one is.
-    pub fn end_quarantines(&mut self, now: Timestamp) -> Option<Timestamp> {
-        let over = self.quarantine.extract_if(|_, until| *until <= now).map(|(port, _)| port);
-        let over: Vec<_> = over.collect();
-        self.give_back(&over, Use::Claim);
-        self.set_aside.retain(|_, (_, until)| now < *until);
-        self.count_set_aside();
-        self.quarantine
-            .values()
-            .chain(self.set_aside.values().map(|(_, until)| until))
-            .min()
-            .copied()
-    }
-
-    /// Drops what the leader remembers of a lease, once it has stopped mattering.
-    pub fn forget_old(&mut self, name: LeaseName, now: Timestamp) {
-        self.remember(name, |state| {
-            let (held, reserved) = (state.held(), !state.reservations.is_empty());
-            state.memory.claim = Vec::new();
-            state.memory.repair_after.take_if(|after| *after <= now || !reserved);
-            state.memory.transits.retain(|transit| now < transit.until);
-            state.memory.opened.retain(|_| state.namespace.is_some());
-            state.memory.moved.retain(|moved| reserved && now < moved.until);
-            state.memory.refusals.retain(|refusal| {
-                reserved
-                    && !held.contains(&refusal.port)
-                    && now < later(refusal.last, REFUSAL_MEMORY)
+    /// At the start and the end of a term. Admissions go on under any leader.
+    pub fn forget_leading(&mut self) {
+        for name in Vec::from_iter(self.states.keys().copied()) {
+            self.remember(name, |state| {
+                let Memory { landings, admissions, gave_way_at, .. } =
+                    std::mem::take(&mut state.memory);
+                state.memory = Memory { landings, admissions, gave_way_at, ..Memory::default() };
             });
-        });
+        }
     }
 
     pub fn index_reservation(&mut self, (old, new): Change<Reservation>) {
@@ -364,27 +356,19 @@ impl World {
         let ports =
             |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
         let (old_ports, new_ports): (Vec<_>, Vec<_>) = (ports(&old), ports(&new));
-        let by = |service: &Option<Arc<Service>>| match service.as_deref() {
-            Some(Service { role: Role::Lease { .. }, .. }) => Use::Lease,
-            _ => Use::Service,
-        };
-        self.ledger.take(&new_ports, by(&new));
-        self.give_back(&old_ports, by(&old));
-        self.node_ports = (self.node_ports + new_ports.len()).saturating_sub(old_ports.len());
-        let explained = new_ports.into_iter().filter(|port| self.quarantine.remove(port).is_some());
-        self.ledger.give_back(&explained.collect::<Vec<_>>(), Use::Claim, self.now);
-
-        if let Some(new) = new.as_ref().filter(|_| !self.set_aside.is_empty()) {
-            self.set_aside.remove(&key(&new.namespace, &new.name));
-            self.count_set_aside();
-        }
+        let name = old.iter().chain(&new).find_map(|service| service.lease());
+        self.recount(Use::Service, &old_ports, &new_ports, false);
+        self.wake_rivals(name, &new_ports);
+        self.is_changed = true;
 
         // Both have one namespace and name, so they cannot belong to two leases.
-        let Some(name) = old.iter().chain(&new).find_map(|service| service.lease()) else { return };
+        let Some(name) = name else { return };
         self.change(name, |state| {
             if let Some(old) = old {
-                state.holds.retain(|hold| hold.name != old.name || old.number().is_none());
-                state.services.retain(|service| service.name != old.name || old.number().is_some());
+                let is_other =
+                    |one: &Arc<Service>| one.name != old.name || one.namespace != old.namespace;
+                state.holds.retain(is_other);
+                state.services.retain(is_other);
             }
             match new.as_ref().map(|new| &new.role) {
                 Some(Role::Hold { .. }) => {

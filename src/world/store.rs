@@ -76,6 +76,14 @@ impl<V> Store<V> {
         self.entries.get(key).map(|entry| entry.version)
     }
 
+    /// Of the objects that are present, and whose keys begin with `prefix`.
+    pub fn versions(&self, prefix: &str) -> impl Iterator<Item = (String, u64)> {
+        let entries = self.entries.iter().filter(move |(key, _)| key.starts_with(prefix));
+        entries.filter_map(|(key, entry)| {
+            entry.state.present().map(|_| (key.to_string(), entry.version))
+        })
+    }
+
     pub fn watched(&mut self, key: &str, version: u64, state: State<V>) -> Option<Change<V>> {
         self.watched = self.watched.max(version);
         let known = self.version(key).unwrap_or(0);

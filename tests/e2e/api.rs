@@ -11,7 +11,7 @@ async fn the_api_answers_for_each_phase_and_names_what_is_malformed() {
     let [bid, pending, unknown] = [1, 2, 3].map(Bid::new);
     site.reserve(&bid, 2).await;
     let expires = site.until_reason(&bid, "Reserved").await["status"]["expiresAt"].clone();
-    let expected = json!({"proposed_ports": [30000, 30001], "state": "Reserved", "expires_at": expires, "passthrough": false});
+    let expected = json!({"proposed_ports": [30002, 30003], "state": "Reserved", "expires_at": expires, "passthrough": false});
     assert_eq!(operator.until_answer(&bid, 200).await.body, expected);
 
     let escaped = format!("{}/bid-proposed-ports/{}/%31/1/1", operator.url(), bid.owner);
@@ -52,7 +52,7 @@ async fn the_api_answers_for_each_phase_and_names_what_is_malformed() {
     }
 
     site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
-    let expected = json!({"proposed_ports": [30000, 30001], "state": "Allocated", "expires_at": null, "passthrough": false});
+    let expected = json!({"proposed_ports": [30002, 30003], "state": "Allocated", "expires_at": null, "passthrough": false});
     until("it is allocated", || async {
         when(operator.ask(&bid).await, |answer| answer.body == expected)
     })

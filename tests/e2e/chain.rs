@@ -223,7 +223,7 @@ async fn a_miss_asks_the_node_within_bounds() {
 
     node.take_calls();
     let answers = join_all((0..20).map(|_| operator.ask(&young))).await;
-    assert!(answers.iter().all(|answer| answer.ports() == [30000, 30001]));
+    assert!(answers.iter().all(|answer| answer.ports() == [30038, 30039]));
     assert_eq!(node.take_calls(), ["Order", "Bid"]);
     assert_eq!(operator.ask(&leased).await.ports().len(), 3);
     for bid in [&old, &lost, &portless] {

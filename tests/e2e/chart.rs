@@ -73,13 +73,13 @@ async fn an_install_adopts_200_leases_and_neither_it_nor_an_upgrade_nor_an_unins
                  rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations,\
                  validatingadmissionpolicies,validatingadmissionpolicybindings";
     let left = site.kubectl(&["get", kinds, "-A", "-o", "name"], "").await.ok();
-    assert!(!left.contains("akash-port") && !left.contains("service/h-"), "{left}");
+    assert!(!left.contains("akash-port"), "{left}");
     assert_eq!(site.kube.list(RESERVATIONS).await.len(), 201);
 
     site.helm("install", &[]).await.ok();
     let pods = Pods::new(&site).await;
-    let _operator = pods.start(&site).await;
-    site.until_held(&open, &promised).await;
+    let operator = pods.start(&site).await;
+    assert_eq!(operator.ask(&open).await.ports(), promised);
     assert!(before == state().await, "a lease's Service or pod changed");
     site.check().await;
 }
@@ -135,7 +135,7 @@ async fn the_operator_has_only_the_rights_that_it_needs_and_its_pods_are_restric
 }
 
 #[tokio::test]
-async fn the_operator_may_write_only_to_holds_and_leases_and_nobody_else_is_affected() {
+async fn the_operator_may_write_only_where_it_must_and_nobody_else_is_affected() {
     let site = Site::with_chart(&[]).await;
     let bid = Bid::new(1);
     site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
@@ -144,8 +144,10 @@ async fn the_operator_may_write_only_to_holds_and_leases_and_nobody_else_is_affe
         let user = format!("--as=system:serviceaccount:akash-services:{account}");
         site.kubectl(&Vec::from_iter(line.split(' ').chain([&*user])), stdin).await
     };
-    let (operator, confined) =
-        ("akash-port-operator", "may write only to its holds and in leases' namespaces");
+    let (operator, confined) = (
+        "akash-port-operator",
+        "may write only in its own namespace for ports and in leases' namespaces",
+    );
     let patch = |namespace: &str, name| {
         format!(r#"patch service {name} -n {namespace} -p {{"metadata":{{"labels":{{"a":"b"}}}}}}"#)
     };
@@ -197,7 +199,6 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
     let (bid, apps) = (Bid::new(1), bew_and_web());
     site.reserve(&bid, 2).await;
     let mut service = site.provider.first_service(&bid, &apps).await;
-    let hold = site.kube.get(&bid.hold_path()).await.unwrap();
 
     service["metadata"]["namespace"] = json!(bid.namespace());
     let request = json!({
@@ -220,7 +221,7 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
         let answer = post(path).await;
         assert_eq!((answer.status, answer.body), (404, json!("")), "{path}");
     }
-    assert_eq!(site.kube.get(&bid.hold_path()).await.unwrap(), hold);
+    assert!(!operator.admin("/metrics").await.body.as_str().unwrap().contains("kind=\"service\""));
 
     // The same request is a good one, given the path that only the apiserver knows.
     let config = site.kube.get(CONFIG).await.unwrap();
@@ -308,6 +309,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
         ("bidTTL=15", "bidTTL"),
         ("node=http://node:26657", "set both node"),
         ("api.auth=owner", "needs node"),
+        ("webhookTimeoutSeconds.pods=0", "pods"),
         ("log.format=xml", "format"),
         ("serviceCIDR=10.0.0.0", "serviceCIDR"),
         ("api.ingress.enabled=true", "set api.hostname"),
@@ -334,6 +336,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
         "holdNamespace": "elsewhere",
         "publicHost": PUBLIC_HOST,
         "protocolPairs": false,
+        "webhookTimeoutSeconds": {"services": 1},
         "serviceCIDR": "10.43.0.0/16",
         "log": {"format": "json"},
         "tls": {"existingSecret": "mine"},
@@ -394,8 +397,12 @@ async fn bad_values_are_refused_and_every_option_installs() {
     }
     launch.args.iter_mut().for_each(|arg| *arg = arg.replace("=/tls/", "="));
     let operator = launch.start(&site).await;
-    assert_eq!(site.reserve(&Bid::new(1), 1).await, [31000]);
-    assert_eq!(site.kube.list("/api/v1/namespaces/elsewhere/services").await.len(), 1);
+    assert_eq!(site.reserve(&Bid::new(1), 1).await, [31009]);
+    assert_eq!(operator.admin("/state").await.body["clusterRange"], "30000-32767");
+    assert_eq!(
+        numbers(&site.kube.get(CONFIG).await.unwrap()["webhooks"], "timeoutSeconds"),
+        [1, 2]
+    );
     for line in operator.process.log().lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string(), "{line}");
     }

@@ -139,7 +139,7 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
     let show = ["show", &url, "--owner", &bid.owner, "--dseq", "1"];
     site.akash_ports(&show).await.refused("Unauthorized");
     let shown = site.akash_ports(&[&show[..], &["--token", token("status")]].concat()).await;
-    assert!(shown.stderr.is_empty() && shown.ok().contains("provider.example.com:30000"));
+    assert!(shown.stderr.is_empty() && shown.ok().contains("provider.example.com:30009"));
     assert!(
         site.akash_ports(&[&show[..], &["--token", token("full")]].concat())
             .await

@@ -13,7 +13,7 @@ async fn promised_ports_are_written_into_the_services_and_released_after_them() 
     let site = Site::start(RANGE).await;
     let operator = site.operator(OURS).start(&site).await;
     let bid = Bid::new(1);
-    assert_eq!(site.reserve(&bid, 4).await, [30000, 30001, 30002, 30003]);
+    assert_eq!(site.reserve(&bid, 4).await, [30006, 30007, 30008, 30009]);
     let apps = [
         app("bew").tcp(80, 8080),
         app("db").local(5432),
@@ -21,12 +21,12 @@ async fn promised_ports_are_written_into_the_services_and_released_after_them() 
     ];
 
     site.provider.send_manifest(&bid, &apps).await.unwrap();
-    let allocated = site.until_allocated(&bid, &[30000, 30001, 30002, 30003]).await;
+    let allocated = site.until_allocated(&bid, &[30006, 30007, 30008, 30009]).await;
     let expected = json!([
-        {"port": 30000, "service": "bew", "servicePort": 8080, "containerPort": 80, "protocol": "TCP"},
-        {"port": 30001, "service": "web", "servicePort": 53, "containerPort": 53, "protocol": "UDP"},
-        {"port": 30002, "service": "web", "servicePort": 8081, "containerPort": 81, "protocol": "TCP"},
-        {"port": 30003},
+        {"port": 30006, "service": "bew", "servicePort": 8080, "containerPort": 80, "protocol": "TCP"},
+        {"port": 30007, "service": "web", "servicePort": 53, "containerPort": 53, "protocol": "UDP"},
+        {"port": 30008, "service": "web", "servicePort": 8081, "containerPort": 81, "protocol": "TCP"},
+        {"port": 30009},
     ]);
     assert_eq!(allocated["status"]["ports"], expected);
     assert_eq!(
@@ -35,9 +35,8 @@ async fn promised_ports_are_written_into_the_services_and_released_after_them() 
     );
 
     site.provider.deploy(&bid, &apps).await.unwrap();
-    site.until_ports(&bid.service_path("bew"), &[30000]).await;
-    site.until_ports(&bid.service_path("web"), &[30001, 30002]).await;
-    site.until_held(&bid, &[30003]).await;
+    site.until_ports(&bid.service_path("bew"), &[30006]).await;
+    site.until_ports(&bid.service_path("web"), &[30007, 30008]).await;
     site.check().await;
 
     // While a Service of the closed lease lingers, its port goes to nobody.
@@ -80,9 +79,8 @@ async fn a_lease_without_a_reservation_gets_one_and_keeps_its_ports() {
     site.kube.delete(&old.reservation_path()).await.unwrap();
     site.until_allocated(&old, &before.ports()).await;
 
-    // A failed deploy deletes the Namespace too, so that is no close. Ports outside our range are held.
+    // A failed deploy deletes the Namespace too, so that is no close. Ports outside our range stay promised.
     site.kube.delete(&old.namespace_path()).await.unwrap();
-    site.until_held(&old, &before.ports()).await;
     site.until_gone(&old.namespace_path()).await;
     site.provider.deploy(&old, &bew_and_web()).await.unwrap();
     site.until_ports(&old.service_path("web"), &before.ports()[1..]).await;
@@ -119,10 +117,10 @@ async fn an_update_that_resets_a_port_is_repaired() {
     let bid = Bid::new(1);
     site.reserve(&bid, 2).await;
     site.provider.deploy(&bid, &[app("web").tcp(90, 0)]).await.unwrap();
-    site.until_ports(&bid.service_path("web"), &[30000]).await;
+    site.until_ports(&bid.service_path("web"), &[30008]).await;
 
     site.provider.deploy(&bid, &[app("web").tcp(22, 0).tcp(90, 0)]).await.unwrap();
-    site.until_ports(&bid.service_path("web"), &[30001, 30000]).await;
+    site.until_ports(&bid.service_path("web"), &[30009, 30008]).await;
     assert!(site.until_event(&bid, "PortRepaired").await.contains("web-np"));
     site.check().await;
 }
@@ -141,7 +139,7 @@ async fn a_port_that_has_been_wrong_for_too_long_is_adopted_and_reported() {
     let adopted = site.until_allocated(&bid, &deployed.ports()).await;
     assert_eq!(condition(&adopted, "PromiseBroken")["reason"], "RepairTooLate");
     let note = site.until_event(&bid, "RepairTooLate").await;
-    assert_eq!(note, format!("Port 30000 was replaced by {}.", deployed.ports()[0]));
+    assert_eq!(note, format!("Port 30009 was replaced by {}.", deployed.ports()[0]));
     let service = site.kube.get(&bid.service_path("web")).await.unwrap();
     assert_eq!(service["spec"], deployed.0["web"]["spec"]);
     site.check().await;

@@ -12,12 +12,12 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
     let [leased, held, robbed, closed, pending] = [1, 2, 3, 4, 5].map(Bid::new);
     site.reserve(&leased, 2).await;
     site.provider.deploy(&leased, &bew_and_web()).await.unwrap();
-    site.until_allocated(&leased, &[30005, 30006]).await;
+    site.until_allocated(&leased, &[30013, 30014]).await;
     site.reserve(&held, 1).await;
     site.reserve(&robbed, 1).await;
     site.reserve(&closed, 1).await;
     site.decide(&closed, "Closed").await;
-    site.until_gone(&closed.hold_path()).await;
+    site.until_reason(&closed, "BidClosed").await;
     site.request(&pending, 50, None).await;
     site.until_event(&pending, "InsufficientPorts").await;
     let counters = [
@@ -36,8 +36,7 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
     assert!(site.akash_ports(&["check"]).await.ok().contains("the webhook answers"));
 
     operator.stop().await;
-    site.kube.delete(&robbed.hold_path()).await.unwrap();
-    site.kube.post(STRANGERS, &stranger("thief", &[30008])).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("thief", &[30011])).await.unwrap();
     let found = site.akash_ports(&["check", "--patience", "0", "-o", "json"]).await;
     let findings: Value = serde_json::from_str(&found.stdout).unwrap();
     let reasons: Vec<_> =
@@ -56,18 +55,18 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
     );
     let map = site.akash_ports(&["pool"]).await.ok();
     assert!(
-        map.contains("\n30000      LLhx.h....\n")
+        map.contains("\n30000      ....h.xhLL\n")
             && map.ends_with(". free 5   h held 2   L leased 2   x foreign 1\n"),
         "{map}"
     );
     let who = async |port| site.akash_ports(&["pool", port]).await.ok();
-    let web = who("30006").await;
+    let web = who("30014").await;
     assert!(
         web.contains("is leased") && web.contains("/web-np") && web.contains(&leased.order()),
         "{web}"
     );
-    assert!(who("30007").await.contains(&held.namespace()));
-    assert_eq!(who("30008").await, "Port 30008 is foreign.\n  Service      default/thief\n");
+    assert!(who("30012").await.contains(&held.namespace()));
+    assert_eq!(who("30011").await, "Port 30011 is foreign.\n  Service      default/thief\n");
     assert_eq!(who("30001").await, "Port 30001 is free, outside the operator's range.\n");
     site.check().await;
 }

@@ -22,13 +22,17 @@ async fn a_pair_that_an_unseen_update_broke_comes_back_and_a_service_that_had_no
     site.until_pod(&single, "web").await;
 
     let launch = site.operator(OURS).with_webhooks();
-    let released = Launch { programs: release_0_1_0().join("bin"), ..launch.clone() };
-    for (launch, bid) in [(&released, &old), (&launch, &new)] {
+    for bid in [&old, &new] {
         let operator = launch.start(&site).await;
         let port = site.reserve(bid, 2).await[0];
         assert_eq!(deploy(bid).await, [port, port]);
         site.until_pod(bid, "web").await;
         operator.stop().await;
+        if bid == &old {
+            // As 0.1.0 made it.
+            let no_intent = json!({"metadata": {"annotations": null}});
+            site.kube.patch(&bid.service_path("web"), &no_intent).await.unwrap();
+        }
         // The provider starts first, as it may after a reboot.
         assert_eq!(deploy(bid).await, [port]);
         let read_before = site.kube.get(&bid.service_path("web")).await.unwrap();
@@ -93,7 +97,7 @@ async fn a_restored_lease_gets_its_own_ports_back_or_reports_those_that_are_take
         site.until_allocated(bid, &promised).await;
     }
     site.decide(&Bid::new(0), "Closed").await;
-    site.until_held(&Bid::new(0), &[]).await;
+    site.until_reason(&Bid::new(0), "BidClosed").await;
     operator.stop().await;
 
     let mut backups = Vec::new();
@@ -109,7 +113,7 @@ async fn a_restored_lease_gets_its_own_ports_back_or_reports_those_that_are_take
             site.kube.post(collection, object).await.unwrap();
         }
     };
-    site.kube.post(STRANGERS, &stranger("squatter", &[30004])).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("squatter", &[30014])).await.unwrap();
     restore(&backups[0]).await;
     restore(&backups[1]).await;
     let [free, robbed, late] = &bids;
@@ -120,7 +124,7 @@ async fn a_restored_lease_gets_its_own_ports_back_or_reports_those_that_are_take
     site.until_allocated(late, &[]).await;
     restore(&backups[2][1..]).await;
     for (bid, [bew, web]) in
-        [(free, [30002, 30003]), (robbed, [random, 30005]), (late, [30006, 30007])]
+        [(free, [30016, 30017]), (robbed, [random, 30015]), (late, [30012, 30013])]
     {
         site.until_ports(&bid.service_path("bew"), &[bew]).await;
         site.until_ports(&bid.service_path("web"), &[web, web]).await;
@@ -129,7 +133,7 @@ async fn a_restored_lease_gets_its_own_ports_back_or_reports_those_that_are_take
                 .clone();
         assert_eq!(
             broken,
-            json!((bid == robbed).then(|| format!("Port 30004 was replaced by {random}.")))
+            json!((bid == robbed).then(|| format!("Port 30014 was replaced by {random}.")))
         );
     }
     site.check().await;

@@ -1,4 +1,4 @@
-//! What open bids hold never stands in the way of a lease that is paid for.
+//! What open bids are promised never stands in the way of a lease that is paid for.
 
 use serde_json::{Value, json};
 
@@ -29,21 +29,25 @@ async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
     }
     site.decide(&bids[39], "Won").await;
     site.until_reason(&bids[39], "Allocated").await;
-    let pending = async || {
-        Vec::from_iter(
-            (0..).zip(phases(&site, &bids).await).filter(|(_, p)| p == "Pending").map(|(n, _)| n),
-        )
+    let until_pending = async |expected: &[usize]| {
+        let pending = || async {
+            let pending = (0..).zip(phases(&site, &bids).await).filter(|(_, p)| p == "Pending");
+            when(Vec::from_iter(pending.map(|(n, _)| n)), |pending| pending == expected)
+        };
+        until("those bids have given way", pending).await;
     };
 
     let lease = Bid::new(100);
     let mut born = site.provider.deploy(&lease, &spread(3, 1)).await.unwrap().ports();
     born.sort_unstable();
-    assert_eq!((born, pending().await), (vec![30000, 30001, told[38]], vec![38]));
+    assert_eq!(born, [30000, 30001, told[38]]);
+    until_pending(&[38]).await;
     assert!(site.until_event(&bids[38], "Preempted").await.contains(&told[38].to_string()));
     operator.until_refusal(&bids[38], 503, "Preempted").await;
 
     let balancer = site.kube.post(&lease.services_path(), &leased_ip(443)).await.unwrap();
-    assert_eq!((node_ports(&balancer), pending().await), (vec![told[37]], vec![37, 38]));
+    assert_eq!(node_ports(&balancer), [told[37]]);
+    until_pending(&[37, 38]).await;
 
     // Its own port is not enough for it. Nobody gives way to a Service that is no lease's.
     let born = site.provider.deploy(&bids[0], &spread(2, 1)).await.unwrap().ports();
@@ -53,7 +57,7 @@ async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
     // Nor to one that all the open bids together could not help.
     let refusal = site.provider.deploy(&Bid::new(101), &spread(36, 1)).await.unwrap_err();
     assert!(refusal.message.contains("range is full"), "{refusal:?}");
-    assert_eq!(pending().await, [36, 37, 38]);
+    until_pending(&[36, 37, 38]).await;
     assert_eq!(operator.metric(r#"akash_ports_refusals_total{reason="Preempted"}"#).await, 3.0);
 
     site.provider.close(&lease).await.unwrap();
@@ -64,27 +68,19 @@ async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
 }
 
 #[tokio::test]
-async fn a_deploy_does_not_count_on_ports_that_the_apiserver_leaked() {
-    let site = Site::start("30000-30006").await;
-    let operator = site.operator("30000-30006").with_webhooks().start(&site).await;
+async fn no_write_and_no_promise_counts_on_ports_that_the_apiserver_leaked() {
+    let site = Site::start("30000-30008").await;
+    let operator = site.operator("30000-30008").with_webhooks().start(&site).await;
     let [older, newer, lease] = [1, 2, 3].map(Bid::new);
-    assert_eq!(site.reserve(&older, 2).await, [30000, 30001]);
+    site.leak(&[30000, 30001, 30008]).await;
+    assert_eq!(site.reserve(&older, 2).await, [30005, 30006]);
     let told = site.reserve(&newer, 3).await;
-    site.leak(&[30005, 30006]).await;
+    assert_eq!(site.fill_range().await, [30007]);
 
-    // While the Service is on its way, no bid may have the one port that is left for it.
-    let (hook, url) = (Hook::after_ours(&site).await, format!("{}/capacity", operator.url()));
-    let (sender, mut capacities) = tokio::sync::mpsc::unbounded_channel();
-    hook.judge(move |_| {
-        let (sender, url) = (sender.clone(), url.clone());
-        async move { sender.send(http_get(&url).await.body["available"].take()).is_ok() }
-    });
-    let service = site.provider.first_service(&lease, &spread(1, 1)).await;
-    let born = node_ports(&site.kube.post(&lease.services_path(), &service).await.unwrap());
+    let born = site.provider.deploy(&lease, &spread(1, 1)).await.unwrap().ports();
     assert!(told.contains(&born[0]), "{born:?}");
-    assert_eq!(capacities.recv().await.unwrap(), 2);
     site.until_event(&newer, "Preempted").await;
-    assert_eq!(site.held(&older).await, [30000, 30001]);
+    assert_eq!(operator.ask(&older).await.ports(), [30005, 30006]);
 }
 
 #[tokio::test]
@@ -100,42 +96,6 @@ async fn open_bids_give_way_also_if_the_apiserver_fails_every_dry_run() {
     site.provider.deploy(&lease, &spread(2, 1)).await.unwrap();
     site.until_event(&open, "Preempted").await;
     assert!(proxy.take_calls().iter().any(is_asking));
-    site.check().await;
-}
-
-#[tokio::test]
-async fn holds_take_a_quarter_of_the_cluster_ips_at_most() {
-    let settings = Settings { cluster_ips: Some("127.96.0.0/26"), ..Settings::new("30000-30999") };
-    let site = Site::on(settings).await.with_crds().await;
-    let operator = site.operator("30000-30999").with_webhooks().start(&site).await;
-    let bids = Vec::from_iter((0..70).map(Bid::new));
-    for bid in &bids {
-        site.request(bid, 1, None).await;
-    }
-    let is_judged = |phases: &Vec<Value>| !phases.contains(&Value::Null);
-    until("all are judged", || async { when(phases(&site, &bids).await, is_judged) }).await;
-    site.provider
-        .deploy(&Bid::new(100), &[app("db").local(5432), app("web").tcp(81, 0)])
-        .await
-        .unwrap();
-
-    let count = async |expected: usize| {
-        site.until(HOLDS, |holds| items(&holds["items"]).len() == expected).await
-    };
-    count(15).await;
-    let available = async |operator: &Operator| {
-        http_get(&format!("{}/capacity", operator.url())).await.body["available"].take()
-    };
-    assert_eq!(available(&operator).await, 0);
-    assert!(
-        site.until_event(&bids[15], "HoldLimit").await.contains("a quarter of the cluster's IPs")
-    );
-    site.decide(&bids[0], "Closed").await;
-    site.until_reason(&bids[15], "Reserved").await;
-
-    let operator = operator.kill().args(&["--service-cidr", "10.0.0.0/25"]).start(&site).await;
-    count(31).await;
-    assert_eq!(available(&operator).await, 0);
     site.check().await;
 }
 
@@ -164,6 +124,10 @@ async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
     assert_eq!(operator.ask(&idle).await.ports(), promised);
     site.provider.deploy(&lease, &spread(3, 1)).await.unwrap();
     site.until_reason(&idle, "Preempted").await;
+    assert!(
+        site.until_pod(&lease, "s000").await["metadata"]["labels"]["ports.akash.network/variables"]
+            .is_string()
+    );
 
     // Its manifest makes it a paid lease again.
     site.until_reason(&next, "Reserved").await;
@@ -193,10 +157,9 @@ async fn a_manifest_that_outlives_its_namespace_gives_its_ports_up_unless_the_le
 
     site.until_event(&left, "NamespaceGone").await;
     let released = site.until_reason(&left, "LeaseAbandoned").await;
-    site.until_held(&left, &[]).await;
     site.until_gone(&live.namespace_path()).await;
     until_seconds_after(&released["status"]["releasedAt"], 2).await;
-    site.until_held(&live, &kept).await;
+    site.until_allocated(&live, &kept).await;
     assert_eq!(site.provider.deploy(&left, &bew_and_web()).await.unwrap().ports(), promised);
     site.until_allocated(&left, &promised).await;
     site.check().await;
@@ -205,17 +168,7 @@ async fn a_manifest_that_outlives_its_namespace_gives_its_ports_up_unless_the_le
 #[tokio::test]
 async fn deploys_that_come_together_do_not_count_on_the_same_free_ports() {
     let site = Site::start("30000-30139").await;
-    let proxy = Proxy::start(&site).await;
-    // Nor does it matter that the start could not learn the cluster's range.
-    proxy.spoil(|call| {
-        if call.method == "POST" && call.path == HOLDS { Fault::Refuse(500) } else { Fault::None }
-    });
-    let _operator = site.operator("30100-30139").with_webhooks().through(&proxy).start(&site).await;
-    proxy.take_calls();
-    proxy.heal();
-    let probes =
-        |calls: &Vec<Call>| calls.iter().any(|call| call.method == "POST" && call.path == HOLDS);
-    until("it asks again", || async { when(proxy.take_calls(), probes) }).await;
+    let _operator = site.operator("30100-30139").with_webhooks().start(&site).await;
     for bid in (0..4).map(Bid::new) {
         site.reserve(&bid, 10).await;
     }

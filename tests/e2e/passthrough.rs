@@ -112,7 +112,7 @@ async fn what_cannot_have_it_keeps_its_container_port_and_the_reservation_says_w
     let asks =
         |list| app("game").tcp(7777, 0).env("AKASH_PORT_PASSTHROUGH", list).env("KEY", SECRET);
     let cases = [
-        (asks("7777").local(30000), "another of the container's ports"),
+        (asks("7777").local(30018), "another of the container's ports"),
         (asks("7777").local(7777), "to the lease's other services"),
         (asks("7777").tcp(7777, 80), "by hostname"),
         (asks("7777").udp(7777, 7778), "under two numbers"),
@@ -156,12 +156,8 @@ async fn our_policy_exists_only_beside_the_providers() {
 #[tokio::test]
 async fn after_a_broken_promise_the_service_the_policy_and_the_pod_all_move_to_the_new_port() {
     let site = Site::start(RANGE).await;
-    let operator = site
-        .operator(OURS)
-        .with_webhooks()
-        .args(&["--eviction-pause", "100ms", "--transit-window", "1s"])
-        .start(&site)
-        .await;
+    let operator =
+        site.operator(OURS).with_webhooks().args(&["--eviction-pause", "100ms"]).start(&site).await;
     let (bid, on) = (Bid::new(1), game(Some("7777")));
     let lost = site.reserve(&bid, 2).await[0];
     site.provider.deploy(&bid, &on).await.unwrap();
@@ -194,5 +190,27 @@ async fn a_tenant_may_give_a_default_for_other_providers_and_later_pin_the_outsi
 
     let pinned = site.provider.deploy(&bid, &[app("game").tcp(port, 7777)]).await.unwrap();
     assert_eq!((targets(&pinned.0["game"]), pinned.ports()), (vec![port], vec![port]));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn our_policy_goes_even_if_the_leader_dies_just_after_passthrough_is_turned_off() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 3).await[0];
+    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+
+    let is_its_delete =
+        |call: &Call| call.method == "DELETE" && call.path.contains("networkpolicies");
+    proxy.spoil(move |call| if is_its_delete(call) { Fault::Hang } else { Fault::None });
+    site.provider.deploy(&bid, &game(None)).await.unwrap();
+    proxy.until_a_call_hangs().await;
+    let launch = operator.kill();
+    proxy.heal();
+    let _operator = launch.start(&site).await;
+    until_leading_to(&site, &bid, 7777).await;
     site.check().await;
 }

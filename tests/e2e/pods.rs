@@ -20,7 +20,7 @@ async fn the_first_pod_knows_the_ports_that_the_services_then_get() {
     let [reserved, unreserved] = [1, 2].map(Bid::new);
     site.reserve(&reserved, 3).await;
 
-    for (bid, seed, vault) in [(&reserved, 30000, 30001), (&unreserved, 30003, 30004)] {
+    for (bid, seed, vault) in [(&reserved, 30017, 30018), (&unreserved, 30015, 30016)] {
         // Here the pod surely comes before any Service.
         let version = site.provider.begin(bid, &apps).await;
         site.until_served(&format!("{}/serviceaccounts/default", bid.namespace_path())).await;
@@ -84,14 +84,14 @@ async fn a_pod_made_while_the_operator_was_down_is_left_running_and_reported() {
         condition(found, "VariablesMissing")["status"] == "True"
     })
     .await;
-    site.until_ports(&bid.service_path("web"), &[30000]).await;
+    site.until_ports(&bid.service_path("web"), &[30019]).await;
     assert_eq!(site.until_pod(&bid, "web").await, pod);
 
     let name = pod["metadata"]["name"].as_str().unwrap();
     site.kube.delete(&format!("{}/pods/{name}", bid.namespace_path())).await.unwrap();
     assert!(
         environment(&site.until_pod(&bid, "web").await)
-            .contains(&"AKASH_EXTERNAL_PORT_81=30000".into())
+            .contains(&"AKASH_EXTERNAL_PORT_81=30019".into())
     );
     site.until(&bid.reservation_path(), |found| condition(found, "VariablesMissing").is_null())
         .await;

@@ -13,7 +13,7 @@ const OURS: &str = "30000-30019";
 async fn a_kill_at_any_write_loses_doubles_and_changes_no_port() {
     let site = Site::start(RANGE).await;
     let proxy = Proxy::start(&site).await;
-    let launch = site.operator(OURS).args(&["--transit-window", "1s"]).through(&proxy);
+    let launch = site.operator(OURS).through(&proxy);
     let mut operator = Some(launch.start(&site).await);
     for round in 0.. {
         let (fault, mut writes) = ([Fault::Hang, Fault::HangReply][round % 2], 0..);
@@ -36,7 +36,7 @@ async fn a_kill_at_any_write_loses_doubles_and_changes_no_port() {
         let bid = Bid::new(round as u64);
         tokio::select! { () = life_of_a_lease(&site, &bid) => {}, () = killer => {} }
         if !killed {
-            assert!(round >= 20, "a life has only {} writes", round / 2);
+            assert!(round >= 12, "a life has only {} writes", round / 2);
             break;
         }
         operator.as_ref().unwrap().until_ready().await;
@@ -51,12 +51,10 @@ async fn life_of_a_lease(site: &Site, bid: &Bid) {
     site.provider.deploy(bid, &bew_and_web()).await.unwrap();
     site.until_ports(&bid.service_path("bew"), &promised[..1]).await;
     site.until_ports(&bid.service_path("web"), &promised[1..2]).await;
-    site.until_held(bid, &promised[2..]).await;
     site.provider.close(bid).await.unwrap();
     // Sooner than the namespace controller would.
     site.kube.delete(&bid.services_path()).await.unwrap();
     let released = site.until_reason(bid, "LeaseClosed").await;
-    site.until_gone(&bid.hold_path()).await;
     assert_eq!((ports(&released), condition(&released, "PromiseBroken")), (promised, &Value::Null));
 }
 
@@ -64,42 +62,68 @@ async fn life_of_a_lease(site: &Site, bid: &Bid) {
 async fn what_happened_while_the_operator_was_down_is_put_right() {
     let site = Site::start(RANGE).await;
     let operator = site.operator(OURS).start(&site).await;
-    let [late, unheld, robbed, deleted, restored] = [1, 2, 3, 4, 5].map(Bid::new);
-    for bid in [&late, &unheld, &robbed, &deleted, &restored] {
+    let [late, untouched, robbed, deleted] = [1, 2, 3, 4].map(Bid::new);
+    for bid in [&late, &untouched, &robbed, &deleted] {
         site.reserve(bid, 2).await;
     }
     let launch = operator.kill();
 
     site.edit_spec(&late, json!({"ttlSeconds": 1})).await;
     site.provider.deploy(&late, &bew_and_web()).await.unwrap();
-    site.kube.delete(&unheld.hold_path()).await.unwrap();
-    site.kube.delete(&robbed.hold_path()).await.unwrap();
-    site.kube.post(STRANGERS, &stranger("thief", &[30004])).await.unwrap();
+    site.steal(&[30014]).await;
     site.kube.delete(&deleted.reservation_path()).await.unwrap();
-    // A restore from backup makes it anew, without its status.
-    site.kube.delete(&restored.reservation_path()).await.unwrap();
-    site.request(&restored, 2, None).await;
-    // A new bid must not be given the ports that are about to be held again.
-    site.request(&Bid::new(6), 2, None).await;
-    let created =
-        site.kube.get(&late.reservation_path()).await.unwrap()["metadata"]["creationTimestamp"]
-            .clone();
-    until_seconds_after(&created, 1).await;
-    site.akash_ports(&["check", "--patience", "0"]).await.refused("PortNotHeld: port 30002");
+    site.request(&Bid::new(5), 2, None).await;
+    let created = site.kube.get(&late.reservation_path()).await.unwrap()["metadata"].take();
+    until_seconds_after(&created["creationTimestamp"], 1).await;
+    site.akash_ports(&["check", "--patience", "0"]).await.refused("PortNotHeld: port 30014");
 
     let operator = launch.start(&site).await;
-    site.until_ports(&late.service_path("web"), &[30001]).await;
-    site.until_held(&unheld, &[30002, 30003]).await;
-    site.until_gone(&deleted.hold_path()).await;
-    assert_eq!(ports(&site.until_reason(&restored, "Reserved").await), [30008, 30009]);
-
+    site.until_ports(&late.service_path("web"), &[30019]).await;
+    assert_eq!(operator.ask(&untouched).await.ports(), [30016, 30017]);
+    site.until_reason(&Bid::new(5), "Reserved").await;
     let note = site.until_event(&robbed, "PortLost").await;
     let now = operator.until_answer(&robbed, 200).await.ports();
-    assert_eq!((note, now[1]), (format!("Port 30004 was replaced by {}.", now[0]), 30005));
+    assert_eq!((note, now[1]), (format!("Port 30014 was replaced by {}.", now[0]), 30015));
 
     // And while it runs.
-    site.kube.delete(&unheld.hold_path()).await.unwrap();
-    site.until_held(&unheld, &[30002, 30003]).await;
+    site.steal(&[30016]).await;
+    assert!(site.until_event(&untouched, "PortLost").await.starts_with("Port 30016 was replaced"));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn every_broken_promise_of_a_large_bid_is_named() {
+    let site = Site::start(RANGE).await;
+    let (operator, bid) = (site.operator(RANGE).start(&site).await, Bid::new(1));
+    let told = site.reserve(&bid, 256).await;
+    let launch = operator.kill();
+    site.steal(&told).await;
+    let _operator = launch.start(&site).await;
+    let names_all =
+        |text: String| told.iter().all(|port| text.contains(&format!("Port {port} was")));
+    site.until(&bid.reservation_path(), |found| {
+        names_all(condition(found, "PromiseBroken").to_string())
+    })
+    .await;
+    site.until("/api/v1/namespaces/default/events", |events| names_all(events.to_string())).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn the_loss_of_a_promised_port_is_seen_after_the_range_has_moved() {
+    let site = Site::start(RANGE).await;
+    let (operator, bid) = (site.operator(OURS).with_webhooks().start(&site).await, Bid::new(1));
+    let told = site.reserve(&bid, 1).await[0];
+    operator.stop().await;
+    site.steal(&[told]).await;
+    let live = site.provider.deploy(&bid, &spread(1, 1)).await.unwrap().ports();
+
+    let operator = site.operator("30500-30599").with_webhooks().start(&site).await;
+    assert_eq!(
+        site.until_event(&bid, "PortLost").await,
+        format!("Port {told} was replaced by {}.", live[0])
+    );
+    assert_eq!(operator.ask(&bid).await.ports(), live);
     site.check().await;
 }
 
@@ -112,7 +136,7 @@ async fn a_failed_get_or_list_releases_nothing() {
     site.reserve(&leased, 3).await;
     site.reserve(&arriving, 2).await;
     site.provider.deploy(&leased, &bew_and_web()).await.unwrap();
-    site.until_held(&leased, &[30002]).await;
+    site.until_ports(&leased.service_path("web"), &[30018]).await;
 
     // Its TTL passes while its Manifest can be neither watched nor read.
     let no_manifests = |call: &Call| {
@@ -125,7 +149,7 @@ async fn a_failed_get_or_list_releases_nothing() {
     operator
         .until_state("it backs off", |state| state["failing"][0]["attempts"].as_u64() >= Some(3))
         .await;
-    assert_eq!(operator.ask(&arriving).await.ports(), [30003, 30004]);
+    assert_eq!(operator.ask(&arriving).await.ports(), [30015, 30016]);
 
     // A start without a list of Manifests does not take that for an empty one.
     let operator = operator.kill().spawn(&site);
@@ -141,8 +165,8 @@ async fn a_failed_get_or_list_releases_nothing() {
     assert_eq!((answer.refusal(), &answer.headers["retry-after"]), ((503, "NotReady"), &1.into()));
 
     proxy.heal();
-    site.until_allocated(&arriving, &[30003, 30004]).await;
-    site.until_allocated(&leased, &[30000, 30001, 30002]).await;
+    site.until_allocated(&arriving, &[30015, 30016]).await;
+    site.until_allocated(&leased, &[30017, 30018, 30019]).await;
     site.check().await;
 }
 
@@ -157,12 +181,12 @@ async fn a_write_whose_reply_is_lost_is_not_made_twice() {
     site.request(&Bid::new(1), 2, None).await;
     assert_eq!(
         site.until_event(&Bid::new(1), "Reserved").await,
-        "Holding 30000,30001 until the bid is decided."
+        "Holding 30018,30019 until the bid is decided."
     );
     let calls = proxy.take_calls();
     let count =
         |end| calls.iter().filter(|call| call.is_write() && call.path.ends_with(end)).count();
-    assert_eq!((count(HOLDS), count("/status")), (1, 1));
+    assert_eq!((count(HOLDS), count("/status")), (0, 1));
     site.check().await;
 }
 
@@ -198,50 +222,6 @@ async fn one_broken_lease_backs_off_and_delays_no_other() {
             state["failing"] == json!([]) && state["unreadable"] == json!([])
         })
         .await;
-    site.check().await;
-}
-
-#[tokio::test]
-async fn a_hold_that_cannot_be_written_or_deleted_is_dealt_with() {
-    let site = Site::start(RANGE).await;
-    let operator = site.operator(OURS).start(&site).await;
-    let [pinned, homeless] = [1, 2].map(Bid::new);
-    site.reserve(&pinned, 1).await;
-    let finalizers = |list| json!({"metadata": {"finalizers": list}});
-    site.kube.patch(&pinned.hold_path(), &finalizers(json!(["example.com/pin"]))).await.unwrap();
-    site.decide(&pinned, "Closed").await;
-    site.until_ports(&pinned.hold_path(), &[]).await;
-    site.kube.patch(&pinned.hold_path(), &finalizers(json!(null))).await.unwrap();
-
-    let holds = format!("{NAMESPACES}/akash-port-holds");
-    site.kube.delete(&holds).await.unwrap();
-    site.until_gone(&holds).await;
-    site.request(&homeless, 1, None).await;
-    let failed = site.until_reason(&homeless, "HoldFailed").await;
-    assert!(condition(&failed, "Ready")["message"].as_str().unwrap().contains("akash-port-holds"));
-    operator.until_refusal(&homeless, 503, "HoldFailed").await;
-    site.kube.post(NAMESPACES, &json!({"metadata": {"name": "akash-port-holds"}})).await.unwrap();
-    site.until_reason(&homeless, "Reserved").await;
-    site.check().await;
-}
-
-#[tokio::test]
-async fn a_repair_that_is_refused_backs_off_with_the_port_held() {
-    let site = Site::start(RANGE).await;
-    let proxy = Proxy::start(&site).await;
-    let operator = site.operator(OURS).through(&proxy).start(&site).await;
-    let bid = Bid::new(1);
-    let promised = site.reserve(&bid, 1).await;
-    let is_repair = |call: &Call| call.method == "PATCH" && call.path.ends_with("-np");
-    proxy.spoil(move |call| if is_repair(call) { Fault::Refuse(403) } else { Fault::None });
-    site.provider.deploy(&bid, &[app("web").tcp(81, 0)]).await.unwrap();
-    operator
-        .until_state("it backs off", |state| state["failing"][0]["attempts"].as_u64() >= Some(5))
-        .await;
-    assert_eq!(proxy.take_calls().iter().filter(|call| is_repair(call)).count(), 1);
-    site.until_held(&bid, &promised).await;
-    proxy.heal();
-    site.until_ports(&bid.service_path("web"), &promised).await;
     site.check().await;
 }
 

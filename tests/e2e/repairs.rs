@@ -38,13 +38,12 @@ async fn an_update_that_was_read_before_a_repair_succeeds_and_keeps_the_repaired
 }
 
 #[tokio::test]
-async fn no_write_of_ours_changes_the_ports_of_a_hold_or_moves_two_ports_at_once() {
+async fn no_write_of_ours_moves_two_ports_at_once() {
     let site = Site::start("30000-30999").await;
     let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0).tcp(82, 0)]);
     let (launch, promised, born) = deploy_unseen(&site, &bid, &apps).await;
     let _operator = launch.start(&site).await;
     site.until_ports(&bid.service_path("web"), &promised[..2]).await;
-    site.until_held(&bid, &promised[2..]).await;
     site.until(&bid.service_path("web"), |live| live["metadata"]["annotations"].is_object()).await;
 
     let version = born["metadata"]["resourceVersion"].as_str().unwrap();
@@ -54,17 +53,85 @@ async fn no_write_of_ours_changes_the_ports_of_a_hold_or_moves_two_ports_at_once
         let event: serde_json::Value = serde_json::from_str(line).unwrap();
         json!([event["type"], node_ports(&event["object"])])
     };
-    let (random, [a, b, spare]) = (node_ports(&born)[1], [0, 1, 2].map(|n| promised[n]));
+    let (random, [a, b]) = (node_ports(&born)[1], [0, 1].map(|n| promised[n]));
     assert_eq!(
         serde_json::Value::from_iter(events.as_str().unwrap().lines().map(describe)),
         json!([
-            ["DELETED", [a, b, spare]],
             ["MODIFIED", [a, random]],
             ["MODIFIED", [a, b]],
-            ["ADDED", [spare]],
             // Its intent.
             ["MODIFIED", [a, b]]
         ])
     );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_repair_that_fails_backs_off_whatever_the_error() {
+    let site = Site::start("30000-30999").await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator("30000-30019").through(&proxy).start(&site).await;
+    for (code, bid) in [403, 429, 500].into_iter().zip((1..).map(Bid::new)) {
+        let promised = site.reserve(&bid, 1).await;
+        proxy.spoil(move |call| if call.is_repair() { Fault::Refuse(code) } else { Fault::None });
+        proxy.take_calls();
+        site.provider.deploy(&bid, &spread(1, 1)).await.unwrap();
+        until_seconds_after(&json!(jiff::Timestamp::now()), 3).await;
+        // A pause that doubles from 0.1 s allows five tries in that time. Changes to the lease add some.
+        let tries = proxy.take_calls().iter().filter(|call| call.is_repair()).count();
+        assert!((1..=12).contains(&tries), "{tries} tries after {code}");
+        assert_eq!(operator.admin("/state").await.body["failing"][0]["lease"], bid.namespace());
+        proxy.heal();
+        site.until_ports(&bid.service_path("s000"), &promised).await;
+        operator.until_state("it has recovered", |state| state["failing"] == json!([])).await;
+    }
+    site.check().await;
+}
+
+#[tokio::test]
+async fn new_bids_do_not_wait_for_the_repairs_that_an_outage_has_left() {
+    let site = Site::start("30000-39999").await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator("30000-30099").through(&proxy).start(&site).await;
+    let mut leases = Vec::new();
+    for bid in (0..50).map(Bid::new) {
+        leases.push((site.reserve(&bid, 1).await, bid));
+    }
+    let launch = operator.kill();
+    for (_, bid) in &leases {
+        site.provider.deploy(bid, &spread(1, 1)).await.unwrap();
+    }
+
+    let kept_back = proxy.keep_repairs_back().await;
+    let _operator = launch.start(&site).await;
+    site.until_event(&leases[0].1, "HandOverDeferred").await;
+    site.reserve(&Bid::new(50), 1).await;
+    let repairs = proxy.take_calls().iter().filter(|call| call.is_repair()).count();
+    assert_eq!(repairs, 1, "the bid has waited for a repair to time out");
+    drop(kept_back);
+    for (promised, bid) in &leases {
+        site.until_ports(&bid.service_path("s000"), promised).await;
+    }
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_lease_that_sits_on_anothers_promised_port_is_moved_and_no_promise_is_broken() {
+    let site = Site::start("30000-30999").await;
+    let [sitting, other] = [1, 2].map(Bid::new);
+    let operator = site.operator("30000-30019").with_webhooks().start(&site).await;
+    let (own, theirs) = (site.reserve(&sitting, 1).await, site.reserve(&other, 1).await);
+    let launch = operator.kill();
+    let mut service = site.provider.first_service(&sitting, &spread(1, 1)).await;
+    // As the apiserver might have chosen.
+    service["spec"]["ports"][0]["nodePort"] = json!(theirs[0]);
+    site.kube.post(&sitting.services_path(), &service).await.unwrap();
+    site.provider.deploy(&other, &spread(1, 1)).await.unwrap();
+
+    let _operator = launch.start(&site).await;
+    for (bid, promised) in [(&sitting, &own), (&other, &theirs)] {
+        site.until_ports(&bid.service_path("s000"), promised).await;
+        assert!(condition(&site.until_allocated(bid, promised).await, "PromiseBroken").is_null());
+    }
     site.check().await;
 }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::testbed::*;
 
@@ -35,7 +35,7 @@ async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
     first.until_leading().await;
     let second = pods.start(&site).await;
     deploy_as_promised(&site, &Bid::new(1)).await;
-    assert_eq!(second.until_answer(&Bid::new(1), 200).await.ports(), [30100, 30101]);
+    assert_eq!(second.until_answer(&Bid::new(1), 200).await.ports(), [32766, 32767]);
     assert_eq!(
         second.metric("akash_ports_admission_duration_seconds_count{kind=\"service\"}").await,
         2.0
@@ -47,9 +47,14 @@ async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
     let span = format!("admission{{kind=\"service\" lease=\"{}\"}}", Bid::new(1).namespace());
     assert!(first.process.log().contains(&span), "{}", first.process.log());
 
+    let waiting = Bid::new(4);
+    let promised = site.reserve(&waiting, 2).await;
     first.kill();
     let before = site.kube.get(LEASE).await.unwrap();
-    site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
+    // With no leader, it keeps promises and fills in ports from its own memory.
+    let born = site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
+    assert!((30086..30100).contains(&node_ports(&born)[0]), "{born}");
+    assert_eq!(site.provider.deploy(&waiting, &bew_and_web()).await.unwrap().ports(), promised);
     second.until_leading().await;
     let gap = waited(&before, &site.kube.get(LEASE).await.unwrap());
     assert!((10..15).contains(&gap.as_secs()), "{gap:#}");
@@ -73,7 +78,10 @@ async fn a_leader_that_is_paused_past_its_lease_doubles_no_port() {
     let bids: Vec<_> = (0..60).map(Bid::new).collect();
     let requests = futures::future::join_all(bids.iter().map(|bid| site.request(bid, 3, None)));
     let pause = async {
-        site.until(HOLDS, |holds| !items(&holds["items"]).is_empty()).await;
+        site.until(RESERVATIONS, |all| {
+            items(&all["items"]).iter().any(|one| one["status"].is_object())
+        })
+        .await;
         sleeper.process.signal("STOP");
     };
     tokio::join!(requests, pause);
@@ -88,6 +96,7 @@ async fn a_leader_that_is_paused_past_its_lease_doubles_no_port() {
     deploy_as_promised(&site, &late).await;
     sleeper.until_answer(&late, 200).await;
     assert_eq!(sleeper.metric("akash_ports_leader").await, 0.0);
+    assert_eq!(sleeper.admin("/state").await.body["ports"]["free"], 2668 - 60 * 3 - 2);
     for (bid, told) in bids.iter().zip(told) {
         assert_eq!(sleeper.ask(bid).await.ports(), told);
     }
@@ -119,5 +128,63 @@ async fn a_rolling_restart_during_deploys_breaks_no_promise_and_leaves_no_pod_ba
     };
     tokio::join!(roll, deploys(0), deploys(10_000));
     assert!(deployed.get() >= 10, "only {} deploys", deployed.get());
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_follower_answers_in_time_whether_the_leader_is_stuck_or_silent() {
+    let site = Site::with_chart(&[]).await;
+    let (pods, proxy) = (Pods::new(&site).await, Proxy::start(&site).await);
+    let launch = Launch { admin: free_port(), ..pods.launch(&site).await };
+    let leader = launch.through(&proxy).spawn(&site);
+    leader.until_leading().await;
+    let follower = pods.start(&site).await;
+    let [stuck, silent] = [1, 2].map(Bid::new);
+    site.reserve(&stuck, 2).await;
+    let promised = site.reserve(&silent, 2).await;
+    // With this policy a deploy fails, unless the webhook answers in time.
+    let policy = json!([{"op": "replace", "path": "/webhooks/0/failurePolicy", "value": "Fail"}]);
+    site.kube.patch(&format!("{WEBHOOKS}/akash-port-operator"), &policy).await.unwrap();
+
+    // The leader keeps to the follower's deadline.
+    proxy.spoil(|call| if call.is_election() { Fault::None } else { Fault::Hang });
+    proxy.stall_watches(Some("/"));
+    let service = site.provider.first_service(&stuck, &bew_and_web()).await;
+    site.kube.post(&stuck.services_path(), &service).await.unwrap();
+    assert_eq!(follower.metric("akash_ports_admission_fallbacks_total").await, 0.0);
+    proxy.heal();
+
+    leader.process.signal("STOP");
+    assert_eq!(site.provider.deploy(&silent, &bew_and_web()).await.unwrap().ports(), promised);
+    let variables = environment(&site.until_pod(&silent, "web").await);
+    assert!(variables.contains(&format!("AKASH_EXTERNAL_PORT_80={}", promised[1])));
+    leader.process.signal("CONT");
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_deposed_leaders_late_status_fails_and_it_keeps_no_port_from_its_capacity() {
+    let site = Site::with_chart(&["--set", "portRange=30100-30109"]).await;
+    let (pods, proxy) = (Pods::new(&site).await, Proxy::start(&site).await);
+    let old = pods.launch(&site).await.through(&proxy).start(&site).await;
+    let new = pods.start(&site).await;
+    let [stuck, next] = [1, 2].map(Bid::new);
+    proxy.spoil(|call| if call.method == "GET" { Fault::None } else { Fault::Hang });
+    site.request(&stuck, 4, None).await;
+    let mut late = site.kube.get(&stuck.reservation_path()).await.unwrap();
+    let capacity = async |of: &Operator| {
+        http_get(&format!("{}/capacity", of.url())).await.body["available"].take()
+    };
+    until("it has picked", || async { when(capacity(&old).await, |free| free == 6) }).await;
+
+    new.until_leading().await;
+    let touched = site.until_reason(&stuck, "Reserved").await;
+    assert!(touched["metadata"]["annotations"]["ports.akash.network/taken-over"].is_string());
+    late["status"] = json!({"phase": "Reserved", "ports": [{"port": 30100}]});
+    let refusal = site.kube.put(&format!("{}/status", stuck.reservation_path()), &late).await;
+    assert_eq!(refusal.unwrap_err().code, 409);
+    site.decide(&stuck, "Closed").await;
+    site.reserve(&next, 1).await;
+    until("it has let go", || async { when(capacity(&old).await, |free| free == 9) }).await;
     site.check().await;
 }

@@ -5,47 +5,26 @@ use serde_json::json;
 use crate::testbed::*;
 
 #[tokio::test]
-async fn a_reserved_port_is_kept_after_strangers_have_filled_the_range() {
-    let site = Site::start("30000-30019").await;
-    let operator = site.operator("30010-30019").start(&site).await;
-    let bid = Bid::new(1);
-    assert_eq!(site.reserve(&bid, 2).await, [30010, 30011]);
-
-    // Holds protect while the operator is down, too.
-    let launch = operator.kill();
-    let taken = site.fill_range().await;
-    assert_eq!(taken.len(), 18);
-    assert!(!taken.contains(&30010) && !taken.contains(&30011));
-    let thief = site.kube.post(STRANGERS, &stranger("thief", &[30010])).await;
-    assert!(thief.unwrap_err().message.contains("already allocated"));
-
-    let operator = launch.start(&site).await;
-    assert_eq!(operator.ask(&bid).await.ports(), [30010, 30011]);
-    site.check().await;
-}
-
-#[tokio::test]
 async fn every_kind_of_node_port_counts_as_taken() {
     let site = Site::start("30000-30009").await;
     let proxy = Proxy::start(&site).await;
-    let mut balancer = stranger("balancer", &[30000]);
+    let mut balancer = stranger("balancer", &[30009]);
     balancer["spec"]["type"] = json!("LoadBalancer");
     balancer["spec"]["externalTrafficPolicy"] = json!("Local");
-    balancer["spec"]["healthCheckNodePort"] = json!(30001);
+    balancer["spec"]["healthCheckNodePort"] = json!(30008);
     site.kube.post(STRANGERS, &balancer).await.unwrap();
-    site.kube.post(STRANGERS, &stranger("plain", &[30003])).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("plain", &[30006])).await.unwrap();
     let _operator = site.operator("30000-30009").through(&proxy).start(&site).await;
 
     proxy.take_calls();
     assert_eq!(site.reserve(&Bid::new(1), 2).await, [30004, 30005]);
-    let attempts =
-        proxy.take_calls().into_iter().filter(|call| call.is_write() && call.path == HOLDS);
+    let attempts = proxy.take_calls().into_iter().filter(|call| call.path == HOLDS);
     assert_eq!(attempts.count(), 1, "no taken port is even tried");
 
     // A port that was taken unseen is refused by the apiserver, and another is picked.
     proxy.stall_watches(Some("services"));
-    site.kube.post(STRANGERS, &stranger("unseen", &[30002])).await.unwrap();
-    assert_eq!(site.reserve(&Bid::new(2), 1).await, [30006]);
+    site.kube.post(STRANGERS, &stranger("unseen", &[30007])).await.unwrap();
+    assert_eq!(site.reserve(&Bid::new(2), 1).await, [30003]);
     site.check().await;
 }
 
@@ -60,7 +39,6 @@ async fn pending_bids_get_all_or_nothing_and_the_oldest_that_fits_goes_first() {
         let pending = site.until_reason(bid, "InsufficientPorts").await;
         assert_eq!((&pending["status"]["phase"], ports(&pending)), (&json!("Pending"), vec![]));
     }
-    assert_eq!(site.kube.list(HOLDS).await.len(), 1);
 
     site.decide(&first, "Closed").await;
     site.until_reason(&older, "Reserved").await;
@@ -69,7 +47,6 @@ async fn pending_bids_get_all_or_nothing_and_the_oldest_that_fits_goes_first() {
     // Deleting a reservation frees its ports and leaves no trace.
     site.kube.delete(&older.reservation_path()).await.unwrap();
     site.until_reason(&newer, "Reserved").await;
-    site.until_gone(&older.hold_path()).await;
     site.check().await;
 }
 
@@ -109,7 +86,7 @@ async fn ports_are_released_when_the_bid_closes_or_a_ttl_passes() {
     site.decide(&won, "Won").await;
     let allocated =
         site.until(&won.reservation_path(), |r| r["status"]["leaseID"] == won.id()).await;
-    assert_eq!(ports(&allocated), [30002]);
+    assert_eq!(ports(&allocated), [30001]);
     site.until_event(&won, "Allocated").await;
     site.decide(&closed, "Closed").await;
     site.decide(&pending_closed, "Closed").await;
@@ -124,10 +101,9 @@ async fn ports_are_released_when_the_bid_closes_or_a_ttl_passes() {
     ];
     for (bid, reason) in ends {
         assert_eq!(site.until_reason(bid, reason).await["status"]["phase"], "Released");
-        site.until_gone(&bid.hold_path()).await;
     }
     // The port that nobody has had comes before those that were just freed.
-    assert_eq!(site.reserve(&Bid::new(6), 1).await, [30003]);
+    assert_eq!(site.reserve(&Bid::new(6), 1).await, [30000]);
     site.check().await;
 }
 
@@ -173,12 +149,11 @@ async fn nothing_is_written_while_nothing_changes() {
     proxy.take_calls();
     site.request(&clock, 1, Some(4)).await;
     site.until_event(&clock, "BidExpired").await;
-    site.until_gone(&clock.hold_path()).await;
     let calls = proxy.take_calls();
     let about_others =
         |call: &&Call| !call.path.contains(&clock.namespace()) && !call.path.ends_with("/events");
     let others: Vec<_> = calls.iter().filter(|call| call.is_write()).filter(about_others).collect();
-    assert!(matches!(others[..], [clocks_hold] if clocks_hold.path == HOLDS), "{others:?}");
+    assert!(others.is_empty(), "{others:?}");
     site.kube.delete(&clock.reservation_path()).await.unwrap();
     assert_eq!(site.kube.list(RESERVATIONS).await, before);
     site.check().await;
@@ -194,16 +169,15 @@ async fn an_owners_next_bid_gets_the_ports_of_the_lease_that_it_closed() {
     site.until_allocated(&old, &promised).await;
     site.provider.close(&old).await.unwrap();
     site.until_reason(&old, "LeaseClosed").await;
-    site.until_held(&old, &[]).await;
 
     let _operator = operator.restart(&site).await;
     assert_eq!(
         site.reserve(&Bid { owner: address("other"), ..Bid::new(2) }, 2).await,
-        [30002, 30003]
+        [30016, 30017]
     );
-    assert_eq!(site.reserve(&Bid::new(3), 1).await, [30004]);
+    assert_eq!(site.reserve(&Bid::new(3), 1).await, [30015]);
     assert_eq!(site.reserve(&Bid::new(4), 2).await, promised);
-    assert_eq!(site.reserve(&Bid::new(5), 2).await, [30005, 30006]);
+    assert_eq!(site.reserve(&Bid::new(5), 2).await, [30013, 30014]);
     site.check().await;
 }
 
@@ -214,8 +188,8 @@ async fn a_range_with_gaps_gives_none_of_their_ports_and_shows_them_nowhere() {
         Site::with_chart(&["--set", &format!("portRange={}", GAPS.replace(',', "\\,"))]).await;
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
-    assert_eq!(site.reserve(&Bid::new(1), 3).await, [30003, 30004, 30005]);
-    assert_eq!(site.reserve(&Bid::new(2), 3).await, [30000, 30001, 30006]);
+    assert_eq!(site.reserve(&Bid::new(1), 3).await, [30004, 30005, 30006]);
+    assert_eq!(site.reserve(&Bid::new(2), 3).await, [30000, 30001, 30003]);
     site.request(&Bid::new(3), 1, None).await;
     assert!(site.until_event(&Bid::new(3), "InsufficientPorts").await.contains(GAPS));
 
@@ -227,8 +201,8 @@ async fn a_range_with_gaps_gives_none_of_their_ports_and_shows_them_nowhere() {
         site.akash_ports(&["pool", "30002"]).await.ok().contains("outside the operator's range")
     );
     // The last release still understands the Lease.
-    let mut old = binary_in(&release_0_1_0().join("bin"), "akash-ports");
-    old.arg("check").env("KUBECONFIG", &site.kubeconfig);
-    assert!(run(old, b"").await.ok().contains("the webhook answers"));
+    let mut old = binary_in(&last_release().join("bin"), "akash-ports");
+    old.arg("pool").env("KUBECONFIG", &site.kubeconfig);
+    assert!(run(old, b"").await.ok().contains("\n30000 hh hhhh\n"));
     site.check().await;
 }

@@ -42,7 +42,7 @@ async fn the_schema_refuses_bad_input_and_names_the_field() {
     assert!(edit.unwrap_err().message.contains("count is immutable"));
 
     let operator = site.operator("30000-30009").start(&site).await;
-    assert_eq!(operator.until_answer(&largest, 200).await.ports(), [30000]);
+    assert_eq!(operator.until_answer(&largest, 200).await.ports(), [30009]);
     site.check().await;
 }
 
@@ -62,7 +62,7 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
     let words: Vec<_> = table.split_whitespace().collect();
     assert_eq!(
         words[..9],
-        ["NAME", "DSEQ", "PHASE", "PORTS", "AGE", &name, "1234567", "Reserved", "30005-30015"]
+        ["NAME", "DSEQ", "PHASE", "PORTS", "AGE", &name, "1234567", "Reserved", "30009-30019"]
     );
     let wide = site.kubectl(&["get", "portreservations", &name, "-o", "wide"], "").await.ok();
     assert!(
@@ -89,7 +89,7 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
     let story = site.kubectl(&["describe", "portres", &name], "").await.ok();
     let events = story.split_once("Events:").unwrap().1;
     assert!(
-        events.contains("Holding 30005-30015") && events.contains("Released 30005-30015"),
+        events.contains("Holding 30009-30019") && events.contains("Released 30009-30019"),
         "{story}"
     );
     site.check().await;

@@ -31,6 +31,10 @@ pub async fn all(site: &Site, api: &str, client: &Client) {
 
 pub async fn promise(site: &Site, api: &str, bid: &Bid, count: usize) -> Vec<u16> {
     site.request(bid, count, None).await;
+    promised_by(api, bid).await
+}
+
+pub async fn promised_by(api: &str, bid: &Bid) -> Vec<u16> {
     until("the API has ports", || async {
         when(ask(api, bid).await, |answer| answer.status == 200)
     })
@@ -85,6 +89,5 @@ async fn bids_that_lose_or_expire_give_their_ports_back(site: &Site, loser: &Bid
     site.decide(loser, "Closed").await;
     for (bid, reason) in [(loser, "BidClosed"), (forgotten, "BidExpired")] {
         site.until_reason(bid, reason).await;
-        site.until_gone(&bid.hold_path()).await;
     }
 }

@@ -111,7 +111,7 @@ async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_pr
         tokio::join!(bids(&["--wait", "--with-ports", "--allow-private"]), first_bid);
     assert!(
         waited.stderr.contains("Waiting for bids: 0 open")
-            && waited.ok().contains("web 80/TCP at provider.example.com:30001")
+            && waited.ok().contains("web 80/TCP at provider.example.com:30019")
     );
 
     let mut expected = vec![("plain", "no port operator")];
@@ -178,12 +178,12 @@ async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_pr
     let show = async |url: &str, more: &[&str]| {
         cli(&[&["show", url, "--owner", &bid.owner, "--dseq", "7"], more].concat(), "").await
     };
-    assert!(show(&operator.url(), &[]).await.ok().contains("#2    provider.example.com:30001"));
+    assert!(show(&operator.url(), &[]).await.ok().contains("#2    provider.example.com:30019"));
     assert!(
         show(&operator.url(), &["--sdl", args[1]])
             .await
             .ok()
-            .contains("bew 80/TCP  provider.example.com:30000")
+            .contains("bew 80/TCP  provider.example.com:30018")
     );
     let api = operator.url();
     let onward =

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use sha2::{Digest, Sha224};
 
-use super::{HOLDS, MANIFESTS, NAMESPACES, RESERVATIONS};
+use super::{MANIFESTS, NAMESPACES, RESERVATIONS};
 
 /// A valid address that belongs to nobody.
 pub fn address(seed: &str) -> String {
@@ -60,10 +60,6 @@ impl Bid {
 
     pub fn reservation_path(&self) -> String {
         format!("{RESERVATIONS}/{}", self.namespace())
-    }
-
-    pub fn hold_path(&self) -> String {
-        format!("{HOLDS}/h-{}", self.namespace())
     }
 
     pub fn manifest_path(&self) -> String {

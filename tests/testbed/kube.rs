@@ -31,10 +31,22 @@ impl Kube {
 
     pub async fn call(&self, method: &str, path: &str, body: Option<&Value>) -> Reply {
         let content = match (method, body) {
-            ("PATCH", Some(Value::Array(_))) => "application/json-patch+json",
-            ("PATCH", _) => "application/merge-patch+json",
-            _ => "application/json",
+            ("PATCH", Some(Value::Array(_))) => "json-patch+json",
+            ("PATCH", _) => "merge-patch+json",
+            _ => "json",
         };
+        self.call_as(method, path, content, body).await
+    }
+
+    /// `content` is the body's type, after `application/`.
+    pub async fn call_as(
+        &self,
+        method: &str,
+        path: &str,
+        content: &str,
+        body: Option<&Value>,
+    ) -> Reply {
+        let content = format!("application/{content}");
         let request = Request::builder().method(method).uri(path).header("content-type", content);
         let request =
             request.body(body.map(Value::to_string).unwrap_or_default().into_bytes()).unwrap();
@@ -87,6 +99,7 @@ pub const MANIFESTS: &str = "/apis/akash.network/v2beta2/namespaces/lease/manife
 pub const NAMESPACES: &str = "/api/v1/namespaces";
 pub const CRDS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions";
 pub const WEBHOOKS: &str = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations";
+/// The webhook does not see writes to these.
 pub const HOLDS: &str = "/api/v1/namespaces/akash-port-holds/services";
 pub const STRANGERS: &str = "/api/v1/namespaces/default/services";
 

@@ -66,6 +66,12 @@ pub fn when<T: std::fmt::Debug>(value: T, test: impl FnOnce(&T) -> bool) -> Resu
     if test(&value) { Ok(value) } else { Err(format!("{value:?}")) }
 }
 
+/// A number from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name)
+        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is no number")))
+}
+
 /// The elements of a JSON array, or none.
 pub fn items(array: &serde_json::Value) -> &[serde_json::Value] {
     array.as_array().map_or(&[], Vec::as_slice)

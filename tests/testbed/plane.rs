@@ -19,8 +19,6 @@ const CONTROLLERS: &str =
 pub struct Settings {
     /// The cluster's range of NodePorts.
     pub range: String,
-    /// Its range of cluster IPs, if not the usual one.
-    pub cluster_ips: Option<&'static str>,
     /// Whether etcd is behind a [`Relay`].
     pub relayed: bool,
     /// Whether pods will run, and must reach the apiserver.
@@ -37,7 +35,7 @@ impl Settings {
         match self.on_a_node {
             true => (NODE_IP, "198.18.0.0/18"),
             // On Linux these are loopback addresses, so a process here can answer for a Service.
-            false => ("127.0.0.1", self.cluster_ips.unwrap_or("127.96.0.0/16")),
+            false => ("127.0.0.1", "127.96.0.0/16"),
         }
     }
 }
@@ -47,7 +45,7 @@ pub struct Plane {
     pub port: u16,
     /// Between the apiservers and etcd, in a plane that was started with one.
     pub relay: Option<Relay>,
-    pub(super) settings: Settings,
+    pub settings: Settings,
     pub(super) etcd_url: String,
     token: String,
     apiserver: Mutex<Option<Process>>,

@@ -135,9 +135,9 @@ pub fn tool(name: &'static str) -> PathBuf {
     FOUND.lock().unwrap().entry(name).or_insert_with(find).clone()
 }
 
-/// A checkout of release 0.1.0, with its programs in `bin`.
-pub fn release_0_1_0() -> PathBuf {
-    static FOLDER: LazyLock<String> = LazyLock::new(|| script("tools/release", &["fc8434d"]));
+/// A checkout of release 0.2.0, with its programs in `bin`.
+pub fn last_release() -> PathBuf {
+    static FOLDER: LazyLock<String> = LazyLock::new(|| script("tools/release", &["8b27ad1"]));
     PathBuf::from(&*FOLDER)
 }
 

@@ -192,7 +192,7 @@ impl Parts<'_> {
         })
     }
 
-    fn workload(&self) -> Value {
+    pub fn workload(&self) -> Value {
         let mut spec =
             json!({"selector": {"matchLabels": self.selector()}, "template": self.pod()});
         if self.app.stateful {

@@ -41,7 +41,7 @@ impl Call {
     }
 
     pub fn is_write(&self) -> bool {
-        self.method != "GET" && !self.is_election()
+        self.method != "GET" && !self.is_election() && !self.query.contains("dryRun")
     }
 
     /// A write to a lease's own Service.

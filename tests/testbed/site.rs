@@ -152,21 +152,9 @@ impl Site {
         self.until(path, |service| node_ports(service) == expected).await
     }
 
-    /// The ports in all of the bid's holds, sorted.
-    pub async fn held(&self, bid: &Bid) -> Vec<u16> {
-        let (first, holds) = (format!("h-{}", bid.namespace()), self.kube.list(HOLDS).await);
-        let is_its = |hold: &&Value| hold["metadata"]["name"].as_str().unwrap().starts_with(&first);
-        let mut held: Vec<_> = holds.iter().filter(is_its).flat_map(node_ports).collect();
-        held.sort_unstable();
-        held
-    }
-
-    /// Waits until the bid's holds have exactly these ports, in whatever order.
-    pub async fn until_held(&self, bid: &Bid, expected: &[u16]) {
-        let mut expected = expected.to_vec();
-        expected.sort_unstable();
-        let probe = || async { when(self.held(bid).await, |held| *held == expected) };
-        until(&format!("{expected:?} are held"), probe).await;
+    /// Takes ports as a write does that no replica answers.
+    pub async fn steal(&self, ports: &[u16]) {
+        self.kube.post(HOLDS, &stranger(&format!("thief-{}", ports[0]), ports)).await.unwrap();
     }
 
     /// Waits for an Event about the bid's reservation, and returns its note.
@@ -213,7 +201,7 @@ impl Site {
         self.kube.post(RESERVATIONS, &reservation).await.unwrap();
     }
 
-    /// Creates a reservation, and returns its ports once they are held.
+    /// Creates a reservation, and returns its ports once they are promised.
     pub async fn reserve(&self, bid: &Bid, count: usize) -> Vec<u16> {
         self.request(bid, count, None).await;
         ports(&self.until_reason(bid, "Reserved").await)
@@ -245,13 +233,9 @@ impl Site {
 
     /// Leaves free ports taken with no Service, as an apiserver does that is killed in a write.
     pub async fn leak(&self, ports: &[u16]) {
-        let (plane, service) = (self.plane.as_ref().unwrap(), stranger("leak", ports));
-        self.kube.post(STRANGERS, &service).await.unwrap();
-        let leaking = plane.read_key(PORT_TABLE).await;
-        self.kube.delete(&format!("{STRANGERS}/leak")).await.unwrap();
-        plane.write_key(PORT_TABLE, &leaking).await;
+        self.plane.as_ref().unwrap().set_taken(ports, true).await;
         // This also makes the apiserver read its table again, as it would at its start.
-        let refusal = self.kube.post(STRANGERS, &service).await.unwrap_err();
+        let refusal = self.kube.post(HOLDS, &stranger("leak", ports)).await.unwrap_err();
         assert!(refusal.message.contains("already allocated"), "{refusal:?}");
     }
 
@@ -275,7 +259,7 @@ impl Site {
         run(command, b"").await
     }
 
-    /// Compares reservations, holds and Services. Every end-to-end test ends with this.
+    /// Compares reservations and Services. Every end-to-end test ends with this.
     pub async fn check(&self) {
         self.akash_ports(&["check", "--patience", "60"]).await.ok();
     }

@@ -27,14 +27,34 @@ impl Plane {
         self.etcd("put", json!({"key": base64(key), "value": base64(value)})).await;
     }
 
+    /// Changes the table behind the apiserver's back, while nothing else writes to it.
+    pub async fn set_taken(&self, ports: &[u16], is_taken: bool) {
+        let value = self.read_key(PORT_TABLE).await;
+        let mut envelope = Envelope::decode(value.strip_prefix(b"k8s\0").unwrap()).unwrap();
+        let mut table = Allocation::decode(envelope.object.as_slice()).unwrap();
+        table.bitmap.reverse();
+        for bit in ports.iter().map(|port| usize::from(port - self.first_port())) {
+            table.bitmap.resize(table.bitmap.len().max(bit / 8 + 1), 0);
+            table.bitmap[bit / 8] &= !(1 << (bit % 8));
+            table.bitmap[bit / 8] |= u8::from(is_taken) << (bit % 8);
+        }
+        table.bitmap.reverse();
+        envelope.object = table.encode_to_vec();
+        self.write_key(PORT_TABLE, &[b"k8s\0", &envelope.encode_to_vec()[..]].concat()).await;
+    }
+
+    fn first_port(&self) -> u16 {
+        self.settings.range.split('-').next().unwrap().parse().unwrap()
+    }
+
     /// It only reads, and needs no apiserver.
     pub async fn port_table(&self) -> PortTable {
         let read = self.etcd("range", json!({"key": base64(PORT_TABLE)})).await;
         let bitmap = stored::<Allocation>(&read["kvs"][0]).bitmap;
-        let first: u16 = self.settings.range.split('-').next().unwrap().parse().unwrap();
         // The bitmap is one big-endian number, whose lowest bit is the range's first port.
         let bits = bitmap.iter().rev().flat_map(|byte| (0..8).map(move |bit| byte >> bit & 1 == 1));
-        let taken = (first..=u16::MAX).zip(bits).filter_map(|(port, set)| set.then_some(port));
+        let taken =
+            (self.first_port()..=u16::MAX).zip(bits).filter_map(|(port, set)| set.then_some(port));
 
         let revision = &read["header"]["revision"];
         let [from, to] = ["/registry/services/specs/", "/registry/services/specs0"].map(base64);
@@ -97,12 +117,16 @@ fn stored<T: Message + Default>(entry: &Value) -> T {
 
 #[derive(Message)]
 struct Envelope {
+    #[prost(bytes, tag = "1")]
+    kind: Vec<u8>,
     #[prost(bytes, tag = "2")]
     object: Vec<u8>,
 }
 
 #[derive(Message)]
 struct Allocation {
+    #[prost(string, tag = "2")]
+    range: String,
     #[prost(bytes, tag = "3")]
     bitmap: Vec<u8>,
 }

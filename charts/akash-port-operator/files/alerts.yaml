@@ -20,7 +20,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No replica of the port operator leads.
-          description: Held ports are safe, but new bids get none. Run `akash-ports check`.
+          description: New bids get no ports. If no replica runs, nothing protects a promise. Run `akash-ports check`.
       - alert: AkashPortsChainLagging
         expr: max(akash_ports_chain_lag_seconds) > 60
         for: 5m

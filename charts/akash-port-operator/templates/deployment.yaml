@@ -58,8 +58,8 @@ spec:
             {{- if not (include "ports.on" .Values.passthrough) }}
             - --no-passthrough
             {{- end }}
-            {{- with .Values.serviceCIDR }}
-            - --service-cidr={{ . }}
+            {{- if not (include "ports.on" .Values.fillOtherServices) }}
+            - --no-fill-other-services
             {{- end }}
             {{- if .Values.tls.existingSecret }}
             - --tls-cert-file=/tls/tls.crt

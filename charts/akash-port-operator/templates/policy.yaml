@@ -31,7 +31,7 @@ spec:
       expression: request.userInfo.username.endsWith('-check') && request.dryRun
   validations:
     - expression: variables.isOwn || variables.isProbe
-      message: the port operator may write only to its holds and in leases' namespaces
+      message: the port operator may write only in its own namespace for ports and in leases' namespaces
       reason: Forbidden
     - expression: request.resource.resource != 'networkpolicies' || request.name.startsWith('passthrough-')
       message: the port operator may write only its own NetworkPolicies

@@ -36,9 +36,10 @@ rules:
     resources: [pods/eviction]
     verbs: [create]
   {{- end }}
-  - apiGroups: [networking.k8s.io]
-    resources: [servicecidrs]
-    verbs: [list]
+  # A second protocol is added only where a quota has room for it.
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    verbs: [list, watch]
   # To open the ports that have passthrough.
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
@@ -80,6 +81,7 @@ rules:
     resources: [leases]
     verbs: [create]
   {{- else if eq $role "holds" }}
+  # To ask about ports, and to delete the holds of releases before 0.3.0.
   - apiGroups: [""]
     resources: [services]
     verbs: [create, delete]

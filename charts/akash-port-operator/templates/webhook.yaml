@@ -27,7 +27,7 @@ webhooks:
     admissionReviewVersions: [v1]
     failurePolicy: Ignore
     sideEffects: NoneOnDryRun
-    timeoutSeconds: 10
+    timeoutSeconds: {{ get ($.Values.webhookTimeoutSeconds | default dict) $resource | default (eq $resource "pods" | ternary 2 3) }}
     rules:
       - apiGroups: [""]
         apiVersions: [v1]
@@ -35,8 +35,7 @@ webhooks:
         scope: Namespaced
     {{- if eq $resource "services" }}
         operations: [CREATE, UPDATE]
-    # Other people's Services are never changed. They are seen so that they can be kept waiting
-    # while a port is between its hold and its lease's Service.
+    # Other people's Services are seen too, or the apiserver could give them a promised port.
     namespaceSelector:
       matchExpressions:
         - {key: kubernetes.io/metadata.name, operator: NotIn, values: [{{ $.Values.holdNamespace | quote }}]}

@@ -1,4 +1,4 @@
-//! What memory says of an order. Only ports that are really held or in use are reported.
+//! What memory says of an order. A port that somebody else has is not reported.
 
 use axum::http::StatusCode;
 
@@ -29,9 +29,7 @@ pub fn not_yet(reason: &str, detail: &str) -> Refusal {
 }
 
 pub fn know(world: &World, order: &OrderId) -> Known {
-    let Some((state, reservation)) =
-        world.order(order).and_then(|state| Some((state, state.reservation()?)))
-    else {
+    let Some(reservation) = world.order(order).and_then(|state| state.reservation()) else {
         return Known::Nothing;
     };
     let status = &reservation.status;
@@ -39,22 +37,21 @@ pub fn know(world: &World, order: &OrderId) -> Known {
         return Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""));
     };
     let is = |reason: Reason| ready.reason == reason.as_str();
-    // A deployed lease's port is in neither place during its hand-over, and is still its own.
-    let in_transit = |port| status.manifest_seen && !world.ledger().in_service(port);
-    let is_ours = |port| state.has(port) || in_transit(port) || is(Reason::Closing);
+    let is_contested =
+        || world.doubtful(reservation.lease).next().is_some() && !is(Reason::Closing);
     let released =
         || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
 
     match status.phase {
         Phase::Released if EXPIRED.into_iter().any(is) => Known::Expired(released()),
         Phase::Released => Known::Settled(Err(released())),
-        // Its message has the apiserver's words, which are the admin's business.
+        // A leader of 0.2.0 puts the apiserver's words into its message, which are the admin's business.
         _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
         Phase::Pending if is(Reason::DuplicateBid) => Known::Unsettled(not_yet(&ready.reason, "")),
         Phase::Pending => Known::Settled(Err(not_yet(&ready.reason, &ready.message))),
-        _ if !status.promised().all(is_ours) => Known::Unsettled(Refusal::later(
+        _ if is_contested() => Known::Unsettled(Refusal::later(
             Reason::PortNotHeld,
-            "A port is being held again or replaced.",
+            "A port is being taken back or replaced.",
         )),
         state => Known::Settled(Ok(Proposal {
             proposed_ports: status.promised().collect(),

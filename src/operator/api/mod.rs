@@ -36,7 +36,7 @@ use crate::{
     rules::facts::Limits,
 };
 
-/// How long a request waits for the leader to hold the ports of a bid that is new.
+/// How long a request waits for the leader to promise the ports of a bid that is new.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// How many requests may wait at once, for the chain or for the leader.

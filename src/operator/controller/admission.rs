@@ -1,31 +1,25 @@
-//! The leader's part in the admission of a Service.
+//! The admission of a Service. Any replica can decide one: the leader only knows of more writes.
 //!
-//! Nothing here fails. What cannot be done is left to the apiserver, and later to a repair.
+//! No step may fail the write or outlast its time. One that does not finish is done without.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::Instant;
 
-use jiff::Timestamp;
-use tokio::{sync::oneshot, time::timeout_at};
-use tracing::Instrument;
+use backon::{ConstantBuilder, Retryable};
+use fastrand::Rng;
+use tokio::time::timeout_at;
 
-use super::{Controller, locks::BidLock};
+use super::Controller;
 use crate::{
     akash::id::LeaseName,
+    cluster::Error,
+    contract::resource::summary,
     rules::{
-        admit::{self, Grant, ServiceWrite, Source},
-        assign,
-        facts::{BidState, Memory, Transit},
-        hand_over::{
-            deadlines,
-            fence::{Kind, Write},
-            machine::{End, Plan, Purpose},
-        },
-        preempt,
-        time::{later, span},
+        admit::ServiceWrite,
+        deadlines,
+        facts::BidState,
+        fill::{Denial, Write},
     },
+    world::{World, admission::Admitted},
 };
 
 /// While it lives, the controller leaves the lease alone.
@@ -47,151 +41,94 @@ impl Drop for Admitting<'_> {
     }
 }
 
-enum Verdict {
-    HandedOver(Grant),
-    SureToBeRefused,
+/// Leaves the other half of the time to the steps that follow.
+pub(super) fn halfway_to(by: Instant) -> tokio::time::Instant {
+    (Instant::now() + (by - Instant::now()) / 2).into()
 }
 
 impl Controller {
-    /// Returns when a write that may take any free port can go on, or by `by`. Says how long it
-    /// will be waited for.
-    pub async fn admit_stranger(&self, write: Write, by: Instant) -> Duration {
-        let is_paid =
-            LeaseName::parse(&write.namespace).is_some() && write.ports > 0 && self.is_acting();
-        // The ports that are made free for it must go to nobody else.
-        let kind = if is_paid && self.ask_for_room(&write, write.ports) {
-            Kind::Both
-        } else {
-            Kind::Stranger
-        };
-        let ticket = self.ticket(kind, write, by);
-        let (_guard, patience) =
-            (self.cluster.fence.queue(ticket.clone()).await, ticket.patience());
-        if is_paid {
-            self.make_room(&ticket.write, ticket.write.ports, by).await;
-        }
-        self.cluster.fence.admit(ticket);
-        patience
+    pub async fn admit_other(&self, write: &Write, by: Instant) -> Result<Admitted, Denial> {
+        self.settle(write, by, |world, refused, rng| {
+            world.admit_other(write, refused, &self.policy, rng)
+        })
+        .await
     }
 
-    pub async fn admit_service(self: &Arc<Self>, write: &ServiceWrite, by: Instant) -> Grant {
-        let _admitting = Admitting::new(self, write.subject.lease);
-        // A task of its own, as it goes on after the answer, and even if nobody waits for that.
-        let (answer, verdict) = oneshot::channel();
-        tokio::spawn(self.clone().hand_over_to(write.clone(), by, answer).in_current_span());
-        match timeout_at(by.into(), verdict).await {
-            Ok(Ok(Verdict::HandedOver(grant))) => return grant,
-            Ok(Ok(Verdict::SureToBeRefused)) => return Grant::default(),
-            _ => {}
-        }
-
-        let grant = self.grant_from_cache(write);
-        if !write.subject.dry_run {
-            let replaces = grant.version.unwrap_or(write.replaces);
-            let patience = match grant.leaves_a_choice() {
-                true => {
-                    let ports = grant.choices(write);
-                    self.admit_stranger(Write { replaces, ports, ..write.at_the_fence() }, by).await
-                }
-                false => deadlines::STRANGER,
-            };
-            let (service, until) =
-                (write.subject.service.clone(), later(Timestamp::now(), span(patience)));
-            self.expect(
-                write.subject.lease,
-                Transit { service, slots: Vec::new(), replaces, until },
-            );
-        }
-        grant
-    }
-
-    /// All that can be granted without a write: the ports that the Service already has.
-    pub fn grant_from_cache(&self, write: &ServiceWrite) -> Grant {
-        let world = self.cluster.world();
-        admit::grant(write, world.state(write.subject.lease), &self.policy, Source::Nothing)
-    }
-
-    /// Gives no answer if no port can or need be handed over.
-    async fn hand_over_to(
-        self: Arc<Self>,
-        write: ServiceWrite,
-        by: Instant,
-        answer: oneshot::Sender<Verdict>,
-    ) {
-        let (_permit, term) = (self.begin_admission(), self.cluster.leadership.term());
-        let lock = self.locks.lock(write.subject.lease).await;
+    pub async fn admit_lease(&self, write: &ServiceWrite, by: Instant) -> Result<Admitted, Denial> {
+        let name = write.subject.lease;
+        let _admitting = Admitting::new(self, name);
+        // A write of ours to this lease may be under way, which the provider's has to follow.
+        let _lock = timeout_at(halfway_to(by), self.locks.lock(name)).await;
         let is_known =
             |state: &BidState| write.subject.is_known(state) && write.up_to_date(state).is_some();
-        if self.catch_up(&lock, by, is_known).await.is_err() || write.subject.dry_run {
-            return;
+        self.catch_up(name, by, is_known).await;
+        if !write.subject.dry_run {
+            timeout_at(halfway_to(by), self.remove_holds(name)).await.ok();
+            // The provider has just written its own NetworkPolicies, perhaps for the first time.
+            self.memory(name, |memory| {
+                memory.doubts_openings |= write.intent.passthrough.is_some()
+            });
         }
-        if write.up_to_date(self.cluster.world().state(lock.name)).is_none() {
-            return drop(answer.send(Verdict::SureToBeRefused));
-        }
+        self.settle(&write.plain, by, |world, refused, rng| {
+            world.admit_lease(write, refused, &self.policy, rng)
+        })
+        .await
+    }
 
-        // The provider has just written its own NetworkPolicies, perhaps for the first time.
-        if write.intent.passthrough.is_some() {
-            self.memory(&lock, Memory::doubt_openings);
+    /// Reads the lease afresh if memory may be behind the request, and says whether it has.
+    pub(super) async fn catch_up(
+        &self,
+        name: LeaseName,
+        by: Instant,
+        is_known: impl Fn(&BidState) -> bool,
+    ) -> bool {
+        let is_behind = |state: &BidState| state.memory.unsure || !is_known(state);
+        // Only the leader has written the reservation itself.
+        if self.is_acting() && !is_behind(self.cluster.world().state(name)) {
+            return false;
         }
+        let read = (|| self.cluster.refresh(name))
+            .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
+            .when(Error::may_pass);
+        let result = timeout_at(halfway_to(by), read).await.unwrap_or(Err(Error::Timeout));
+        result.inspect_err(|error| tracing::warn!(%error, "cannot read the lease afresh")).is_ok()
+    }
 
-        // If some port cannot be had, those that are held go over without it.
-        let mut answer = Some(answer);
-        for only_held in [false, true] {
-            let Some((plan, grant)) = self.plan(&lock, &write, by, only_held) else { return };
-            let (record, replaces) = (assign::ports(&plan.keep), plan.write.replaces);
-            let give = || {
-                // After a pause of this process, a new term knows nothing of these ports.
-                let answer = answer.take().filter(|_| self.cluster.leadership.term() == term);
-                let (service, slots) =
-                    (write.subject.service.clone(), admit::handed_over(&write, &grant));
-                let until = later(Timestamp::now(), self.policy.transit_window);
-                let is_heard =
-                    answer.is_some_and(|to| to.send(Verdict::HandedOver(grant.clone())).is_ok());
-                if is_heard {
-                    self.expect(lock.name, Transit { service, slots, replaces, until });
+    /// Decides, and decides again for as long as the apiserver shows the ledger to be wrong.
+    async fn settle(
+        &self,
+        write: &Write,
+        by: Instant,
+        decide: impl Fn(&mut World, &[u16], &mut Rng) -> Result<Admitted, Denial>,
+    ) -> Result<Admitted, Denial> {
+        let (began, mut rng, mut is_confirmed) = (Instant::now(), Rng::new(), false);
+        let mut refused = Vec::new();
+        loop {
+            match self.cluster.edit(|world| decide(world, &refused, &mut rng)) {
+                Ok(admitted) => {
+                    let more = self.cluster.refused_among(&admitted.ports, by).await;
+                    if more.is_empty() {
+                        if write.is_paid && !write.dry_run && !admitted.ports.is_empty() {
+                            tracing::info!(
+                                service = write.name,
+                                "giving it {}",
+                                summary(&admitted.ports)
+                            );
+                        }
+                        return Ok(admitted);
+                    }
+                    refused.extend(more);
                 }
-                is_heard
-            };
-            if self.hand_over(&lock, plan, &record, give).await.end != End::Failed
-                || answer.is_none()
-            {
-                return;
+                // The watch may not have shown a delete yet.
+                Err(full @ Denial::Full { .. }) if !is_confirmed => {
+                    let read = timeout_at(by.into(), self.cluster.refresh_services(began)).await;
+                    is_confirmed = matches!(read, Ok(Ok(())));
+                    if !is_confirmed {
+                        return if write.is_paid { Ok(Admitted::default()) } else { Err(full) };
+                    }
+                }
+                Err(denial) => return Err(denial),
             }
         }
-    }
-
-    /// `None` if there is no port to hand over. Picking and claiming happen under one lock.
-    fn plan(
-        &self,
-        lock: &BidLock<'_>,
-        write: &ServiceWrite,
-        by: Instant,
-        only_held: bool,
-    ) -> Option<(Plan, Grant)> {
-        self.cluster.edit(|world| {
-            let source = if only_held { Source::Holds } else { Source::Anywhere(world.ledger()) };
-            let state = world.state(lock.name);
-            let grant = admit::grant(write, state, &self.policy, source);
-            let ports = Some(grant.from_hold.clone()).filter(|ports| !ports.is_empty())?;
-
-            // A lagging watch may yet show an earlier Service of this name. That is older than the holds.
-            let versions = state.holds.iter().map(|hold| hold.version).chain(grant.version);
-            let replaces = versions.fold(write.replaces, u64::max);
-            let fenced = Write { replaces, ..write.at_the_fence() };
-            let has_room = world.room() >= fenced.ports + preempt::MARGIN;
-            let purpose =
-                Purpose::Deploy { answer_by: by, choices: grant.choices(write), has_room };
-            let keep = admit::slots(state);
-            world.remember(lock.name, |state| {
-                // An earlier try at this write has failed, if there was one.
-                state.memory.transits.retain(|transit| transit.service != write.subject.service);
-                state.memory.claim.clone_from(&ports);
-            });
-            Some((Plan { purpose, write: fenced, ports, keep }, grant))
-        })
-    }
-
-    fn expect(&self, name: LeaseName, transit: Transit) {
-        self.cluster.edit(|world| world.change(name, |state| state.memory.transits.push(transit)));
     }
 }

@@ -35,25 +35,30 @@ impl Controller {
 
     /// Says whether there was one.
     async fn evict_bare(&self, evictions: &mut Evictions) -> Result<bool, Error> {
-        loop {
-            let next = {
-                let world = self.cluster.world();
-                evictions.next(world.states(), &self.policy, world.term.installed, Timestamp::now())
-            };
-            let Some(pod) = next else { return Ok(false) };
+        let candidates = {
+            let world = self.cluster.world();
+            evictions.candidates(
+                world.states(),
+                &self.policy,
+                world.term.installed,
+                Timestamp::now(),
+            )
+        };
+        for pod in candidates {
             let found = self.cluster.pod_variables(&pod).await?;
-            let state = self.cluster.world().state(pod.lease).clone();
-            let Some(variable) = cause(&pod, &found, &state, &self.policy) else {
+            let variable = cause(&pod, &found, self.cluster.world().state(pod.lease), &self.policy);
+            let Some(variable) = variable else {
                 evictions.spare(&pod);
                 continue;
             };
             self.require_webhook(pod.lease).await?;
-            evictions.attempt(&pod, &state, Timestamp::now());
+            evictions.attempt(&pod, self.cluster.world().state(pod.lease), Timestamp::now());
             return self
                 .evict(pod.lease, &found, &format!("without {variable}"))
                 .await
                 .map(|()| true);
         }
+        Ok(false)
     }
 
     /// They come in no fixed order, so one that cannot be evicted keeps no other waiting for long.
@@ -81,7 +86,7 @@ impl Controller {
 
     async fn evict(&self, name: LeaseName, pod: &PodVariables, made: &str) -> Result<(), Error> {
         // A clean stop waits for this, and no eviction follows it: the new pod needs a leader.
-        let _permit = self.begin_admission().ok_or(Error::Deposed)?;
+        let _permit = self.begin_write().ok_or(Error::Deposed)?;
         self.cluster.evict(name, pod).await?;
         self.metrics.evictions.inc();
         let message = format!("Evicted the pod {}, which was made {made}.", pod.name);

@@ -1,89 +1,66 @@
-//! The leader's part in the admission of a pod, which may come before anything else of its lease.
+//! The admission of a pod, which may come before anything else of its lease.
 
 use std::time::Instant;
 
 use backon::{ConstantBuilder, Retryable};
+use tokio::time::timeout_at;
 
-use super::{Controller, locks::BidLock};
+use super::Controller;
 use crate::{
     cluster::Error,
     rules::{
         admit::{self, Subject, Variables},
-        facts::BidState,
-        hand_over::{deadlines, pace},
+        deadlines,
         plan::{Options, Step},
     },
 };
 
 impl Controller {
     pub async fn admit_pod(&self, subject: &Subject, by: Instant) -> Variables {
-        let known = self.variables_from_cache(subject);
-        if known.complete {
+        let (name, known) = (subject.lease, self.variables(subject));
+        if known.complete && self.cluster.world().doubtful(name).next().is_none() {
             return known;
         }
-        let lock = self.locks.lock(subject.lease).await;
-        let prepared = persist(by, || async {
-            let fresh = self.catch_up(&lock, by, |state| subject.is_known(state)).await?;
-            if subject.dry_run { Ok(()) } else { self.prepare(&lock, fresh).await }
-        });
-        if let Err(error) = prepared.await {
-            tracing::warn!(lease = %lock.name, %error, "cannot find a pod's ports");
+        let fresh = self.catch_up(name, by, |state| subject.is_known(state)).await;
+        if self.is_acting() && !subject.dry_run {
+            let prepared = (|| self.prepare(subject, fresh))
+                .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
+                .when(Error::may_pass);
+            if let Err(error) = timeout_at(by.into(), prepared).await.unwrap_or(Err(Error::Timeout))
+            {
+                tracing::warn!(%error, "cannot find a pod's ports");
+            }
+            // Whatever was left undone here, or cut short, is the controller's to finish.
+            self.cluster.edit(|world| world.change(name, |_| ()));
+            timeout_at(by.into(), self.until_served(subject)).await.ok();
         }
-        self.variables_from_cache(subject)
+        self.variables(subject)
     }
 
-    pub fn variables_from_cache(&self, subject: &Subject) -> Variables {
+    /// In a full range only the lease's Services can get it ports, and they come in a moment.
+    async fn until_served(&self, subject: &Subject) {
+        loop {
+            let changed = self.cluster.changed.notified();
+            let is_unreadable = self.cluster.world().state(subject.lease).content().is_none();
+            if is_unreadable || self.variables(subject).complete {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    fn variables(&self, subject: &Subject) -> Variables {
         admit::variables(subject, self.cluster.world().state(subject.lease), &self.policy)
     }
 
-    /// Reads the lease afresh if the watches are behind the request, and says whether it did.
-    pub(super) async fn catch_up(
-        &self,
-        lock: &BidLock<'_>,
-        by: Instant,
-        is_known: impl Fn(&BidState) -> bool,
-    ) -> Result<bool, Error> {
-        let is_behind = |state: &BidState| state.memory.unsure || !is_known(state);
-        let behind = is_behind(self.cluster.world().state(lock.name));
-        if behind {
-            persist(by, || self.cluster.refresh(lock.name)).await?;
-        }
-        Ok(behind)
-    }
-
-    /// Gives every entry a held port, unless that would keep the lease's Services waiting. A status
-    /// that only says where known ports go can wait.
-    async fn prepare(&self, lock: &BidLock<'_>, fresh: bool) -> Result<(), Error> {
-        let held = self.cluster.world().state(lock.name).held().len();
+    /// Promises every entry a port. A status that only says where known ports go can wait.
+    async fn prepare(&self, subject: &Subject, fresh: bool) -> Result<(), Error> {
         let is_urgent = |step: &Step| match step {
-            Step::Hold { claim, .. } => {
-                let trips = pace::create(claim.len().saturating_sub(held));
-                self.cluster.leadership.trip() * trips < deadlines::LONG_WRITE
-            }
+            Step::Adopt { .. } => true,
             Step::Report(old, new) => !old.status.promised().eq(new.status.promised()),
-            Step::Repair { .. }
-            | Step::Amend { .. }
-            | Step::Open(_)
-            | Step::RepairFailed
-            | Step::Remove(_) => false,
-            _ => true,
+            _ => false,
         };
-        // Whatever is left undone here, or cut short, is the controller's to finish.
-        self.cluster.edit(|world| world.change(lock.name, |_| ()));
         let options = Options { fresh, pick_more: true, ..Options::default() };
-        self.converge(lock, options, is_urgent).await.map(drop)
+        self.converge(&self.locks.lock(subject.lease).await, options, is_urgent).await.map(drop)
     }
-}
-
-/// Repeats `attempt` for as long as it fails in a way that may pass, and half the time is left.
-async fn persist<F>(by: Instant, attempt: impl Fn() -> F) -> Result<(), Error>
-where
-    F: Future<Output = Result<(), Error>>,
-{
-    let until = Instant::now() + (by - Instant::now()) / 2;
-    attempt
-        .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
-        .when(|error| error.may_pass() && Instant::now() < until)
-        .notify(|error, _| tracing::debug!(%error, "trying again"))
-        .await
 }

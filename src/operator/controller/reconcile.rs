@@ -3,65 +3,49 @@
 //! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
 //! write is under way, so whoever comes next reads it afresh.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use jiff::Timestamp;
-use tokio::sync::SemaphorePermit;
 
 use super::{Controller, locks::BidLock};
 use crate::{
     akash::id::LeaseName,
-    cluster::{Error, write::refused_port},
+    cluster::Error,
     contract::resource::{Phase, Spec},
     rules::{
-        facts::{Memory, Reservation, Service},
-        holds,
+        facts::{Memory, Promising, Reservation},
         plan::{Options, Step, next_step},
         report::Report,
-        status,
     },
 };
 
-/// When to look again, if nothing changes before.
-pub type Outcome = Result<Option<Timestamp>, Error>;
-
 pub(super) enum Stop {
+    /// When to look again, if nothing changes before.
     Rest(Option<Timestamp>),
+    /// It has come to a step that is not for this caller to take.
     Unwanted,
 }
 
+/// How long a promise waits to hear which of its ports the apiserver would refuse.
+const DRY_RUNS: Duration = Duration::from_secs(1);
 /// After this many steps, a lease backs off: its writes may be having no effect.
 const MAX_STEPS: usize = 100;
 /// After this many conflicts in one reconcile, something else keeps writing: back off.
 const MAX_CONFLICTS: usize = 4;
 
 impl Controller {
+    /// Goes as far as the first repair, or with `may_repair` as far as the second.
     #[tracing::instrument(skip_all, fields(lease = %name))]
-    pub(super) async fn reconcile(&self, name: LeaseName) -> Outcome {
-        let began = std::time::Instant::now();
-        let is_no_repair = |step: &Step| !matches!(step, Step::Repair { .. });
-        let first =
-            self.converge(&self.locks.lock(name).await, Options::default(), is_no_repair).await;
-        let outcome = match first {
-            Ok(Stop::Rest(wake)) => Ok(wake),
-            Ok(Stop::Unwanted) => self.repair_next(name).await,
-            Err(error) => Err(error),
-        };
+    pub(super) async fn reconcile(&self, name: LeaseName, may_repair: bool) -> Result<Stop, Error> {
+        let (began, may_repair) = (Instant::now(), AtomicBool::new(may_repair));
+        let wanted =
+            |step: &Step| !matches!(step, Step::Repair { .. }) || may_repair.swap(false, Relaxed);
+        let stop = self.converge(&self.locks.lock(name).await, Options::default(), wanted).await;
         self.metrics.reconciles.observe(began.elapsed().as_secs_f64());
-        outcome
-    }
-
-    /// One repair runs at a time, for one hold. The lease is not locked while it waits.
-    async fn repair_next(&self, name: LeaseName) -> Outcome {
-        let _only_one = self.repairing.lock().await;
-        self.cluster.fence.until_calm().await;
-        let (lock, repaired) = (self.locks.lock(name).await, AtomicBool::new(false));
-        let once =
-            |step: &Step| !matches!(step, Step::Repair { .. }) || !repaired.swap(true, Relaxed);
-        Ok(match self.converge(&lock, Options::default(), once).await? {
-            Stop::Rest(wake) => wake,
-            Stop::Unwanted => Some(Timestamp::now()),
-        })
+        stop
     }
 
     /// Takes steps until it may rest, or comes to one that is not `wanted`.
@@ -74,7 +58,8 @@ impl Controller {
         let (mut conflicts, mut reports) = (0, 0);
         for _ in 0..MAX_STEPS {
             self.announce_late(lock);
-            let result = match self.decide(lock.name, options) {
+            let (step, picked) = self.decide(lock.name, options);
+            let result = match step {
                 Step::Rest(wake) => return Ok(Stop::Rest(wake)),
                 Step::Refresh => {
                     options.fresh = true;
@@ -85,26 +70,19 @@ impl Controller {
                     let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
                     self.write(lock, self.cluster.create_reservation(&spec, None)).await
                 }
-                Step::Hold { new, record, claim } => self.hold(lock, &new, &record, &claim).await,
-                Step::Unhold { hold, staying, .. } if staying.is_empty() => {
-                    self.unhold(lock, &hold).await
-                }
-                Step::Unhold { hold, record, staying } => {
-                    self.release_part(lock, &hold, &record, staying).await
-                }
-                Step::Mark { hold, record } => {
-                    self.write(lock, self.cluster.mark_hold(&hold, &record)).await
-                }
                 Step::Report(reservation, report) => {
+                    let by = Instant::now() + DRY_RUNS;
+                    if !self.cluster.refused_among(&picked, by).await.is_empty() {
+                        // Picking afresh keeps its ports consecutive.
+                        self.memory(lock.name, |memory| memory.promising = None);
+                        continue;
+                    }
                     reports += 1;
                     self.report(lock, &reservation, *report).await
                 }
-                Step::Repair { part, slots, last } => self.repair(lock, part, slots, last).await,
+                Step::Repair { part, last } => self.repair(lock, part, last).await,
                 Step::Amend { service, slots } => self.amend(lock, &service, &slots).await,
                 Step::Open(openings) => self.open(lock, openings).await,
-                Step::RepairFailed => {
-                    Err(Error::Stuck("a repair of its Service was refused; the log says why"))
-                }
                 Step::Remove(old) => self.write(lock, self.cluster.remove_reservation(&old)).await,
             };
             match result {
@@ -119,24 +97,36 @@ impl Controller {
         }))
     }
 
-    /// Picking and claiming happen under one lock, so no two leases pick one port.
-    fn decide(&self, name: LeaseName, options: Options) -> Step {
+    /// The next step, and the ports that it newly promises. Picking and claiming happen under one
+    /// lock, so no two bids pick one port.
+    fn decide(&self, name: LeaseName, options: Options) -> (Step, Vec<u16>) {
         self.cluster.edit(|world| {
-            let now = Timestamp::now();
-            world.forget_old(name, now);
+            world.forget_old(name);
             // A deploy is waiting for the lock. The end of its admission brings the lease back here.
             if world.state(name).memory.admissions > 0 && !options.pick_more {
-                return Step::Rest(None);
+                return (Step::Rest(None), Vec::new());
             }
             let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
-            let step = next_step(
-                &world.situation(name, &self.policy, now),
-                Options { surplus, ..options },
-            );
-            if let Step::Hold { claim, .. } = &step {
-                world.remember(name, |state| state.memory.claim.clone_from(claim));
+            let at = world.situation(name, &self.policy, world.now);
+            let step = next_step(&at, Options { surplus, ..options });
+            let (mut picked, mut promising) = (Vec::new(), None);
+            match &step {
+                Step::Refresh => return (step, picked),
+                Step::Report(old, new) if !old.status.promised().eq(new.status.promised()) => {
+                    let (ports, claims) =
+                        (Vec::from_iter(new.status.promised()), at.state.claims());
+                    let is_its_own = |port: u16| {
+                        claims.contains(&port) || at.state.has(port) || at.state.is_landing(port)
+                    };
+                    picked.extend(ports.iter().filter(|port| !is_its_own(**port)));
+                    let replaces = old.version;
+                    promising = (!picked.is_empty() || at.state.memory.promising.is_some())
+                        .then_some(Promising { ports, replaces });
+                }
+                _ => {}
             }
-            step
+            world.remember(name, |state| state.memory.promising = promising);
+            (step, picked)
         })
     }
 
@@ -146,7 +136,7 @@ impl Controller {
         write: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let mark =
-            |unsure| self.memory(lock, |memory| std::mem::replace(&mut memory.unsure, unsure));
+            |unsure| self.memory(lock.name, |memory| std::mem::replace(&mut memory.unsure, unsure));
         if !self.is_acting() {
             return Err(Error::Deposed);
         }
@@ -157,98 +147,29 @@ impl Controller {
         Ok(reply)
     }
 
-    /// Lets a write of `ports` ports give way to deploys, unless it is all that a deployed lease
-    /// still needs, of `needed` ports in all.
-    async fn give_way(
-        &self,
-        lock: &BidLock<'_>,
-        ports: usize,
-        needed: usize,
-    ) -> Option<SemaphorePermit<'_>> {
-        if needed <= holds::MOST_PORTS && self.cluster.world().state(lock.name).is_deployed() {
-            return None;
-        }
-        let permits = u32::try_from(ports.min(holds::MOST_PORTS)).ok()?;
-        let permit = self.port_writes.acquire_many(permits).await.ok();
-        self.cluster.fence.until_calm().await;
-        permit
+    pub(super) fn memory<T>(&self, name: LeaseName, edit: impl FnOnce(&mut Memory) -> T) -> T {
+        self.cluster.edit(|world| world.remember(name, |state| edit(&mut state.memory)))
     }
 
-    async fn unhold(&self, lock: &BidLock<'_>, hold: &Service) -> Result<(), Error> {
-        let _permit = self.give_way(lock, hold.ports.len(), hold.ports.len()).await;
-        self.write(lock, self.cluster.delete_hold(hold)).await
-    }
-
-    /// Returns the port that the apiserver refused, if one was.
-    pub(super) async fn create_hold(
-        &self,
-        lock: &BidLock<'_>,
-        new: &holds::New,
-        record: &[u16],
-    ) -> Result<Option<u16>, Error> {
-        let create = async {
-            let Err(error) = self.cluster.create_hold(lock.name, new, record).await else {
-                return Ok(None);
-            };
-            let port = refused_port(&error, &new.ports).ok_or(error)?;
-            self.cluster.edit(|world| world.refused(lock.name, port, Timestamp::now()));
-            Ok(Some(port))
-        };
-        self.write(lock, create).await
-    }
-
-    async fn hold(
-        &self,
-        lock: &BidLock<'_>,
-        new: &holds::New,
-        record: &[u16],
-        claim: &[u16],
-    ) -> Result<(), Error> {
-        let held = self.cluster.world().state(lock.name).held().len();
-        let _permit = self.give_way(lock, new.ports.len(), claim.len().saturating_sub(held)).await;
-        let error = match self.create_hold(lock, new, record).await {
-            Ok(None) => return Ok(()),
-            // A hold of our own that no watch has shown yet may have the port.
-            Ok(Some(_)) => return self.cluster.refresh(lock.name).await,
-            Err(error) => error,
-        };
-        let now = Timestamp::now();
-        let unheld = self.cluster.edit(|world| {
-            // A lease that backs off must not sit on ports that it does not have.
-            world.forget_old(lock.name, now);
-            world.state(lock.name).reservation().cloned()
-        });
-        if let Some(reservation) = unheld.filter(|_| error.code().is_some_and(|code| code != 409))
-            && let Some(report) = status::hold_failed(&reservation, &error.to_string(), now)
-            && self.cluster.write_status(&reservation, &report.status).await.is_ok()
-        {
-            self.announce(&reservation, reservation.status.phase, report);
-        }
-        Err(error)
-    }
-
-    pub(super) fn memory<T>(&self, lock: &BidLock<'_>, edit: impl FnOnce(&mut Memory) -> T) -> T {
-        self.cluster.edit(|world| world.remember(lock.name, |state| edit(&mut state.memory)))
-    }
-
-    pub(super) async fn report(
+    async fn report(
         &self,
         lock: &BidLock<'_>,
         old: &Reservation,
         report: Report,
     ) -> Result<(), Error> {
-        self.memory(lock, |memory| {
+        self.memory(lock.name, |memory| {
             memory.unannounced = Some(Box::new((old.status.phase, report.clone())))
         });
         self.write(lock, self.cluster.write_status(old, &report.status)).await?;
-        self.memory(lock, |memory| memory.unannounced = None);
+        self.memory(lock.name, |memory| memory.unannounced = None);
         self.announce(old, old.status.phase, report);
         Ok(())
     }
 
     /// A status can land although its reply is lost. Its Events and metrics are owed all the same.
     fn announce_late(&self, lock: &BidLock<'_>) {
-        let Some(owed) = self.memory(lock, |memory| memory.unannounced.take_if(|_| !memory.unsure))
+        let Some(owed) =
+            self.memory(lock.name, |memory| memory.unannounced.take_if(|_| !memory.unsure))
         else {
             return;
         };

@@ -1,57 +1,87 @@
-//! The controller's own writes to leases' Services, and the hand-overs that it makes of its own accord.
+//! The controller's own writes in a lease's namespace.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
-use super::{Controller, hand_over::Ending, locks::BidLock};
+use super::{Controller, locks::BidLock};
 use crate::{
-    cluster::Error,
+    cluster::{Error, write::refused_entry},
     contract::reason::Reason,
     rules::{
         amend,
-        assign::{self, Slot},
-        facts::{Memory, Move, Opening, Service},
-        hand_over::{
-            fence::Write,
-            machine::{End, Plan, Purpose},
-        },
+        assign::Slot,
+        deadlines,
+        facts::{Move, Moved, Opening, Service},
         repair::Repair,
         report::Notice,
         time::later,
     },
 };
 
-/// After a repair that was refused. Each try frees promised ports for a moment.
-const PAUSE: SignedDuration = SignedDuration::from_secs(10);
-
 impl Controller {
+    /// `last` if these moves leave the Service as it should be.
     pub(super) async fn repair(
         &self,
         lock: &BidLock<'_>,
         Repair { service, moves }: Repair,
-        keep: Vec<Slot>,
         last: bool,
     ) -> Result<(), Error> {
-        // A clean stop waits for the permit, so that it cuts no update short.
-        let _permit = self.begin_admission().ok_or(Error::Deposed)?;
-        let (ports, record) =
-            (Vec::from_iter(moves.iter().filter_map(Move::takes)), assign::ports(&keep));
-        let write = Write::to(lock.name, service.service(), service.version, ports.len());
-        let plan = Plan { purpose: Purpose::Repair(moves), write, ports, keep };
-        let Ending { end, moved, error } = self.hand_over(lock, plan, &record, || false).await;
-
-        let changes = moved.iter().flat_map(|changes| &changes.0);
+        let (mut version, mut made, mut result) = (service.version, Vec::new(), Ok(()));
+        for changes in &moves {
+            match self.move_port(lock, service.service(), version, changes).await {
+                Ok(Some(new)) => version = new,
+                ended => {
+                    result = ended.map(drop);
+                    break;
+                }
+            }
+            made.push(changes);
+        }
+        self.metrics.repairs.inc_by((last && made.len() == moves.len()).into());
+        let changes = made.iter().flat_map(|changes| &changes.0);
         let changes: Vec<_> = changes.map(|(from, to)| format!("{from} to {to}")).collect();
         let reservation = self.cluster.world().state(lock.name).reservation().cloned();
         if let Some(reservation) = reservation.filter(|_| !changes.is_empty()) {
             let message = format!("Moved {} from port {}.", service.name, changes.join(", "));
             self.events.publish(&reservation, Notice::new(Reason::PortRepaired, message, false));
         }
-        self.metrics.repairs.inc_by((last && end == End::Done).into());
+        result
+    }
 
-        let Some(error) = error.filter(|_| end == End::Failed) else { return Ok(()) };
-        let pause = (!error.may_pass()).then(|| later(Timestamp::now(), PAUSE));
-        self.memory(lock, |memory| memory.repair_after = pause);
-        Err(error)
+    /// The Service's new version. `None` if the move has to wait.
+    async fn move_port(
+        &self,
+        lock: &BidLock<'_>,
+        service: &str,
+        version: u64,
+        changes: &Move,
+    ) -> Result<Option<u64>, Error> {
+        // A clean stop waits for the permit, so that it cuts no update short.
+        let _permit = self.begin_write().ok_or(Error::Deposed)?;
+        let live = {
+            let world = self.cluster.world();
+            let state = world.state(lock.name);
+            let is_calm = state.memory.admissions == 0 && !state.expects_a_write(service);
+            state.service(service).filter(|live| live.version == version && is_calm).cloned()
+        };
+        let Some(live) = live else { return Ok(None) };
+        match (self.write(lock, self.cluster.renumber(&live, changes)).await, changes.takes()) {
+            (Ok(new), _) => {
+                self.note_write(lock, changes.clone(), (version, new));
+                Ok(Some(new))
+            }
+            (Err(error), Some(port)) if refused_entry(&error).is_some() => {
+                tracing::warn!(port, "the apiserver refuses a promised port; trying again later");
+                self.cluster.edit(|world| world.refuse(&[port], deadlines::REFUSED_IN_REPAIR));
+                Ok(None)
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// So that a write of the provider's which ours has outdated can be brought up to date.
+    fn note_write(&self, lock: &BidLock<'_>, changes: Move, versions: (u64, u64)) {
+        let until = later(Timestamp::now(), self.policy.landing_window);
+        self.memory(lock.name, |memory| memory.moved.push(Moved { changes, versions, until }));
     }
 
     pub(super) async fn amend(
@@ -73,7 +103,7 @@ impl Controller {
             &pods,
         );
         if service.intent.passthrough.is_some() {
-            self.memory(lock, Memory::doubt_openings);
+            self.memory(lock.name, |memory| memory.doubts_openings = true);
         }
         let version = self.write(lock, self.cluster.amend(service, &amendment)).await?;
         self.note_write(lock, Move(Vec::new()), (service.version, version));
@@ -100,30 +130,11 @@ impl Controller {
         lock: &BidLock<'_>,
         openings: Vec<Opening>,
     ) -> Result<(), Error> {
-        self.memory(lock, Memory::doubt_openings);
+        self.memory(lock.name, |memory| memory.doubts_openings = true);
         self.write(lock, self.cluster.open(lock.name, &openings)).await?;
-        self.memory(lock, |memory| memory.opened = openings);
+        self.memory(lock.name, |memory| {
+            (memory.opened, memory.doubts_openings) = (openings, false)
+        });
         Ok(())
-    }
-
-    /// Frees the ports of `hold` that are not `staying`.
-    pub(super) async fn release_part(
-        &self,
-        lock: &BidLock<'_>,
-        hold: &Service,
-        record: &[u16],
-        staying: Vec<Slot>,
-    ) -> Result<(), Error> {
-        let _permit = self.begin_admission().ok_or(Error::Deposed)?;
-        let mut ports = hold.node_ports();
-        ports.retain(|port| staying.iter().all(|slot| slot.port != *port));
-        let write = Write { namespace: lock.name.to_string(), ..Write::default() };
-        let plan = Plan { purpose: Purpose::Release, write, ports, keep: staying };
-        match self.hand_over(lock, plan, record, || false).await {
-            Ending { end: End::Done, .. } => Ok(()),
-            Ending { error, .. } => {
-                Err(error.unwrap_or(Error::Stuck("other writes keep it waiting")))
-            }
-        }
     }
 }

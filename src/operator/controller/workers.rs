@@ -1,5 +1,8 @@
 //! Reconciles the bids that are due, several at a time. No bid runs twice at once, one that changes
 //! while it runs is run again, and one that fails backs off alone.
+//!
+//! Repairs are slow, and a kill in one can expose its port. So they take turns in a queue of their
+//! own, and keep no worker waiting.
 
 use std::{collections::HashSet, pin::pin, time::Duration};
 
@@ -8,8 +11,8 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
-use super::{Controller, Failure, WORKERS, due::Due, reconcile::Outcome};
-use crate::akash::id::LeaseName;
+use super::{Controller, Failure, WORKERS, due::Due, reconcile::Stop};
+use crate::{akash::id::LeaseName, cluster::Error};
 
 const LAST_BACK_OFF: Duration = Duration::from_millis(25_600);
 const BACK_OFF: ExponentialBuilder = ExponentialBuilder::new()
@@ -22,7 +25,8 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 impl Controller {
     /// Runs until it is dropped.
     pub async fn run(&self) {
-        let mut due = Due::new();
+        let (mut due, mut repairs, mut is_repairing) = (Due::new(), Due::new(), false);
+        let work = async |name, repairs| (name, repairs, self.reconcile(name, repairs).await);
         let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
         let mut clocks = Clocks(Timestamp::now(), Instant::now());
         loop {
@@ -31,30 +35,37 @@ impl Controller {
             if clocks.jumped(Timestamp::now(), Instant::now()) {
                 self.cluster.edit(|world| world.collect_work(true));
             }
-            let quarantine_ends = self.gather(&running, &mut due);
+            self.gather(&running, &mut due);
             tokio::select! {
                 biased;
                 Some(name) = due.next(&running), if running.len() < WORKERS => {
                     running.insert(name);
-                    workers.push(async move { (name, self.reconcile(name).await) });
+                    workers.push(work(name, false));
                 }
-                Some((name, outcome)) = workers.next() => {
+                Some(name) = repairs.next(&running), if !is_repairing => {
+                    (_, is_repairing) = (running.insert(name), true);
+                    workers.push(work(name, true));
+                }
+                Some((name, repaired, stop)) = workers.next() => {
                     running.remove(&name);
-                    if let Some(pause) = self.finish(name, outcome) {
+                    is_repairing &= !repaired;
+                    if matches!(stop, Ok(Stop::Unwanted)) {
+                        repairs.now(name);
+                    }
+                    if let Some(pause) = self.finish(name, repaired, stop) {
                         due.after(name, pause);
                     }
                 }
                 () = changed => {}
-                () = sleep(quarantine_ends.map_or(LONGEST_SLEEP, time_until).min(LONGEST_SLEEP)) => {}
+                () = sleep(LONGEST_SLEEP) => {}
             }
             self.events.set_busy(!running.is_empty());
         }
     }
 
-    /// Makes each bid that has work due. Says when the next quarantine ends.
-    fn gather(&self, running: &HashSet<LeaseName>, due: &mut Due) -> Option<Timestamp> {
+    /// Makes each bid that has work due.
+    fn gather(&self, running: &HashSet<LeaseName>, due: &mut Due) {
         self.cluster.edit(|world| {
-            let quarantine_ends = world.end_quarantines(Timestamp::now());
             let work = world.take_work();
             let served = work.line_moved.then(|| world.next_in_line(self.policy.limits));
             let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
@@ -64,18 +75,25 @@ impl Controller {
             let others = served.into_iter().flatten().chain(surplus);
             let others = others.filter(|name| !failures.contains_key(name));
             work.changed.into_iter().chain(others).for_each(|name| due.now(name));
-            quarantine_ends
-        })
+        });
     }
 
     /// How long the bid may rest, if nothing changes before.
-    fn finish(&self, name: LeaseName, outcome: Outcome) -> Option<Duration> {
+    fn finish(
+        &self,
+        name: LeaseName,
+        repaired: bool,
+        stop: Result<Stop, Error>,
+    ) -> Option<Duration> {
         let mut failures = self.failures.lock();
-        match outcome {
-            Ok(wake) => {
+        match stop {
+            Ok(Stop::Rest(wake)) => {
                 failures.remove(&name);
                 wake.map(time_until)
             }
+            // It has yet to try again what failed.
+            Ok(Stop::Unwanted) if !repaired => None,
+            Ok(Stop::Unwanted) => failures.remove(&name).and(None),
             Err(error) => {
                 let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
                 let error = error.to_string();

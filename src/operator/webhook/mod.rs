@@ -1,18 +1,22 @@
 //! The admission webhook: one HTTPS route, for Services and for leases' pods.
 //!
-//! It always allows, and always answers before the apiserver would give up. The route's path is a
+//! It always answers before the apiserver would give up. The route's path is a
 //! secret that only the webhook configuration has, so a tenant's pod that reaches the port is
 //! turned away before its request is read.
 
+mod forward;
+mod gaps;
 mod keys;
 mod patch;
 mod registration;
 mod review;
-mod route;
 pub mod tls;
 pub mod upkeep;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     Json, Router,
@@ -24,12 +28,15 @@ use axum::{
     routing::post,
 };
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tracing::Instrument;
 
-use self::review::{Answer, Review};
-pub use self::{registration::Address, route::Link};
-use crate::operator::{Operator, server::Trust};
+use self::review::{Answer, Question, Review};
+pub use self::{forward::Link, registration::Address};
+use crate::{
+    operator::{Operator, server::Trust},
+    rules::deadlines,
+};
 
 /// An update's review has the object twice, and the apiserver takes up to 3 MiB for one.
 const MAX_BODY: usize = 8 << 20;
@@ -72,19 +79,33 @@ async fn read<T: DeserializeOwned>(
     })
 }
 
+/// How long the caller waits. The apiserver says so in the query, and so does a follower.
+fn patience(request: &Request) -> Option<Duration> {
+    let mut pairs = request.uri().query()?.split('&');
+    let time: jiff::SignedDuration =
+        pairs.find_map(|pair| pair.strip_prefix("timeout="))?.parse().ok()?;
+    Some(time.unsigned_abs().min(deadlines::LANDING))
+}
+
+/// For all that is logged about a question, by the replica that is asked and by the leader.
+fn span(question: &Question) -> tracing::Span {
+    tracing::info_span!("admission", kind = question.kind(), lease = question.lease())
+}
+
 async fn admit(
     State(operator): State<Arc<Operator>>,
     Path(token): Path<String>,
     request: Request,
 ) -> Result<Json<Value>, StatusCode> {
-    let began = Instant::now();
+    let (began, patience) = (Instant::now(), patience(&request));
     let review = read(&operator, &token, request).await?;
     let review = Review::of(review).ok_or(StatusCode::BAD_REQUEST)?;
-    let Some(question) = review.question() else {
+    let Some(question) = review.question(operator.fills_others) else {
         return Ok(Json(review.reply(&Answer::Unchanged)));
     };
-    let answer = route::answer(&operator, &question).instrument(route::span(&question)).await;
-    let reply = review.reply(&answer);
+    let shares = deadlines::shares(patience.unwrap_or(question.timeout()));
+    let answer = forward::answer(&operator, &question, began, shares);
+    let reply = review.reply(&answer.instrument(span(&question)).await);
     operator.metrics.admitted(question.kind(), began);
     Ok(Json(reply))
 }
@@ -94,11 +115,24 @@ async fn decide(
     State(operator): State<Arc<Operator>>,
     Path(token): Path<String>,
     request: Request,
-) -> Result<Json<Answer>, StatusCode> {
-    let question = read(&operator, &token, request).await?;
-    route::decide(&operator, &question, route::answer_by(&operator, &question))
-        .instrument(route::span(&question))
-        .await
-        .map(Json)
-        .ok_or(StatusCode::SERVICE_UNAVAILABLE)
+) -> Result<Json<Value>, StatusCode> {
+    let (began, patience) = (Instant::now(), patience(&request));
+    let question: Question = read(&operator, &token, request).await?;
+    let by = began + patience.unwrap_or(deadlines::shares(question.timeout()).leader);
+    let answer = forward::as_leader(&operator, &question, by);
+    let answer = answer.instrument(span(&question)).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
+    Ok(Json(if patience.is_some() { json!(answer) } else { for_0_2_0(answer) }))
+}
+
+/// A follower of that release names no time, and can write ports only into a lease's Service.
+fn for_0_2_0(answer: Answer) -> Value {
+    match answer {
+        Answer::Service(grant) => {
+            let mut grant = json!(grant);
+            grant["from_hold"] = json!([]);
+            json!({"Service": grant})
+        }
+        Answer::Ports(_) | Answer::Denied(_) => json!(Answer::Unchanged),
+        answer => json!(answer),
+    }
 }

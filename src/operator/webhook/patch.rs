@@ -6,18 +6,16 @@ use json_patch::{AddOperation, PatchOperation, ReplaceOperation, jsonptr::Pointe
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::gaps::Gap;
 use crate::{
     akash::variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME},
-    cluster::{object::Object, pods::PodSpec, views::lease_service},
+    cluster::{object::Object, pods::PodSpec},
     contract::{
         marks::{INTENT, RECORD, VARIABLES_LABEL},
         resource::list,
     },
     rules::admit::{Grant, Variables},
 };
-
-/// A Service with a longer name is sure to be refused.
-pub const LONGEST_NAME: usize = 63;
 
 fn pointer(path: &[&str]) -> PointerBuf {
     PointerBuf::from_tokens(path.iter().copied())
@@ -44,15 +42,17 @@ pub fn annotate<'a>(
     patch
 }
 
-/// The apiserver chooses a Service's ports before it looks at its name. So a lease's Service that it
-/// is sure to refuse is made to need none, and cannot touch another lease's on its way.
-pub fn without_ports(service: &Object) -> Option<Vec<PatchOperation>> {
-    if service.name().len() <= LONGEST_NAME {
-        return None;
-    }
-    lease_service(service, &service.spec()?)?;
-    let fields = [("type", "ClusterIP"), ("externalTrafficPolicy", "")];
-    Some(fields.map(|(field, value)| add(&["spec", field], json!(value))).into())
+pub fn fill(gaps: &[Gap], ports: &[u16]) -> Vec<PatchOperation> {
+    let fill = |(gap, port): (&Gap, &u16)| match gap {
+        Gap::HealthCheck => vec![add(&["spec", "healthCheckNodePort"], json!(port))],
+        Gap::Entries(indices) => {
+            let set = |index: &usize| {
+                add(&["spec", "ports", &index.to_string(), "nodePort"], json!(port))
+            };
+            indices.iter().map(set).collect()
+        }
+    };
+    gaps.iter().zip(ports).flat_map(fill).collect()
 }
 
 #[derive(Deserialize)]
@@ -86,11 +86,8 @@ pub fn service(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Pat
             ports.push(entry);
         }
     }
-    // The apiserver goes through them in order, and could choose for an earlier entry the very
-    // port that was just freed for a later one.
-    if !grant.from_hold.is_empty() {
-        ports.sort_by_key(|entry| entry.get("nodePort").is_none_or(|port| port == 0));
-    }
+    // If any is left to the apiserver, that could choose for it the very port of a later entry.
+    ports.sort_by_key(|entry| entry.get("nodePort").is_none_or(|port| port == 0));
     let ports = (ports != old).then(|| add(&["spec", "ports"], json!(ports)));
     let version = |version: u64| add(&["metadata", "resourceVersion"], json!(version.to_string()));
     let shown = dry_run && !grant.promised.is_empty();

@@ -1,5 +1,7 @@
 //! What the MutatingWebhookConfiguration should be.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use k8s_openapi::{
     ByteString,
@@ -10,7 +12,7 @@ use serde_json::json;
 
 use crate::{
     cluster::{MANAGER, views::SERVICE_LABEL},
-    rules::hand_over::deadlines,
+    rules::deadlines,
 };
 
 /// A stale write may have been outdated by one of ours, and can then be brought up to date.
@@ -76,7 +78,7 @@ pub fn desired(
 /// Every default is spelt out, so that these equal what the apiserver stores.
 fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingWebhook>> {
     let only = |key: &str| json!({"matchExpressions": [{"key": key, "operator": "Exists"}]});
-    let webhook = |resource: &str, operations: &[&str]| {
+    let webhook = |resource: &str, operations: &[&str], timeout: Duration| {
         json!({
             "name": format!("{resource}.ports.akash.network"),
             "clientConfig": {"url": url},
@@ -92,11 +94,11 @@ fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingW
             "matchPolicy": "Equivalent",
             "reinvocationPolicy": "Never",
             "sideEffects": "NoneOnDryRun",
-            "timeoutSeconds": deadlines::WEBHOOK.as_secs(),
+            "timeoutSeconds": timeout.as_secs(),
             "objectSelector": {},
         })
     };
-    let mut services = webhook("services", &["CREATE", "UPDATE"]);
+    let mut services = webhook("services", &["CREATE", "UPDATE"], deadlines::SERVICE_WEBHOOK);
     services["namespaceSelector"] = json!({"matchExpressions": [
         {"key": "kubernetes.io/metadata.name", "operator": "NotIn", "values": [hold_namespace]},
     ]});
@@ -104,7 +106,7 @@ fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingW
         {"name": "has-node-ports", "expression": "object.spec.type in ['NodePort', 'LoadBalancer']"},
         {"name": "changes-spec-or-is-stale", "expression": CHANGES_SPEC_OR_IS_STALE},
     ]);
-    let mut pods = webhook("pods", &["CREATE"]);
+    let mut pods = webhook("pods", &["CREATE"], deadlines::POD_WEBHOOK);
     pods["namespaceSelector"] = only("akash.network/lease.id.owner");
     pods["objectSelector"] = only(SERVICE_LABEL);
     serde_json::from_value(json!([services, pods]))

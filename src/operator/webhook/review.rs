@@ -1,12 +1,15 @@
 //! Reads an AdmissionReview into a question, and writes the answer into a reply. It does no I/O.
-//!
-//! Every reply allows the request.
+
+use std::time::Duration;
 
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::patch::{self, LONGEST_NAME};
+use super::{
+    gaps::{self, Gap},
+    patch,
+};
 use crate::{
     akash::{id::LeaseName, layout::is_dns_label},
     cluster::{
@@ -14,21 +17,23 @@ use crate::{
         object::Object,
         views::{SERVICE_LABEL, ServiceSpec, intent, lease_service, manifest_version},
     },
-    contract::marks::PROBE,
+    contract::marks::{FILL, PROBE},
     rules::{
         admit::{Grant, ServiceWrite, Subject, Variables},
-        hand_over::{
-            fence::Write,
-            pace::{self, Trips},
-        },
+        deadlines,
+        fill::{Denial, Write},
     },
 };
 
-/// What the leader is asked. It holds nothing secret of a tenant's.
+/// A Service with a longer name is sure to be refused.
+const LONGEST_NAME: usize = 63;
+
+/// What the leader is asked. It has nothing secret of a tenant's.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Question {
     Service(ServiceWrite),
     Pod(Subject),
+    /// Any other write of a Service that takes a NodePort.
     Stranger(Write),
     /// A dry run that only asks whether the webhook works.
     Probe,
@@ -54,12 +59,11 @@ impl Question {
         }
     }
 
-    /// What the write itself will take, after our answer.
-    pub fn trips(&self) -> Trips {
+    /// The apiserver's patience, if it does not say.
+    pub fn timeout(&self) -> Duration {
         match self {
-            Self::Service(write) => pace::create(write.at_the_fence().ports),
-            Self::Stranger(write) => pace::create(write.ports),
-            Self::Pod(_) | Self::Probe => pace::PLAIN,
+            Self::Pod(_) => deadlines::POD_WEBHOOK,
+            _ => deadlines::SERVICE_WEBHOOK,
         }
     }
 }
@@ -67,8 +71,13 @@ impl Question {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Answer {
     Service(Grant),
+    /// One for each gap, or none.
+    Ports(Vec<u16>),
+    Denied(Denial),
     Pod(Variables),
-    Probe { by_leader: bool },
+    Probe {
+        by_leader: bool,
+    },
     Unchanged,
 }
 
@@ -87,14 +96,14 @@ impl Review {
     }
 
     /// `None` for a request that is none of our business.
-    pub fn question(&self) -> Option<Question> {
+    pub fn question(&self, fills_others: bool) -> Option<Question> {
         let Self { object, request } = self;
-        // Our own repairs have been through the fence already, and hold the lease's lock.
+        // Our own repairs name only promised ports, and have the lease's lock.
         if request.options.as_ref().is_some_and(|options| options.0["fieldManager"] == MANAGER) {
             return None;
         }
         match request.kind.kind.as_str() {
-            "Service" => self.about_service(),
+            "Service" => self.about_service(fills_others),
             "Pod" => {
                 let service = object.label(SERVICE_LABEL).filter(|name| is_dns_label(name))?;
                 Some(Question::Pod(self.subject(LeaseName::parse(object.namespace())?, service)))
@@ -108,33 +117,44 @@ impl Review {
         Subject { lease, service: service.to_owned(), manifest_version, dry_run }
     }
 
-    fn about_service(&self) -> Option<Question> {
+    fn specs(&self) -> Option<(ServiceSpec, Option<ServiceSpec>)> {
+        Some((self.object.spec()?, self.request.old_object.as_ref().and_then(Object::spec)))
+    }
+
+    fn gaps(&self) -> Vec<Gap> {
+        self.specs().map(|(new, old)| gaps::gaps(&new, old.as_ref())).unwrap_or_default()
+    }
+
+    fn about_service(&self, fills_others: bool) -> Option<Question> {
         let Self { object, request: AdmissionRequest { old_object, dry_run, .. } } = self;
-        let spec = object.spec::<ServiceSpec>()?;
+        let (spec, old) = self.specs()?;
         if *dry_run && object.label(PROBE).is_some() {
             return Some(Question::Probe);
         }
-        if object.name().len() > LONGEST_NAME {
-            return None;
-        }
         let current = old_object.as_ref().map_or(0, Object::version);
         let replaces = Some(object.version()).filter(|sent| *sent != 0).unwrap_or(current);
-        if let Some((lease, service)) = lease_service(object, &spec) {
-            let (subject, intent) = (self.subject(lease, service), intent(object));
-            return Some(Question::Service(ServiceWrite {
-                subject,
-                ports: spec.ports(&intent),
-                replaces,
-                intent,
-            }));
-        }
-        let old = old_object.as_ref().and_then(Object::spec::<ServiceSpec>);
+        // A stale update is refused before it takes a port. A bad name only after, so it needs some.
+        let is_stale = old_object.is_some() && replaces != current;
+        let is_leases = LeaseName::parse(object.namespace()).is_some();
+        let fills = is_leases || (fills_others && object.annotation(FILL) != Some("false"));
         let generated = object.name().is_empty();
-        let name = if generated { object.name_prefix() } else { object.name() }.to_owned();
-        let (namespace, ports) = (object.namespace().to_owned(), spec.ports_taken(old.as_ref()));
-        let write = Write { namespace, name, generated, replaces, ports };
-        let may_land = !dry_run && replaces == current;
-        (may_land && ports > 0).then_some(Question::Stranger(write))
+        let plain = Write {
+            namespace: object.namespace().to_owned(),
+            name: if generated { object.name_prefix() } else { object.name() }.to_owned(),
+            generated,
+            replaces,
+            ports: if fills && !is_stale { gaps::gaps(&spec, old.as_ref()).len() } else { 0 },
+            named: if is_stale { Vec::new() } else { gaps::named(&spec, old.as_ref()) },
+            is_paid: is_leases && object.name().len() <= LONGEST_NAME,
+            dry_run: *dry_run,
+        };
+        let Some((lease, service)) = lease_service(object, &spec).filter(|_| plain.is_paid) else {
+            let takes_any = (plain.ports > 0 && !dry_run) || !plain.named.is_empty();
+            return takes_any.then_some(Question::Stranger(plain));
+        };
+        let (subject, intent) = (self.subject(lease, service), intent(object));
+        let ports = spec.ports(&intent);
+        Some(Question::Service(ServiceWrite { subject, ports, replaces, intent, plain }))
     }
 
     pub fn reply(&self, answer: &Answer) -> Value {
@@ -146,7 +166,9 @@ impl Review {
                 let by = if *by_leader { "leader" } else { "follower" };
                 Some(patch::annotate(object, [(PROBE, by.to_owned())]))
             }
-            Answer::Unchanged => patch::without_ports(object),
+            Answer::Ports(ports) => Some(patch::fill(&self.gaps(), ports)),
+            Answer::Denied(denial) => return self.denial(denial),
+            Answer::Unchanged => None,
         };
         let allowed = || AdmissionResponse::from(&self.request);
         let mut response = operations
@@ -159,6 +181,17 @@ impl Review {
             reply["response"]["patch"] = json!(data_encoding::BASE64.encode(&patch));
         }
         reply
+    }
+
+    /// With the status that the apiserver gives a write which it refuses for the same cause.
+    fn denial(&self, denial: &Denial) -> Value {
+        let (code, reason) = match denial {
+            Denial::Full { .. } => (500, "InternalError"),
+            Denial::Promised { .. } => (422, "Invalid"),
+        };
+        let mut response = AdmissionResponse::from(&self.request).deny(denial);
+        (response.result.code, response.result.reason) = (code, reason.into());
+        json!(response.into_review())
     }
 }
 

@@ -2,7 +2,10 @@
 
 use std::{cell::Cell, time::Duration};
 
-use crate::{scenarios::promise, testbed::*};
+use crate::{
+    scenarios::{promise, promised_by},
+    testbed::*,
+};
 
 /// A lease that runs throughout, and others that come and go.
 struct Business<'a> {
@@ -74,26 +77,19 @@ async fn traffic_and_deploys_go_on_through_the_leaders_death_and_an_uninstall() 
         let (site, business) = (&host.site, Business::open(host).await);
         let bid = business.bid();
         let port = site.reserve(&bid, 2).await[0];
-        // A kill in a hold's delete can leak its ports for minutes. The soak meets that limit.
-        let is_dead = tokio::sync::SetOnce::new();
         let death = async {
             let leader = host.until_leader().await;
             let container =
                 leader["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
             let container = container.trim_start_matches("containerd://");
             host.run(&format!("ctr --namespace k8s.io tasks kill --signal KILL {container}")).await;
-            is_dead.set(()).unwrap();
             let name = leader["metadata"]["name"].as_str().unwrap();
             site.kube.delete(&format!("{OWN_NAMESPACE}/pods/{name}")).await.unwrap();
             // This one comes while nobody leads.
             business.deploy(&bid, port).await;
             assert_ne!(host.until_leader().await["metadata"]["name"], name);
         };
-        let deploy = async || {
-            is_dead.wait().await;
-            business.bid_and_deploy().await;
-        };
-        business.goes_on_through(death, deploy).await;
+        business.goes_on_through(death, async || business.bid_and_deploy().await).await;
         site.check().await;
 
         let uninstall = async { drop(site.helm("uninstall", &["--wait"]).await.ok()) };
@@ -109,55 +105,36 @@ async fn traffic_and_deploys_go_on_through_the_leaders_death_and_an_uninstall() 
     .await;
 }
 
-/// How many of kube-proxy's rules are for holds.
-async fn rules_for_holds(host: &Host) -> usize {
-    host.run("iptables-save").await.matches("akash-port-holds/").count()
-}
-
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
-async fn traffic_and_deploys_go_on_through_an_upgrade_from_0_1_0_and_a_rollback() {
-    let release = release_0_1_0();
+async fn traffic_and_deploys_go_on_through_an_upgrade_from_the_last_release_and_a_rollback() {
+    let release = last_release();
     on_a_node(async |host| {
         let site = &host.site;
-        host.load_operator("0.1.0", &release.join("bin")).await;
+        host.load_operator("0.2.0", &release.join("bin")).await;
         site.helm_from(&release, "install", &["--wait"]).await.ok();
         site.until_webhook_answers().await;
         let business = Business::open(host).await;
         let [small, large, later] = [(); 3].map(|()| business.bid());
         let promised = (site.reserve(&small, 2).await, site.reserve(&large, 40).await);
-        let rules = || rules_for_holds(host);
-        until("holds cost rules", || async { when(rules().await, |rules| *rules >= 42) }).await;
+        let deploys = async || business.bid_and_deploy().await;
+        let until_holds =
+            |any: bool| site.until(HOLDS, move |holds| items(&holds["items"]).is_empty() != any);
 
-        let upgrade = host.helm("upgrade", &["--reuse-values"]);
-        business.goes_on_through(upgrade, async || business.bid_and_deploy().await).await;
-        until("holds cost none", || async { when(rules().await, |rules| *rules == 0) }).await;
-        let several_holds = site.reserve(&later, 40).await;
-        // kube-proxy has seen those holds by the time that this lease is reached.
+        business.goes_on_through(host.helm("upgrade", &["--reuse-values"]), deploys).await;
+        until_holds(false).await;
+        let unheld = site.reserve(&later, 40).await;
         business.deploy(&small, promised.0[0]).await;
-        assert_eq!(rules().await, 0);
-        assert_eq!(ask(&host.api().await, &large).await.ports(), promised.1);
         site.helm("test", &[]).await.ok();
 
-        // As docs/operations.md says to.
-        let scale =
-            ["-n", "akash-services", "scale", "deployment/akash-port-operator", "--replicas=0"];
-        site.kubectl(&scale, "").await.ok();
-        let is_running = |pod: &serde_json::Value| pod["status"]["phase"] == "Running";
-        site.until(&format!("{OWN_NAMESPACE}/pods"), |pods| {
-            !items(&pods["items"]).iter().any(is_running)
-        })
-        .await;
-        for hold in site.kube.list(HOLDS).await {
-            let name = hold["metadata"]["name"].as_str().unwrap();
-            if name.matches('-').count() > 1 {
-                site.kube.delete(&format!("{HOLDS}/{name}")).await.unwrap();
-            }
+        let rollback = async {
+            site.helm("rollback", &["--wait"]).await.ok();
+            until_holds(true).await;
+        };
+        business.goes_on_through(rollback, deploys).await;
+        for (bid, told) in [(&large, promised.1), (&later, unheld)] {
+            assert_eq!(promised_by(&host.api().await, bid).await, told);
         }
-        site.helm("rollback", &["--wait"]).await.ok();
-        site.until_ports(&later.hold_path(), &several_holds).await;
-        site.until_webhook_answers().await;
-        business.goes_on_through(async {}, async || business.bid_and_deploy().await).await;
         site.check().await;
     })
     .await;

@@ -1,10 +1,10 @@
 //! Open bids that want more ports than there are, and leases that must find theirs among them.
 
 use fastrand::Rng;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::*;
-use crate::{paid_first::leased_ip, slow_etcd::is_pending};
+use crate::paid_first::leased_ip;
 
 pub const PREEMPTED: &str = "open bids that gave way";
 
@@ -32,13 +32,11 @@ impl Soak {
 
     pub(super) async fn latecomer(&self, n: u64) {
         let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
-        let (since, mut before) = (self.version.borrow().clone(), Vec::new());
+        let (since, mut before) = (self.now(), Vec::new());
         for version in 0..=rng.u16(0..3) {
-            let deploying = self.deploys.read().await;
-            if !self.deploy(&bid, &shape::Shape::Usual.version(version, &[0; 3]).0).await {
+            if !self.deploy(&bid, &before, &shape::Shape::Usual.version(version, &[0; 3]).0).await {
                 break;
             }
-            drop(deploying);
             let Some(live) = self.at_rest(&bid).await else { break };
             let reported = self.report(&bid).await;
             let is_kept =
@@ -49,8 +47,10 @@ impl Soak {
             before = live;
         }
         if !before.is_empty() && rng.u8(0..4) == 0 {
-            let _deploying = self.deploys.read().await;
-            self.attempt(&bid, self.provider.0.post(&bid.services_path(), &leased_ip(443))).await;
+            let (path, service) = (bid.services_path(), leased_ip(443));
+            let create =
+                async { self.provider.0.post(&path, &service).await.map(|born| vec![born]) };
+            self.attempt(&bid, &[], create).await;
         }
         self.end(&bid, &[], &since, "leases").await;
     }
@@ -61,23 +61,15 @@ impl Soak {
             let live = self.live_ports(bid).await;
             (live, self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default())
         };
-        let is_listed = |(live, reservation): &(Vec<u16>, Value)| {
-            live.iter().all(|port| ports(reservation).contains(port))
+        let is_listed =
+            |live: &[u16], found: &_| live.iter().all(|port| ports(found).contains(port));
+        let is_stuck = |found: &_| ports(found).iter().any(|port| self.is_leaked(*port));
+        let ended = || async {
+            Some(look().await).filter(|(live, found)| is_listed(live, found) || is_stuck(found))
         };
-        let is_stuck = |(_, found): &(_, Value)| ports(found).iter().any(|p| self.is_leaked(*p));
-
-        let judged = || async { Some(look().await).filter(|s| is_listed(s) || is_pending(&s.1)) };
-        let mut seen = self.within(judged).await;
-        if seen.as_ref().is_some_and(|seen| !is_listed(seen)) {
-            // In a full range deploys go ahead of a repair, and here they would never end.
-            self.count("known limit: repairs for which deploys were kept back");
-            let _no_deploys = self.deploys.write().await;
-            let ended = || async { Some(look().await).filter(|s| is_listed(s) || is_stuck(s)) };
-            seen = self.within(ended).await;
-        }
-        match seen {
-            Some(seen) if is_listed(&seen) => return Some(seen.0),
-            Some(_) => self.count(WAITING_FOR_A_LEAK),
+        match self.within(ended).await {
+            Some((live, found)) if is_listed(&live, &found) => return Some(live),
+            Some(_) => self.blame(WAITING_FOR_A_LEAK, format!("lease {}", bid.dseq)),
             None => {
                 let (live, reservation) = look().await;
                 let status = &reservation["status"];

@@ -78,11 +78,11 @@ impl Soak {
     }
 
     /// Each round kills the leader, and then pauses it or restarts the apiserver.
-    pub(super) async fn abuse_processes(&self, done: &Cell<bool>) {
+    pub(super) async fn abuse_processes(&self, after: u64, done: &Cell<bool>) {
         let mut rng = Rng::with_seed(self.seed);
         for round in (0..).take_while(|_| self.mode != Mode::Sabotaged) {
             let is_due = |leases| async move {
-                (done.get() || self.counted("leases") >= leases).then_some(())
+                (done.get() || self.counted("leases") >= after + leases).then_some(())
             };
             while self.within(|| is_due(round * LEASES_PER_KILL + 10)).await.is_none() {}
             if done.get() {
@@ -102,14 +102,15 @@ impl Soak {
     async fn kill_leader(&self, in_place: bool) {
         let index = self.leader().await;
         // A kill in a repair's write can expose a port. That limit has a test of its own.
-        let _no_repairs = join_all(self.proxies.iter().map(Proxy::keep_repairs_back)).await;
-        let _faults = (during(&self.leader_faults), during(&self.kills));
+        let no_repairs = join_all(self.proxies.iter().map(Proxy::keep_repairs_back)).await;
+        let _fault = during(&self.leader_faults);
         let fresh = if in_place {
             self.launch_of(index)
         } else {
             self.pods.launch(&self.site).await.through(&self.proxies[index])
         };
         self.replicas[index].take();
+        drop(no_repairs);
         self.replicas[index].replace(Some(fresh.spawn(&self.site)));
         self.count("kills");
         self.leader().await;
@@ -140,14 +141,8 @@ impl Soak {
 
     /// Spells of trouble between the operator and the apiserver, with calm between them.
     pub(super) async fn abuse_calls(&self, done: &Cell<bool>) {
-        if self.mode == Mode::Sabotaged {
-            let pretend = |call: &Call| {
-                if call.method == "DELETE" { Fault::Refuse(200) } else { Fault::None }
-            };
-            return self.proxies.iter().for_each(|proxy| proxy.spoil(pretend));
-        }
         let mut rng = Rng::with_seed(!self.seed);
-        while !done.get() {
+        while !done.get() && self.mode != Mode::Sabotaged {
             sleep(Duration::from_millis(rng.u64(1000..5000))).await;
             let (kind, watches) = (rng.u8(0..4), rng.usize(0..4));
             for proxy in &self.proxies {

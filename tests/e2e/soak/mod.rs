@@ -1,4 +1,6 @@
-//! Concurrent leases beside a busy neighbour, while the operator and the apiserver are abused.
+//! Concurrent leases beside a busy neighbour, at first in peace, and then while the operator and
+//! the apiserver are abused.
+//!
 //! The seed fixes what each lease does and which faults come, not how they interleave.
 //!
 //! `just soak` runs these at length. `docs/performance.md` says what is counted.
@@ -8,9 +10,10 @@ mod faults;
 mod shape;
 mod table;
 mod tenant;
+mod trace;
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::{Cell, OnceCell, RefCell},
     collections::{BTreeMap, HashMap},
     ops::RangeInclusive,
     time::{Duration, Instant},
@@ -21,11 +24,13 @@ use futures::{FutureExt, StreamExt, stream};
 use crate::testbed::*;
 
 const LEASES_PER_KILL: u64 = 40;
+const BURST: usize = 50;
 /// No more bids are made after this many failures, as each may be waited for at length.
 const ENOUGH_FAILURES: u64 = 3;
 const FEWEST_FREE: &str = "fewest ports free";
 const LARGEST_DEPLOYED: &str = "leases of 256 ports";
 const WAITING_FOR_A_LEAK: &str = "known limit: leases left waiting for a leaked port";
+const UNANSWERED: &str = "calls that no replica answered";
 
 /// These must be 0.
 const TWICE: &str = "ports promised twice";
@@ -34,8 +39,9 @@ const CHANGED: &str = "live ports changed";
 const SILENT: &str = "promises broken without a report";
 const FAILED: &str = "deploys that we made fail";
 const EXPOSED: &str = "live ports that a second Service could get";
-const BROKEN: &str = "promises broken with room to spare";
-const FORBIDDEN: [&str; 7] = [TWICE, LEAKED, CHANGED, SILENT, FAILED, EXPOSED, BROKEN];
+const BROKEN: &str = "promises broken though every call was answered";
+const UNFORCED: &str = "mishaps with no fault injected";
+const FORBIDDEN: [&str; 8] = [TWICE, LEAKED, CHANGED, SILENT, FAILED, EXPOSED, BROKEN, UNFORCED];
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Mode {
@@ -46,7 +52,10 @@ enum Mode {
     Crowded,
     /// Leases of 1 to 256 ports, with etcd 10 ms away.
     SlowEtcd,
-    /// The operator is told that its holds are deleted, and they are not.
+    SlowAndNearlyFull,
+    /// Fifty bids wait for each other, and are then deployed at once.
+    Bursts,
+    /// The neighbour's ports are left to the apiserver.
     Sabotaged,
 }
 
@@ -54,16 +63,21 @@ impl Mode {
     /// The cluster's NodePorts, and the operator's.
     fn ranges(self) -> [RangeInclusive<u16>; 2] {
         match self {
-            Self::NearlyFull => [30000..=30039, 30000..=30039],
+            Self::NearlyFull | Self::SlowAndNearlyFull | Self::Sabotaged => {
+                [30000..=30039, 30000..=30039]
+            }
             Self::Crowded => [30000..=30239, 30000..=30239],
-            // The apiserver chooses hundreds of ports at once here, and should miss those in transit.
-            Self::SlowEtcd => [30000..=64999, 30100..=64999],
+            Self::SlowEtcd => [30000..=32767, 30100..=32767],
             _ => [30000..=31199, 30100..=31199],
         }
     }
 
     fn is_tight(self) -> bool {
-        matches!(self, Self::NearlyFull | Self::Crowded)
+        self.ranges()[0].len() < 1000
+    }
+
+    fn is_slow(self) -> bool {
+        matches!(self, Self::SlowEtcd | Self::SlowAndNearlyFull)
     }
 
     /// How many tenants there are at once, and how long the neighbour rests. An apiserver takes
@@ -72,6 +86,7 @@ impl Mode {
     fn load(self) -> (usize, Duration) {
         match self {
             Self::SlowEtcd => (3, Duration::from_millis(250)),
+            Self::Bursts => (BURST, Duration::from_millis(20)),
             // Busy, but not to the exclusion of all else on two cores.
             _ => (6, Duration::from_millis(20)),
         }
@@ -95,12 +110,13 @@ struct Soak {
     /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
     outages: Cell<u64>,
     leader_faults: Cell<u64>,
-    kills: Cell<u64>,
     findings: RefCell<table::Findings>,
     /// One large lease at a time, for the reason in [`Mode::load`].
     large: tokio::sync::Mutex<()>,
-    /// Each deploy in a crowded range reads it, so that to write it keeps them all back.
-    deploys: tokio::sync::RwLock<()>,
+    /// No fault has been injected yet.
+    is_calm: Cell<bool>,
+    burst: tokio::sync::Barrier,
+    trace: OnceCell<trace::Trace>,
     /// The cluster's version, as of the last count of free ports.
     version: RefCell<String>,
 }
@@ -114,13 +130,20 @@ impl Soak {
         self.counts.borrow().get(what).copied().unwrap_or(0)
     }
 
-    fn failures(&self) -> [u64; 7] {
+    fn failures(&self) -> [u64; 8] {
         FORBIDDEN.map(|what| self.counted(what))
     }
 
     fn blame(&self, what: &'static str, detail: String) {
         eprintln!("{what}: {detail}");
         self.count(what);
+        if self.is_calm.get() && !FORBIDDEN.contains(&what) {
+            self.count(UNFORCED);
+        }
+    }
+
+    fn trace(&self) -> &trace::Trace {
+        self.trace.get().unwrap()
     }
 
     /// Prints who had which port since `version`, and how the replicas' logs end.
@@ -152,11 +175,11 @@ impl Soak {
         for n in 0.. {
             // An apiserver cannot start while NodePorts change nonstop.
             self.within(|| async { self.outages.get().is_multiple_of(2).then_some(()) }).await;
-            self.site
-                .kube
-                .post(STRANGERS, &stranger(&format!("neighbour-{}", n % 4), &[0]))
-                .await
-                .ok();
+            let (began, service) =
+                (Instant::now(), stranger(&format!("neighbour-{}", n % 4), &[0]));
+            if let Ok(born) = self.site.kube.post(STRANGERS, &service).await {
+                self.trace().replied(&born, began);
+            }
             self.site.kube.delete(&format!("{STRANGERS}/neighbour-{}", (n + 1) % 4)).await.ok();
             tokio::time::sleep(self.mode.load().1).await;
         }
@@ -184,11 +207,10 @@ impl Soak {
     /// With every lease closed, whatever still has a port has leaked it.
     async fn count_leaks(&self) {
         let leaked = || async {
-            let (holds, reservations) =
-                (self.site.kube.list(HOLDS).await, self.site.kube.list(RESERVATIONS).await);
+            let reservations = self.site.kube.list(RESERVATIONS).await;
             let unreleased =
                 reservations.iter().filter(|found| found["status"]["phase"] != "Released");
-            holds.iter().flat_map(node_ports).chain(unreleased.flat_map(ports)).collect::<Vec<_>>()
+            unreleased.flat_map(ports).collect::<Vec<_>>()
         };
         let found = self.within(|| async { when(leaked().await, Vec::is_empty).ok() }).await;
         if found.is_none() {
@@ -203,9 +225,8 @@ impl Soak {
     ) -> Option<T> {
         let began = Instant::now();
         let seconds = match self.mode {
-            Mode::Sabotaged => 3,
-            Mode::SlowEtcd => 300,
-            _ => 120,
+            Mode::Sabotaged => 20,
+            _ => setting("AKASH_PORTS_SOAK_PATIENCE", 120),
         };
         loop {
             let found = probe().await;
@@ -220,17 +241,13 @@ impl Soak {
     }
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name)
-        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is no number")))
-}
-
 async fn soak(mode: Mode, leases: u64) -> Soak {
     let [range, ours] = mode.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
-    let is_slow = mode == Mode::SlowEtcd;
+    let is_slow = mode.is_slow();
     let site = if is_slow { Site::bare_relayed(&range).await } else { Site::bare(&range).await };
     site.install_provider().await;
-    site.helm("install", &["--set", &format!("portRange={ours}")]).await.ok();
+    let values = format!("portRange={ours},fillOtherServices={}", mode != Mode::Sabotaged);
+    site.helm("install", &["--set", &values]).await.ok();
     site.until_served(RESERVATIONS).await;
     let (_second_apiserver, second) = match mode {
         Mode::TwoApiservers => {
@@ -253,38 +270,51 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
         outages: Cell::default(),
         leader_faults: Cell::default(),
-        kills: Cell::default(),
         findings: RefCell::default(),
         large: tokio::sync::Mutex::default(),
-        deploys: tokio::sync::RwLock::default(),
+        is_calm: Cell::new(true),
+        burst: tokio::sync::Barrier::new(if mode == Mode::Bursts { BURST } else { 1 }),
+        trace: OnceCell::new(),
         version: RefCell::default(),
     };
     if is_slow {
         soak.site.slow_etcd(Duration::from_millis(10));
     }
     soak.start_replicas().await;
+    soak.trace.set(trace::Trace::start(&soak.site).await).ok();
 
     let crowd = if mode == Mode::Crowded { soak.gather_crowd().await } else { Vec::new() };
 
-    let done = Cell::new(false);
-    let tenants = async {
-        let wanted = |_: &u64| {
-            let is_short = soak.counted("leases") < leases
-                || soak.counted("kills") < leases / LEASES_PER_KILL
-                || (is_slow && soak.counted(LARGEST_DEPLOYED) == 0);
-            std::future::ready(is_short && soak.failures().iter().sum::<u64>() < ENOUGH_FAILURES)
+    let (done, mut numbers) = (Cell::new(false), 0..);
+    // Goes on until `is_short` is false, and to the end of a burst.
+    let mut tenants = async |is_short: &dyn Fn() -> bool| {
+        let wanted = |(index, _): &(usize, u64)| {
+            let is_amid_a_burst = mode == Mode::Bursts && index % BURST > 0;
+            let may_go_on = soak.failures().iter().sum::<u64>() < ENOUGH_FAILURES;
+            std::future::ready(is_amid_a_burst || (is_short() && may_go_on))
         };
-        stream::iter(0..)
+        stream::iter(numbers.by_ref().enumerate())
             .take_while(wanted)
-            .for_each_concurrent(mode.load().0, |n| match mode {
+            .for_each_concurrent(mode.load().0, |(_, n)| match mode {
                 Mode::Crowded => soak.latecomer(n).boxed_local(),
                 _ => soak.tenant(n).boxed_local(),
             })
             .await;
-        done.set(true);
     };
     let run = async {
-        tokio::join!(tenants, soak.abuse_processes(&done), soak.abuse_calls(&done));
+        tenants(&|| soak.counted("leases") < leases / 3).await;
+        let (calm, unanswered) = (soak.counted("leases"), soak.trace().count());
+        soak.counts.borrow_mut().insert("leases before the first fault", calm);
+        (0..unanswered).for_each(|_| soak.count(UNFORCED));
+        soak.is_calm.set(false);
+
+        let kills = (leases - leases / 3) / LEASES_PER_KILL;
+        let abused = async {
+            tenants(&|| soak.counted("leases") < leases || soak.counted("kills") < kills).await;
+            done.set(true);
+        };
+        tokio::join!(abused, soak.abuse_processes(calm, &done), soak.abuse_calls(&done));
+        soak.counts.borrow_mut().insert(UNANSWERED, soak.trace().count());
         soak.disperse(&crowd).await;
         soak.count_leaks().await;
     };
@@ -302,12 +332,13 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
 }
 
 async fn passes(mode: Mode) {
-    let short = if mode == Mode::SlowEtcd { LEASES_PER_KILL } else { 2 * LEASES_PER_KILL };
+    let short = if mode == Mode::Bursts { 150 } else { 75 };
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
-    assert_eq!(soak.failures(), [0; 7], "{FORBIDDEN:?}");
+    assert_eq!(soak.failures(), [0; 8], "{FORBIDDEN:?}");
     let free = soak.counted(FEWEST_FREE);
     assert!(if mode.is_tight() { free <= 3 } else { free >= 500 }, "{free} were free");
-    assert_eq!(soak.counted(crowd::PREEMPTED) > 0, mode == Mode::Crowded);
+    assert!(mode != Mode::Crowded || soak.counted(crowd::PREEMPTED) > 0);
+    assert!(mode != Mode::SlowEtcd || soak.counted(LARGEST_DEPLOYED) > 0);
     tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
 }
 
@@ -337,8 +368,17 @@ async fn on_a_slow_etcd() {
 }
 
 #[tokio::test]
+async fn on_a_slow_etcd_in_a_nearly_full_range() {
+    passes(Mode::SlowAndNearlyFull).await;
+}
+
+#[tokio::test]
+async fn in_bursts() {
+    passes(Mode::Bursts).await;
+}
+
+#[tokio::test]
 async fn it_fails_when_the_operator_is_sabotaged() {
-    let soak = soak(Mode::Sabotaged, 10).await;
-    assert!(soak.counted(FAILED) > 0 && soak.counted(LEAKED) > 0);
-    soak.site.akash_ports(&["check", "--patience", "1"]).await.refused("StrayHold");
+    let soak = soak(Mode::Sabotaged, 30).await;
+    assert!(soak.counted(UNFORCED) > 0 && soak.counted(UNANSWERED) > 0);
 }

@@ -9,7 +9,14 @@ use super::{
     *,
 };
 
+/// A moment, by the clock and by the cluster's version.
+pub struct Moment(Instant, String);
+
 impl Soak {
+    pub(super) fn now(&self) -> Moment {
+        Moment(Instant::now(), self.version.borrow().clone())
+    }
+
     pub(super) async fn tenant(&self, n: u64) {
         let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
         let shape = match self.mode {
@@ -17,7 +24,7 @@ impl Soak {
             _ => Shape::Usual,
         };
         let _alone = if shape.is_large() { Some(self.large.lock().await) } else { None };
-        let since = self.version.borrow().clone();
+        let since = self.now();
         self.insist("POST", RESERVATIONS, Some(&bid.reservation(shape.count()))).await;
         let ask = || async {
             let url = format!(
@@ -27,7 +34,10 @@ impl Soak {
             );
             Some(http_get(&url).await).filter(|answer| answer.status == 200)
         };
-        let Some(answer) = self.within(ask).await else {
+        let answer = self.within(ask).await;
+        self.burst.wait().await;
+        let Some(answer) = answer else {
+            self.blame("waits for ports that were given up", format!("bid {n}"));
             return self.end(&bid, &[], &since, "bids that got no ports").await;
         };
         let told = answer.ports();
@@ -49,7 +59,7 @@ impl Soak {
 
         for version in 0..=rng.u16(0..3) {
             let (apps, expected) = shape.version(version, &told);
-            if !self.deploy(&bid, &apps).await {
+            if !self.deploy(&bid, &told, &apps).await {
                 break;
             }
             if version == 0 && shape.count() == LARGEST {
@@ -85,34 +95,44 @@ impl Soak {
         self.within(attempt).await.unwrap_or_else(|| panic!("{method} {path} keeps failing"))
     }
 
-    pub(super) async fn deploy(&self, bid: &Bid, apps: &[App]) -> bool {
-        self.attempt(bid, self.provider.deploy(bid, apps)).await
+    pub(super) async fn deploy(&self, bid: &Bid, told: &[u16], apps: &[App]) -> bool {
+        let deploy = async { Ok(self.provider.deploy(bid, apps).await?.0.into_values().collect()) };
+        self.attempt(bid, told, deploy).await
     }
 
-    /// Says whether a step of the provider's succeeded, and judges it if not.
-    pub(super) async fn attempt<T>(
+    /// Says whether a step of the provider's wrote its Services, and judges it if not.
+    pub(super) async fn attempt(
         &self,
         bid: &Bid,
-        step: impl Future<Output = Result<T, Failure>>,
+        told: &[u16],
+        step: impl Future<Output = Result<Vec<Value>, Failure>>,
     ) -> bool {
         let marks = || [&self.outages, &self.leader_faults].map(Cell::get);
-        let (before, version) = (marks(), self.version.borrow().clone());
-        let Err(error) = step.await else { return true };
+        let (before, Moment(began, version)) = (marks(), self.now());
+        let error = match step.await {
+            Ok(written) => {
+                written.iter().for_each(|service| self.trace().replied(service, began));
+                return true;
+            }
+            Err(error) => error,
+        };
         let [outage, no_leader] =
             std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
         let says = |text| error.message.contains(text);
-        let at_the_limits = self.mode.is_tight() && no_leader;
         let about_ports = ["already allocated", "range is full", "nodePort"].into_iter().any(says);
-        if outage && !about_ports && error.code != 409 {
-            self.count("deploys failed by the apiserver's restart");
-        } else if at_the_limits && says("range is full") {
-            self.count("known limit: deploys failed with no leader and no free port");
-        } else if at_the_limits && says("already allocated") {
-            self.count("known limit: deploys failed as the leader was lost in a hand-over");
+        let numbers = error.message.split([' ', ':']).filter_map(|word| word.parse().ok());
+        let ports = Vec::from_iter(numbers.chain(told.iter().copied()));
+        let cause = if outage && !about_ports && error.code != 409 {
+            "deploys failed by the apiserver's restart"
+        } else if self.trace().explains(bid, &ports, began) {
+            "deploys failed by a call that no replica answered"
+        } else if self.mode.is_tight() && no_leader && about_ports {
+            "known limit: deploys failed with no leader and no free port"
         } else {
-            self.blame(FAILED, format!("lease {}: {error:?}", bid.dseq));
             self.print_evidence(&version).await;
-        }
+            FAILED
+        };
+        self.blame(cause, format!("lease {}: {error:?}", bid.dseq));
         false
     }
 
@@ -121,17 +141,24 @@ impl Soak {
         items(&services["items"]).iter().flat_map(node_ports).collect()
     }
 
-    /// What the reservation has confessed to.
+    /// What the reservation says of the ports that it no longer has.
     pub(super) async fn report(&self, bid: &Bid) -> String {
         let reservation =
             self.insist("GET", &bid.reservation_path(), None).await.unwrap_or_default();
-        condition(&reservation, "PromiseBroken")["message"].as_str().unwrap_or_default().to_owned()
+        let message = |kind| condition(&reservation, kind)["message"].as_str().unwrap_or_default();
+        // As in "Gave up 30001-30003,30007 to a lease".
+        let runs = message("Preempted").split([' ', ',']).filter_map(|run| {
+            let (first, last) = run.split_once('-').unwrap_or((run, run));
+            Some(first.parse::<u16>().ok()?..=last.parse().ok()?)
+        });
+        let given_up = runs.flatten().map(|port| format!("Port {port} gave way. "));
+        given_up.chain([message("PromiseBroken").to_owned()]).collect()
     }
 
     /// The lease's ports, once they are as promised. `None` if they will not be.
     async fn settled(&self, bid: &Bid, expected: &[u16], was_live: bool) -> Option<Vec<u16>> {
         if self.live_ports(bid).await != expected {
-            self.count("deploys that missed their ports at first");
+            self.blame("deploys that missed their ports at first", format!("lease {}", bid.dseq));
         }
         let accounted_for = || async {
             let (live, report) = (self.live_ports(bid).await, self.report(bid).await);
@@ -142,7 +169,7 @@ impl Soak {
             let is_stuck = expected.iter().any(|port| self.is_leaked(*port));
             let all_fine = live.len() == expected.len() && live.iter().zip(expected).all(is_fine);
             if is_stuck && !all_fine {
-                self.count(WAITING_FOR_A_LEAK);
+                self.blame(WAITING_FOR_A_LEAK, format!("lease {}", bid.dseq));
             }
             (all_fine || is_stuck).then_some(live)
         };
@@ -158,31 +185,30 @@ impl Soak {
         live.filter(|live| live == expected)
     }
 
-    /// A promise may be broken only for want of room, or for a port that a kill leaked.
-    async fn judge_report(&self, bid: &Bid, told: &[u16], since: &str) {
+    /// A promise may be broken only by a call that no replica answered, or a port that a kill leaked.
+    async fn judge_report(&self, bid: &Bid, told: &[u16], Moment(since, version): &Moment) {
         let report = self.report(bid).await;
-        if report.is_empty() {
-            return;
-        }
-        if self.mode.is_tight() {
-            return self.count("promises broken with a report");
-        }
-        let lost: Vec<_> =
-            told.iter().filter(|port| report.contains(&format!("Port {port} "))).collect();
-        let table = self.site.port_table().await;
-        let state = |port: &&u16| (**port, table.taken.contains(port), table.owner(**port));
-        let states: Vec<_> = lost.iter().map(state).collect();
-        let detail = format!("lease {}: {report} (port, taken, Service): {states:?}", bid.dseq);
-        let leaked = join_all(lost.iter().map(|port| self.proves_leaked(**port))).await;
-        if !leaked.is_empty() && !leaked.contains(&false) {
+        let words = Vec::from_iter(report.split(' '));
+        let broken = words.windows(3).filter(|words| words[0] == "Port" && words[2] == "was");
+        let lost = Vec::from_iter(broken.map(|words| words[1].parse::<u16>().unwrap()));
+        let detail = format!("lease {} was told {told:?}: {report}", bid.dseq);
+        if lost.is_empty() {
+            // A bid that gave way before its tenant asked has broken no promise.
+            if told.iter().any(|port| report.contains(&format!("Port {port} "))) {
+                self.blame(crowd::PREEMPTED, detail);
+            }
+        } else if self.trace().explains(bid, &lost, *since) {
+            self.blame("promises broken by a call that no replica answered", detail);
+        } else if join_all(lost.iter().map(|port| self.proves_leaked(*port))).await.contains(&true)
+        {
             self.blame("known limit: promises broken by a leaked port", detail);
         } else {
             self.blame(BROKEN, detail);
-            self.print_evidence(since).await;
+            self.print_evidence(version).await;
         }
     }
 
-    pub(super) async fn end(&self, bid: &Bid, told: &[u16], since: &str, what: &'static str) {
+    pub(super) async fn end(&self, bid: &Bid, told: &[u16], since: &Moment, what: &'static str) {
         // From here on its ports may go to others.
         self.told.borrow_mut().retain(|port, holder| *holder != bid.dseq || !told.contains(port));
         let retold: Vec<_> =

@@ -30,6 +30,13 @@ fn service() -> Value {
     review("Service", json!({"type": "NodePort", "ports": [port("0-1", 1), port("1-2", 2)]}))
 }
 
+fn foreign() -> Value {
+    let mut review = service();
+    review["request"]["dryRun"] = json!(false);
+    review["request"]["object"]["metadata"]["namespace"] = json!("default");
+    review
+}
+
 fn pod() -> Value {
     let env = json!([{"name": PUBLIC_HOSTNAME, "value": "host"}, {"name": "A", "value": "mine"}]);
     review("Pod", json!({"containers": [{"env": env}], "initContainers": [{"name": "init"}]}))
@@ -38,7 +45,7 @@ fn pod() -> Value {
 /// The object as the apiserver would have it after our reply. `None` if the review is unreadable.
 fn admitted(request: &Value) -> Option<Value> {
     let review = Review::of(serde_json::from_str(&request.to_string()).ok()?)?;
-    let answer = match review.question() {
+    let answer = match review.question(true) {
         Some(Question::Pod(_)) => {
             Answer::Pod(Variables { ports: vec![("A".into(), 1), ("B".into(), 2)], complete: true })
         }
@@ -50,12 +57,12 @@ fn admitted(request: &Value) -> Option<Value> {
             ];
             Answer::Service(Grant {
                 entries,
-                from_hold: vec![30100],
                 promised: vec![30100],
                 version: Some(7),
                 intent: Intent::parse(r#"{"ports":[{"port":2,"containerPort":2}]}"#),
             })
         }
+        Some(Question::Stranger(write)) => Answer::Ports((30100..).take(write.ports).collect()),
         _ => Answer::Unchanged,
     };
     let (response, mut object) =
@@ -93,8 +100,8 @@ proptest::proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn any_review_is_allowed_with_a_patch_that_applies(service in spoiled_json(service()), pod in spoiled_json(pod())) {
-        for request in [service, pod] {
+    fn any_review_is_allowed_with_a_patch_that_applies(service in spoiled_json(service()), foreign in spoiled_json(foreign()), pod in spoiled_json(pod())) {
+        for request in [service, foreign, pod] {
             let kept_its_name = |object: Value| object["metadata"]["name"] == request["request"]["object"]["metadata"]["name"];
             assert!(admitted(&request).is_none_or(kept_its_name));
         }

@@ -1,12 +1,19 @@
 //! Runs the planner to rest on plain values, and looks at the steps that it took.
 
-use super::*;
+use std::sync::Arc;
+
+use super::fixtures::world;
 use crate::{
-    contract::resource::{PORTS_PENDING, PROMISE_BROKEN, Status, list},
+    contract::{
+        reason::Reason,
+        resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, READY, Status},
+    },
     rules::{
-        facts::{Refusal, Term, Transit},
-        fixtures::{Route, Scene, add_hold, at, policy},
-        ledger::{Ledger, Use},
+        amend,
+        facts::{BidState, Landing, Promising, Term},
+        fixtures::{Route, Scene, at, policy},
+        goal,
+        plan::{Options, Step, next_step},
     },
 };
 
@@ -22,63 +29,23 @@ fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Ve
     let policy = policy();
     let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
     for _ in 0..20 {
-        let mut ledger = Ledger::new("1-6".parse().unwrap());
-        ledger.take(foreign, Use::Service);
-        ledger.take(&state.claims(), Use::Claim);
-        for service in state.services.iter().chain(&state.holds) {
-            ledger.take(&service.node_ports(), Use::Service);
-        }
-        let situation = Situation {
-            state: &state,
-            ledger: &ledger,
-            turn: Ok(()),
-            former: None,
-            policy: &policy,
-            term,
-            now,
-        };
+        let mut world = world("1-6", [state.clone()], foreign);
+        world.term = term;
+        let situation = world.situation(state.reservations[0].lease, &policy, now);
         match next_step(&situation, options) {
-            Step::Rest(_) | Step::RepairFailed => {
-                return (steps, state.reservations[0].status.clone());
-            }
+            Step::Rest(_) => return (steps, state.reservations[0].status.clone()),
             Step::Refresh => {
                 options.fresh = true;
                 steps.push("read".into());
             }
-            Step::Hold { new, record, .. } => {
-                match new.ports.iter().find(|port| foreign.contains(port)) {
-                    Some(&port) => {
-                        state.memory.refusals.push(Refusal { port, first: now, last: now });
-                        steps.push(format!("refused {port}"));
-                    }
-                    None => {
-                        steps.push(format!("hold [{}]", list(&new.ports)));
-                        add_hold(&mut state, &record, &new);
-                    }
-                }
-            }
-            Step::Unhold { hold, record, staying } => {
-                let mut freed = hold.node_ports();
-                freed.retain(|port| !assign::ports(&staying).contains(port));
-                steps.push(format!("free [{}]", list(&freed)));
-                state.holds.retain(|other| *other != hold);
-                if let Some(new) = holds::next(&state, &staying) {
-                    add_hold(&mut state, &record, &new);
-                }
-            }
-            Step::Mark { hold, record } => {
-                steps.push("mark".into());
-                state.holds.retain(|other| *other != hold);
-                let new = holds::New { number: hold.number().unwrap(), ports: hold.node_ports() };
-                add_hold(&mut state, &record, &new);
-            }
             Step::Report(_, report) => {
                 steps.push(format!("{:?} [{}]", report.status.phase, report.status.summary));
-                Arc::make_mut(&mut state.reservations[0]).status = report.status;
+                let reservation = Arc::make_mut(&mut state.reservations[0]);
+                (reservation.status, reservation.version) =
+                    (report.status, reservation.version + 1);
+                state.settle();
             }
             Step::Repair { part, .. } => {
-                let taken: Vec<_> = part.moves.iter().filter_map(|step| step.takes()).collect();
-                state.holds.retain(|hold| !taken.iter().any(|port| hold.has(*port)));
                 let live = state.services.iter_mut().find(|live| **live == part.service).unwrap();
                 for step in part.moves {
                     steps.push(format!("move {:?}", step.0));
@@ -110,24 +77,15 @@ fn broken(status: &Status) -> Option<(&str, &str)> {
 
 #[test]
 fn each_starting_point_is_brought_to_rest_by_these_steps() {
-    let held = || reserved().hold(&[1, 2], &[1, 2]);
     let expired = || Scene::new(2).phase(Phase::Released, &[3, 4]);
-    let cases: [(&str, Scene, &[u16], i64, &str); 18] = [
-        ("new", Scene::new(2), &[2], 0, "hold [3,4]; Reserved [3,4]"),
+    let cases: [(&str, Scene, &[u16], i64, &str); 15] = [
+        ("new", Scene::new(2), &[5], 0, "Reserved [3,4]"),
         ("all or none", Scene::new(2), &[1, 2, 3, 4, 5], 0, "Pending []"),
-        ("crash before the status", Scene::new(2).hold(&[5, 6], &[5, 6]), &[], 0, "Reserved [5,6]"),
-        ("hold deleted", reserved(), &[], 0, "hold [1,2]; Reserved [1,2]"),
-        ("expiry", held(), &[], 900, "read; Released []; free [1,2]"),
-        ("crash before the hold went", expired().hold(&[3, 4], &[3, 4]), &[], 0, "free [3,4]"),
+        ("restored with a hold", Scene::new(2).hold(&[2, 1], &[2, 1]), &[], 0, "Reserved [2,1]"),
+        ("expiry", reserved(), &[], 900, "read; Released []"),
         ("an hour later", expired(), &[], 3600, "remove"),
-        ("old ports free", expired().deployed(TWO), &[], 0, "hold [3]; hold [4]; Allocated [3,4]"),
-        (
-            "an old port taken",
-            expired().deployed(TWO),
-            &[3],
-            0,
-            "hold [1]; hold [4]; Allocated [1,4]",
-        ),
+        ("old ports free", expired().deployed(TWO), &[], 0, "Allocated [3,4]"),
+        ("an old port taken", expired().deployed(TWO), &[3], 0, "Allocated [6,4]"),
         (
             "adoption, outside the range too",
             Scene::new(2).deployed(PAIR).service(PAIR, &[99, 3]),
@@ -137,7 +95,7 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
         ),
         (
             "wrong ports, just now",
-            held().deployed(PAIR).service(PAIR, &[5, 6]),
+            reserved().deployed(PAIR).service(PAIR, &[5, 6]),
             &[],
             599,
             "Allocated [1,2]; read; move [(5, 1)]; move [(6, 2)]; Allocated [1,2]",
@@ -151,35 +109,31 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
         ),
         (
             "one of its own ports, on another entry",
-            reserved().hold(&[1, 2], &[2]).deployed(PAIR).service(PAIR, &[5, 1]),
+            reserved().deployed(PAIR).service(PAIR, &[5, 1]),
             &[],
             0,
             "Allocated [1,2]; read; move [(5, 1), (1, 2)]; Allocated [1,2]",
         ),
         (
             "one of its own ports, in another Service",
-            reserved()
-                .hold(&[1, 2], &[2])
-                .deployed(TWO)
-                .service(&TWO[..1], &[5])
-                .service(&TWO[1..], &[1]),
+            reserved().deployed(TWO).service(&TWO[..1], &[5]).service(&TWO[1..], &[1]),
             &[],
             0,
-            "Allocated [1,2]; read; move [(1, 2)]; hold [1]; move [(5, 1)]; Allocated [1,2]",
+            "Allocated [1,2]; read; move [(1, 2)]; move [(5, 1)]; Allocated [1,2]",
         ),
         (
-            "held, and nobody was told",
+            "one is still in a hold",
+            reserved().hold(&[1, 2], &[1]).deployed(PAIR).service(PAIR, &[5, 6]),
+            &[],
+            0,
+            "Allocated [1,2]; read; move [(6, 2)]",
+        ),
+        (
+            "in a hold, and nobody was told",
             Scene::new(2).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]),
             &[],
             0,
-            "free [1,2]; Allocated [5,6]",
-        ),
-        (
-            "restored without status, ports crossed by updates",
-            Scene::new(3).hold(&[1, 2, 3], &[3]).deployed(PAIR).service(PAIR, &[2, 1]),
-            &[],
-            0,
-            "Allocated [1-3]",
+            "Allocated [5,6]",
         ),
         (
             "too few promised",
@@ -187,13 +141,6 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
             &[],
             0,
             "Allocated [1,6]",
-        ),
-        (
-            "a deposed leader's hold",
-            reserved().hold(&[5, 6], &[5, 6]).deployed(PAIR).service(PAIR, &[1, 2]),
-            &[],
-            0,
-            "free [5,6]; Allocated [1,2]",
         ),
     ];
     for (name, scene, foreign, seconds, expected) in cases {
@@ -211,9 +158,9 @@ fn after_a_restore_a_service_gets_its_own_ports_back_or_the_loss_is_reported() {
     let cases: [Case; 5] = [
         ("no status", Scene::new(2), &[], "4,3", None),
         ("a spare in its hold", Scene::new(3).hold(&[3, 4, 1], &[1]), &[], "3,4,1", None),
-        ("taken for a new bid meanwhile", reserved().hold(&[1, 2], &[1, 2]), &[], "4,3", None),
+        ("taken for a new bid meanwhile", reserved(), &[], "4,3", None),
         ("one is taken", Scene::new(2), &[4], "5,3", lost),
-        ("one is taken, and it has others", reserved().hold(&[1, 2], &[1, 2]), &[4], "5,3", lost),
+        ("one is taken, and it has others", reserved(), &[4], "5,3", lost),
     ];
     for (name, scene, foreign, ports, expected) in cases {
         let (steps, status) = run(restored(scene).state(), foreign, 0);
@@ -238,37 +185,69 @@ fn an_intent_from_long_ago_moves_no_port() {
 }
 
 #[test]
-fn a_bid_that_has_begun_to_give_way_gives_up_the_rest() {
-    let mut state = reserved().hold(&[1, 2], &[2]).state();
-    let reservation = Arc::make_mut(&mut state.reservations[0]);
-    reservation.status = status::preempted(reservation, &[1, 2], at(0)).status;
-    let (ledger, policy) = (&Ledger::new("1-6".parse().unwrap()), &policy());
-    let (turn, term) = (Err(Reason::InsufficientPorts), Term::default());
-    let situation =
-        Situation { state: &state, ledger, turn, former: None, policy, term, now: at(0) };
-    assert!(matches!(next_step(&situation, Options::default()), Step::Unhold { .. }));
+fn a_bid_whose_port_a_lease_was_given_gives_way_and_breaks_no_promise() {
+    let mut state = reserved().state();
+    state.memory.gave_way_at = Some(1);
+    let (steps, status) = run(state, &[1, 3, 4, 5, 6], 0);
+    assert_eq!((&*steps[0], status.phase, broken(&status)), ("Pending []", Phase::Pending, None));
+    assert!(status.says(READY, Reason::Preempted));
+}
+
+#[test]
+fn a_status_whose_write_may_yet_land_is_written_again_with_the_same_ports() {
+    let mut state = Scene::new(2).state();
+    state.memory.promising = Some(Promising { ports: vec![1, 2], replaces: 1 });
+    assert_eq!(run(state.clone(), &[], 0).0, ["Reserved [1,2]"]);
+    assert_eq!(run(state, &[1], 0).0, ["Reserved [6,2]"]);
+}
+
+#[test]
+fn a_new_leader_doubts_only_the_bids_that_could_be_gaining_a_port() {
+    let expired = || Scene::new(2).phase(Phase::Released, &[1, 2]);
+    let three = &[("web", 1, 1), ("web", 2, 2), ("web", 3, 3)];
+    let cases: [(&str, Scene, &[u16], bool); 8] = [
+        ("new", Scene::new(2), &[], true),
+        ("too large", Scene::new(7), &[], false),
+        ("reserved", reserved(), &[], false),
+        ("robbed", reserved(), &[1], true),
+        ("deployed", reserved().deployed(PAIR), &[], false),
+        ("deployed with more entries", reserved().deployed(three), &[], true),
+        ("expired", expired(), &[], false),
+        ("expired, and leased", expired().live_on_chain(), &[], true),
+    ];
+    for (name, scene, foreign, expected) in cases {
+        let state = scene.state();
+        let (lease, world) = (state.reservations[0].lease, world("1-6", [state], foreign));
+        assert_eq!(goal::may_gain(&world.situation(lease, &policy(), at(0))), expected, "{name}");
+    }
+}
+
+#[test]
+fn a_promised_port_that_the_cluster_no_longer_has_is_replaced() {
+    let (_, status) = run(Scene::new(1).phase(Phase::Reserved, &[99]).state(), &[], 0);
+    assert_eq!(broken(&status), Some(("PortLost", "Port 99 was replaced by 6.")));
 }
 
 #[test]
 fn a_lost_port_is_replaced_in_its_position_and_reported() {
     let (steps, status) = run(reserved().state(), &[1], 0);
-    assert_eq!(steps.join("; "), "refused 1; read; hold [3,2]; Reserved [3,2]");
-    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
+    assert_eq!(steps.join("; "), "read; Reserved [6,2]");
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 6.")));
 }
 
 #[test]
-fn a_lost_port_with_no_replacement_keeps_the_others_held_but_unreported() {
+fn a_lost_port_with_no_replacement_costs_the_bid_all_of_its_ports() {
     let (steps, status) = run(reserved().state(), &[1, 3, 4, 5, 6], 0);
-    assert_eq!(steps.join("; "), "refused 1; read; hold [2]; Pending []");
-    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was lost.")));
+    assert_eq!(steps.join("; "), "read; Pending []");
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was lost. Port 2 was lost.")));
     assert_eq!(status.conditions[0].reason, Reason::InsufficientPorts.as_str());
 }
 
 #[test]
 fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
-    let scene = reserved().hold(&[1, 2], &[1, 2]).deployed(TWO).service(&TWO[..1], &[6]);
+    let scene = reserved().deployed(TWO).service(&TWO[..1], &[6]);
     let (steps, status) = run(scene.state(), &[], 600);
-    assert_eq!(steps.join("; "), "read; free [1]; Allocated [6,2]");
+    assert_eq!(steps.join("; "), "read; Allocated [6,2]");
     assert_eq!(broken(&status), Some(("RepairTooLate", "Port 1 was replaced by 6.")));
     assert_eq!(status.ports[0].service.as_deref(), Some("bew"));
 }
@@ -287,22 +266,16 @@ fn a_service_that_stays_on_another_ones_port_is_reported_in_the_numbers_that_wer
     let on_the_second = |scene: Scene| scene.deployed(TWO).service(&TWO[..1], &[2]);
     let cases = [
         (
-            "its own is held, but it is too late for a repair",
-            reserved().hold(&[1, 2], &[1]),
+            "its own is free, but it is too late for a repair",
+            reserved(),
             &[][..],
             "Port 1 was replaced by 2. Port 2 was replaced by 1.",
-        ),
-        (
-            "its own is lost, and a new one is held but was not told",
-            reserved().hold(&[3, 2], &[3]),
-            &[1],
-            "Port 1 was replaced by 2. Port 2 was replaced by 3.",
         ),
         (
             "its own is lost",
             reserved(),
             &[1],
-            "Port 1 was replaced by 2. Port 2 was replaced by 3.",
+            "Port 1 was replaced by 2. Port 2 was replaced by 6.",
         ),
         (
             "its own is lost, and no other is free",
@@ -320,38 +293,24 @@ fn a_service_that_stays_on_another_ones_port_is_reported_in_the_numbers_that_wer
 #[test]
 fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired() {
     let outcome = |seconds| {
-        let mut state =
-            reserved().deployed(&PAIR[..1]).hold(&[1, 2], &[2]).service(&PAIR[..1], &[5]).state();
-        state.memory.refusals.push(Refusal { port: 1, first: at(0), last: at(seconds) });
-        let status = run(state, &[], seconds).1;
-        (
-            status.summary.clone(),
-            status.condition(PORTS_PENDING).is_some(),
-            broken(&status).is_some(),
-        )
+        let state = reserved().deployed(&PAIR[..1]).service(&PAIR[..1], &[5]).state();
+        let (lease, mut world) = (state.reservations[0].lease, world("1-6", [state], &[]));
+        world.refuse(&[1], std::time::Duration::from_hours(1));
+        let options = Options { fresh: true, ..Options::default() };
+        let step = next_step(&world.situation(lease, &policy(), at(seconds)), options);
+        let Step::Report(_, report) = step else { panic!("{step:?}") };
+        let status = report.status;
+        (status.condition(PORTS_PENDING).is_some(), broken(&status).is_some(), status.summary)
     };
-    assert_eq!([599, 600].map(outcome), [("1,2".into(), true, false), ("5,2".into(), false, true)]);
+    assert_eq!([599, 600].map(outcome), [(true, false, "1,2".into()), (false, true, "5,2".into())]);
 }
 
 #[test]
 fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_land() {
-    let mut state = reserved().hold(&[1, 2], &[2]).deployed(TWO).state();
-    let transit = Transit { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
-    state.memory.transits.push(transit);
-    assert_eq!(run(state, &[1], 0).0, ["refused 1", "Allocated [1,2]"]);
-}
-
-#[test]
-fn a_port_in_transit_is_not_held_again() {
-    let mut state = reserved().hold(&[1, 2], &[2]).deployed(TWO).state();
-    let transit = Transit {
-        service: "bew".into(),
-        slots: vec![Slot { port: 1, target: None }],
-        replaces: 0,
-        until: at(35),
-    };
-    state.memory.transits.push(transit);
-    assert_eq!(run(state, &[], 0).0, ["Allocated [1,2]"]);
+    let mut state = reserved().deployed(TWO).state();
+    let landing = Landing { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
+    state.memory.landings.push(landing);
+    assert_eq!(run(state, &[1], 0).0, ["Allocated [1,2]"]);
 }
 
 #[test]
@@ -363,23 +322,16 @@ fn a_service_in_the_middle_of_an_update_is_left_alone() {
 }
 
 #[test]
-fn a_repair_waits_for_an_update_that_is_under_way_and_after_a_failure() {
-    let wrong = || reserved().hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]).state();
-    let repairs =
-        |state, seconds| run(state, &[], seconds).0.iter().any(|step| step.starts_with("move"));
-    let (mut updating, mut failed) = (wrong(), wrong());
-    Arc::make_mut(updating.manifest.as_mut().unwrap()).version = 2;
-    failed.memory.repair_after = Some(at(5));
-    assert_eq!(
-        [repairs(updating.clone(), 29), repairs(updating, 30), repairs(failed, 0)],
-        [false, true, false]
-    );
+fn a_repair_waits_for_an_update_that_is_under_way() {
+    let mut state = reserved().deployed(PAIR).service(PAIR, &[5, 6]).state();
+    Arc::make_mut(state.manifest.as_mut().unwrap()).version = 2;
+    let repairs = |seconds| run(state.clone(), &[], seconds).0.join("").contains("move");
+    assert_eq!([29, 30].map(repairs), [false, true]);
 }
 
 #[test]
 fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
-    let scene =
-        reserved().allocated(None).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]);
+    let scene = reserved().allocated(None).deployed(PAIR).service(PAIR, &[5, 6]);
     let mut state = scene.state();
     Arc::make_mut(&mut state.services[0]).changed = at(9000);
     let ports = |after_absence| {
@@ -391,18 +343,8 @@ fn after_a_long_absence_a_recent_change_does_not_reopen_the_repair_window() {
 }
 
 #[test]
-fn a_port_that_was_lost_across_a_restore_is_reported() {
-    let (steps, status) = run(Scene::new(2).hold(&[1, 2], &[2]).deployed(TWO).state(), &[1], 0);
-    assert_eq!(
-        steps.join("; "),
-        "Allocated [1,2]; refused 1; read; hold [3]; mark; Allocated [3,2]"
-    );
-    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
-}
-
-#[test]
 fn a_bid_that_expired_unseen_waits_a_moment_for_the_chain() {
-    let mut state = reserved().bid_of("a").hold(&[1, 2], &[1, 2]).state();
+    let mut state = reserved().bid_of("a").state();
     Arc::make_mut(&mut state.reservations[0]).status.expires_at = Some(at(900));
     let phase = |seconds| {
         run_in(Term { began: at(1000), ..Term::default() }, state.clone(), &[], seconds).1.phase
