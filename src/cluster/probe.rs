@@ -5,12 +5,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use backon::{BackoffBuilder, ExponentialBuilder};
+use backon::{BackoffBuilder, ConstantBuilder, ExponentialBuilder, Retryable};
 use kube::{api::PostParams, core::Request};
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::{
-    Cluster, Error, call, call_within,
+    Cluster, Error, call,
     object::Object,
     write::{post_params, refused_entry, request},
 };
@@ -34,17 +35,24 @@ impl Cluster {
         self.client.request(request::<Service>(Some(&self.scope.hold_namespace), create)?).await
     }
 
+    /// The index of the entry at which a dry run stops. `None` if the apiserver will not say.
+    async fn first_refused(&self, ports: &[u16]) -> Option<usize> {
+        let ask = || call(self.try_ports(ports, true));
+        let pauses = ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times();
+        let error = ask.retry(pauses).when(Error::may_pass).await.err()?;
+        refused_entry(&error).or_else(|| {
+            tracing::debug!(%error, "cannot ask the apiserver which ports are free");
+            None
+        })
+    }
+
     /// Those of `ports` that the apiserver has leaked, is still freeing, or has given to a Service
     /// that we have not seen. What it does not say quickly, or by `by`, counts as free.
     pub async fn refused_among(&self, mut ports: &[u16], by: Instant) -> Vec<u16> {
         let mut refused = Vec::new();
         while !ports.is_empty() && Instant::now() < by {
             let limit = deadlines::DRY_RUN.min(by - Instant::now());
-            let Err(error) = call_within(limit, self.try_ports(ports, true)).await else { break };
-            let Some(index) = refused_entry(&error) else {
-                tracing::debug!(%error, "cannot ask the apiserver which ports are free");
-                break;
-            };
+            let Ok(Some(index)) = timeout(limit, self.first_refused(ports)).await else { break };
             refused.extend(ports.get(index));
             ports = ports.get(index + 1..).unwrap_or_default();
         }
@@ -94,7 +102,7 @@ impl Cluster {
                         tracing::debug!("cannot learn the NodePort range again: {error:#}")
                     }
                 }
-                tokio::time::timeout(pause, self.watch_broke.notified()).await.ok();
+                timeout(pause, self.watch_broke.notified()).await.ok();
             }
         }
     }

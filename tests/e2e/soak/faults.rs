@@ -77,7 +77,7 @@ impl Soak {
         self.within(probe).await.expect("no replica leads")
     }
 
-    /// Each round kills the leader, and then pauses it or restarts the apiserver.
+    /// Each round kills the leader, every other one the follower too, and then pauses it or restarts the apiserver.
     pub(super) async fn abuse_processes(&self, after: u64, done: &Cell<bool>) {
         let mut rng = Rng::with_seed(self.seed);
         for round in (0..).take_while(|_| self.mode != Mode::Sabotaged) {
@@ -88,7 +88,7 @@ impl Soak {
             if done.get() {
                 return;
             }
-            self.kill_leader(rng.bool()).await;
+            self.kill_leader(rng.bool(), round % 2 == 0).await;
             while self.within(|| is_due(round * LEASES_PER_KILL + 30)).await.is_none() {}
             match (round + self.seed) % 4 {
                 0 => self.pause_leader(None).await,
@@ -99,7 +99,7 @@ impl Soak {
     }
 
     /// A container that restarts in place takes its Lease back. A new pod waits for it to expire.
-    async fn kill_leader(&self, in_place: bool) {
+    async fn kill_leader(&self, in_place: bool, with_follower: bool) {
         let index = self.leader().await;
         // A kill in a repair's write can expose a port. That limit has a test of its own.
         let no_repairs = join_all(self.proxies.iter().map(Proxy::keep_repairs_back)).await;
@@ -110,6 +110,10 @@ impl Soak {
             self.pods.launch(&self.site).await.through(&self.proxies[index])
         };
         self.replicas[index].take();
+        if with_follower {
+            self.signal(1 - index, "KILL");
+            self.count("kills of both replicas");
+        }
         drop(no_repairs);
         self.replicas[index].replace(Some(fresh.spawn(&self.site)));
         self.count("kills");

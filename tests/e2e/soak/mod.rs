@@ -14,12 +14,12 @@ mod trace;
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, future::try_join_all, stream};
 
 use crate::testbed::*;
 
@@ -189,13 +189,15 @@ impl Soak {
     async fn count_free_ports(&self) {
         let [_, ours] = self.mode.ranges();
         loop {
-            if let Ok(services) = self.site.kube.get("/api/v1/services").await {
+            let lists = ["/api/v1/services", RESERVATIONS].map(|path| self.site.kube.get(path));
+            if let Ok([services, reservations]) = try_join_all(lists).await.as_deref() {
                 let version = services["metadata"]["resourceVersion"].as_str().unwrap();
                 self.version.replace(version.to_owned());
-                let taken = items(&services["items"]).iter().flat_map(node_ports);
-                let free =
-                    (ours.len().saturating_sub(taken.filter(|port| ours.contains(port)).count()))
-                        as u64;
+                let promising = items(&reservations["items"]).iter();
+                let promised = promising.filter(|one| one["status"]["phase"] != "Released");
+                let live = items(&services["items"]).iter().flat_map(node_ports);
+                let taken: HashSet<_> = live.chain(promised.flat_map(ports)).collect();
+                let free = ours.clone().filter(|port| !taken.contains(port)).count() as u64;
                 let mut counts = self.counts.borrow_mut();
                 let fewest = counts.entry(FEWEST_FREE).or_insert(free);
                 *fewest = free.min(*fewest);

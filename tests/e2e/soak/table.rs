@@ -1,7 +1,5 @@
 //! Compares the apiserver's table of ports with its Services, and tells what an outage did to it.
 
-use std::collections::HashSet;
-
 use super::*;
 
 const LEAKED_BY_APISERVER: &str = "known limit: ports leaked by a kill of the apiserver";

@@ -126,6 +126,8 @@ impl Soak {
             "deploys failed by the apiserver's restart"
         } else if self.trace().explains(bid, &ports, began) {
             "deploys failed by a call that no replica answered"
+        } else if says("already allocated") && self.proves_leaked(ports[0]).await {
+            "known limit: deploys failed by a leaked port"
         } else if self.mode.is_tight() && no_leader && about_ports {
             "known limit: deploys failed with no leader and no free port"
         } else {
