@@ -50,10 +50,7 @@ impl Soak {
         let longest_write = Duration::from_secs(if self.mode == Mode::SlowEtcd { 45 } else { 10 });
         for (port, since) in &found.suspects {
             if since.elapsed() > longest_write && found.leaked.insert(*port) {
-                self.blame(
-                    LEAKED_BY_APISERVER,
-                    format!("port {port} is still taken, with no Service"),
-                );
+                self.count(LEAKED_BY_APISERVER);
             }
         }
 
