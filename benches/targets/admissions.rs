@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::{
+    above_the_range,
     measure::{Figure, Samples, until_quiet},
     testbed::*,
 };
@@ -56,7 +57,8 @@ impl Scene {
     pub async fn measure(&self, site: &Site) -> Vec<Figure> {
         let services = self.bid.services_path();
         let [ours, plain] =
-            creates(site, [(&services, &self.service), (HOLDS, &self.service)]).await;
+            creates(site, [(&services, &self.service), (HOLDS, &above_the_range(&self.service))])
+                .await;
         let mut figures =
             vec![ours.median_against(&plain, "Create a lease's Service", 0.0).without_target()];
         let (pods, others) =
@@ -71,7 +73,8 @@ impl Scene {
 
         let mut service = stranger("plain", &[0]);
         service["metadata"]["labels"] = json!({"akash.network": "true"});
-        let [ours, plain] = creates(site, [(STRANGERS, &service), (HOLDS, &service)]).await;
+        let [ours, plain] =
+            creates(site, [(STRANGERS, &service), (HOLDS, &above_the_range(&service))]).await;
         figures.push(ours.median_against(&plain, "Create another Service", 0.0).without_target());
         figures
     }

@@ -22,6 +22,15 @@ const WIDE: &str = "30100-33999";
 const DEFAULT: &str = "30100-32767";
 const FULL: usize = 2668;
 
+/// A baseline's Service. Left to choose its ports, the apiserver would take promised ones.
+fn above_the_range(service: &serde_json::Value) -> serde_json::Value {
+    let mut service = service.clone();
+    for (entry, port) in service["spec"]["ports"].as_array_mut().unwrap().iter_mut().zip(35_000..) {
+        entry["nodePort"] = port.into();
+    }
+    service
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> std::process::ExitCode {
     let parts: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();

@@ -36,10 +36,11 @@ async fn create(site: &Site, ports: usize, rounds: usize) -> [Samples; 2] {
     let promised = site.reserve(&bid, ports).await;
     let service = site.provider.first_service(&bid, &spread(ports, 1)).await;
     site.until_allocated(&bid, &promised).await;
+    let sides = [(&*bid.services_path(), &service), (HOLDS, &crate::above_the_range(&service))];
     until_quiet().await;
     for _ in 0..rounds {
-        for (path, samples) in [&bid.services_path(), HOLDS].into_iter().zip(&mut samples) {
-            let born = samples.time(site.kube.post(path, &service)).await.unwrap();
+        for ((path, service), samples) in sides.into_iter().zip(&mut samples) {
+            let born = samples.time(site.kube.post(path, service)).await.unwrap();
             assert!(path == HOLDS || node_ports(&born) == promised);
             site.kube.delete(&format!("{path}/s000-np")).await.unwrap();
         }
