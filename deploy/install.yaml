@@ -344,6 +344,10 @@ rules:
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
+  # No pod is evicted from a node that is cordoned or not Ready.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get]
   # A second protocol is added only where a quota has room for it.
   - apiGroups: [""]
     resources: [resourcequotas]

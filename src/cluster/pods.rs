@@ -21,7 +21,7 @@ use crate::{
         variables::{PUBLIC_HOSTNAME, is_ours, references},
     },
     contract::{marks::VARIABLES_LABEL, proposal::is_host},
-    rules::facts::{BarePod, PodVariables, Service},
+    rules::facts::{BarePod, NodeTrouble, PodVariables, Service},
 };
 
 #[derive(Default, Deserialize)]
@@ -30,6 +30,7 @@ pub struct PodSpec {
     pub containers: Vec<Container>,
     #[serde(default)]
     pub init_containers: Vec<Container>,
+    node_name: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -53,6 +54,7 @@ fn variables(pod: &Object) -> PodVariables {
         created: pod.created(),
         is_complete: pod.label(VARIABLES_LABEL).is_some(),
         is_managed: pod.has_controller(),
+        node: spec.node_name.clone(),
         ..PodVariables::default()
     };
     for Container { env, command, args } in spec.containers.iter().chain(&spec.init_containers) {
@@ -117,6 +119,19 @@ impl Cluster {
         let which = ListParams::default().fields(&format!("metadata.name={}", pod.name));
         let pods = self.pods(pod.lease.as_str(), which).await?;
         Ok(pods.into_iter().find(|found| found.uid == pod.uid).unwrap_or_default())
+    }
+
+    /// One that is gone counts as not Ready.
+    pub async fn node_trouble(&self, name: &str) -> Result<Option<NodeTrouble>, Error> {
+        let node = call(Api::<core::Node>::all(self.client.clone()).get_opt(name)).await?;
+        let core::Node { spec, status, .. } = node.unwrap_or_default();
+        let mut conditions = status.and_then(|status| status.conditions).into_iter().flatten();
+        Ok(if spec.is_some_and(|spec| spec.unschedulable == Some(true)) {
+            Some(NodeTrouble::Cordoned)
+        } else {
+            let is_ready = conditions.any(|one| one.type_ == "Ready" && one.status == "True");
+            (!is_ready).then_some(NodeTrouble::NotReady)
+        })
     }
 
     /// Only this very pod: a StatefulSet gives its successor the same name.

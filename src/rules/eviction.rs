@@ -31,6 +31,8 @@ type Ports = Vec<(String, u16)>;
 pub struct Evictions {
     /// By UID, the pods to leave alone until then.
     resting: HashMap<String, Timestamp>,
+    /// By UID, the nodes of the bare pods that have been read.
+    pub nodes: HashMap<String, String>,
     /// For each service, its bare pods before the first eviction, and the time of the last. Any
     /// other shows that evicting does not help.
     rounds: HashMap<(LeaseName, String), (HashSet<String>, Timestamp)>,
@@ -141,7 +143,8 @@ impl Evictions {
             }
         }
         let pods = services.values().flat_map(|(_, pods)| pods);
-        self.resting = pods.filter_map(|pod| self.resting.remove_entry(&pod.uid)).collect();
+        self.resting = pods.clone().filter_map(|pod| self.resting.remove_entry(&pod.uid)).collect();
+        self.nodes = pods.filter_map(|pod| self.nodes.remove_entry(&pod.uid)).collect();
         self.rounds.retain(|(name, service), (_, last)| {
             now < later(*last, PROOF) || services.contains_key(&(*name, &**service))
         });

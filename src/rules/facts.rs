@@ -227,6 +227,16 @@ pub struct PodVariables {
     pub missed: Vec<String>,
     /// A controller would make it again.
     pub is_managed: bool,
+    /// `None` until it is scheduled.
+    pub node: Option<String>,
+}
+
+/// Why a pod is not evicted from its node. The provider takes its label from such a node, so the
+/// next pod might have nowhere to run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum NodeTrouble {
+    Cordoned,
+    NotReady,
 }
 
 /// A write to a lease's Service that was admitted, and has not been seen to land.
@@ -293,6 +303,8 @@ pub struct Memory {
     pub opened: Vec<Opening>,
     /// They may differ from that, and are to be looked at.
     pub doubts_openings: bool,
+    /// Why a pod that has the wrong variables is left running.
+    pub eviction_waits: Option<NodeTrouble>,
     /// A status whose write was not seen to land, and the phase before it.
     pub unannounced: Option<Box<(Phase, Report)>>,
     /// A write failed or was cut short, so the cache may be behind the cluster.

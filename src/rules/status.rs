@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 
 use super::{
-    facts::{Limits, Reservation},
+    facts::{Limits, NodeTrouble, Reservation},
     goal::{Break, Goal, Situation},
     lifecycle::{Stage, manifest_due, stranded},
     passthrough,
@@ -109,8 +109,16 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
     let lacks_variables = !at.state.bare_pods.is_empty() && !at.state.entries().is_empty();
-    let message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.";
-    report.warn_while(lacks_variables, VARIABLES_MISSING, Reason::PodWithoutVariables, message);
+    let waits = at.state.memory.eviction_waits;
+    let why = match waits {
+        None => "",
+        Some(NodeTrouble::Cordoned) => " It is not evicted while its node is cordoned.",
+        Some(NodeTrouble::NotReady) => " It is not evicted while its node is not Ready.",
+    };
+    let message =
+        format!("A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.{why}");
+    let is_so = lacks_variables || waits.is_some();
+    report.warn_while(is_so, VARIABLES_MISSING, Reason::PodWithoutVariables, &message);
     let message = "A Service runs on other ports than those promised, until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
     let is_stranded =

@@ -113,3 +113,40 @@ async fn no_pod_is_evicted_while_the_webhook_is_down_and_none_twice_where_it_doe
     assert_eq!((uid(&site, &bid).await, operator.metric(EVICTIONS).await), (second, 1.0));
     site.check().await;
 }
+
+#[tokio::test]
+async fn a_pod_stays_while_its_node_is_cordoned_or_not_ready_and_the_condition_says_so() {
+    let site = Site::with_chart(&[]).await;
+    let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
+    let launch = pods.launch(&site).await.args(&["--eviction-pause", "100ms"]);
+    let operator = launch.start(&site).await;
+    site.reserve(&bid, 1).await;
+    let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
+    until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    operator.stop().await;
+
+    let first = deploy(&site, &bid, &needy()).await;
+    let node = json!({"metadata": {"name": "worker"}, "spec": {"unschedulable": true}});
+    site.kube.post("/api/v1/nodes", &node).await.unwrap();
+    let name = site.until_pod(&bid, "web").await["metadata"]["name"].take();
+    let binding = json!({"metadata": {"name": name}, "target": {"name": "worker"}});
+    site.kube.post(&format!("{}/bindings", bid.namespace_path()), &binding).await.unwrap();
+
+    let _operator = launch.start(&site).await;
+    let ready = json!({"status": {"conditions": [{"type": "Ready", "status": "True"}]}});
+    for (why, path, cure) in [
+        ("its node is cordoned", "/api/v1/nodes/worker", json!({"spec": {"unschedulable": false}})),
+        ("its node is not Ready", "/api/v1/nodes/worker/status", ready),
+    ] {
+        let says_so =
+            |found: &Value| condition(found, "VariablesMissing").to_string().contains(why);
+        site.until(&bid.reservation_path(), says_so).await;
+        let pod = site.until_pod(&bid, "web").await["metadata"].take();
+        assert_eq!((&pod["uid"], &pod["deletionTimestamp"]), (&first, &Value::Null));
+        site.kube.patch(path, &cure).await.unwrap();
+    }
+    site.until_event(&bid, "PodEvicted").await;
+    site.until(&bid.reservation_path(), |found| condition(found, "VariablesMissing").is_null())
+        .await;
+    site.check().await;
+}
