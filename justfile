@@ -38,9 +38,9 @@ e2e-image:
 test-versions:
     scripts/test-versions
 
-# Run the shared scenarios in kind, with the real image (needs docker and kind)
-e2e-kind:
-    scripts/e2e-kind
+# Run the scenarios and the tests of several nodes in kind: [--keep] [--nftables] [WORD…]
+e2e-kind *args:
+    scripts/e2e-kind {{args}}
 
 # Check formatting and lints
 lint:

@@ -15,14 +15,15 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          # The real node needs root.
-          - {name: test, command: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run}
+          # The real node needs root, and its pods reach Services through a bridge.
+          - name: test
+            command: sudo modprobe br_netfilter && sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
           # GitHub's Ubuntu image has docker and kind.
-          - {name: kind, command: sudo apt-get install -y socat && scripts/e2e-kind}
-          - {name: advisories, command: '"$(tools/build cargo-deny)" --locked check advisories'}
+          - name: kind
+            command: sudo apt-get update && sudo apt-get install -y socat && scripts/e2e-kind
     name: ${{ matrix.name }}
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 120
     steps:
       - uses: actions/checkout@v4
         # The test of an upgrade builds the last release.
@@ -32,15 +33,32 @@ jobs:
         with: {go-version-file: tools/go.mod, cache: false}
       - uses: mamba-org/setup-micromamba@v2
       - run: rustup default 1.95.0
+      # The image comes with little free disk, and the builds take over 15 GB.
+      - run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet /usr/local/.ghcup
       - uses: actions/cache@v4
         with:
           path: ~/.cache/akash-port-operator
           key: tools-${{ matrix.name }}-${{ hashFiles('tools/go.mod', 'tools/build') }}
       - run: ${{ matrix.command }}
+      - uses: actions/upload-artifact@v4
+        if: failure() && matrix.name == 'kind'
+        with: {name: kind-logs, path: target/kind-logs}
+
+  # No release waits for it: a new advisory can fail it on any day.
+  advisories:
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+      - run: rustup default 1.95.0
+      - run: '"$(tools/build cargo-deny)" --locked check advisories'
 
   cli:
     if: startsWith(github.ref, 'refs/tags/v')
+    # Only amd64 on Linux has ever been built. A release goes out without any other that fails.
+    continue-on-error: ${{ matrix.platform != 'linux-amd64' }}
     strategy:
+      fail-fast: false
       matrix:
         # The older Ubuntu, so that the program runs with an older glibc too.
         include:
@@ -61,7 +79,9 @@ jobs:
 
   image:
     needs: [check, cli]
+    continue-on-error: ${{ matrix.arch != 'amd64' }}
     strategy:
+      fail-fast: false
       matrix:
         include:
           - {arch: amd64, runner: ubuntu-24.04}
@@ -101,7 +121,9 @@ jobs:
           grep -qx "appVersion: $version" $chart/Chart.yaml
 
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
-          docker buildx imagetools create --tag "$image:$version" "$image:$version"-{amd64,arm64}
+          built=("$image:$version-amd64")
+          if docker manifest inspect "$image:$version-arm64" >/dev/null; then built+=("$image:$version-arm64"); fi
+          docker buildx imagetools create --tag "$image:$version" "${built[@]}"
 
           sed -i "s|^  repository: .*|  repository: $image|" $chart/values.yaml
           cp LICENSE $chart

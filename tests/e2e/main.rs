@@ -1,4 +1,4 @@
-//! End-to-end tests. Each that needs a cluster starts a real control plane of its own, and ends
+//! End-to-end tests. Each that needs a cluster has a real control plane to itself, and ends
 //! with the checker. They are one binary, so that they link once.
 
 #[path = "../testbed/mod.rs"]
@@ -13,6 +13,7 @@ mod differential;
 mod evictions;
 mod leases;
 mod on_call;
+mod on_kind;
 mod others;
 mod outages;
 mod paid_first;

@@ -179,7 +179,7 @@ async fn no_port_is_written_from_a_range_that_the_cluster_no_longer_has() {
     assert_eq!(site.reserve(&bid, 1).await, [30099]);
 
     site.plane.as_mut().unwrap().settings.range = "30000-30009".into();
-    site.plane.as_ref().unwrap().restart_apiserver(&site.sandbox).await;
+    site.plane.as_ref().unwrap().restart_apiserver().await;
     assert_eq!(site.until_event(&bid, "PortLost").await, "Port 30099 was replaced by 30009.");
     site.until_webhook_answers().await;
     assert_eq!(site.fill_range().await.len(), 9);

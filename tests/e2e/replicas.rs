@@ -6,9 +6,6 @@ use serde_json::{Value, json};
 
 use crate::testbed::*;
 
-const LEASE: &str =
-    "/apis/coordination.k8s.io/v1/namespaces/akash-services/leases/akash-port-operator";
-
 /// By the Lease's own record: how long the holder waited after its predecessor last renewed.
 fn waited(before: &Value, after: &Value) -> jiff::SignedDuration {
     let time = |lease: &Value, field| {

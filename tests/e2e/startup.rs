@@ -34,7 +34,11 @@ async fn the_control_plane_stops_on_ctrl_c() {
     const CHILD: &str = "AKASH_PORTS_E2E_INTERRUPTED";
     if std::env::var_os(CHILD).is_some() {
         let site = Site::bare("30000-30009").await;
-        println!("\nup {} {}", site.plane.as_ref().unwrap().port, site.sandbox.folder.display());
+        println!(
+            "\nup {} {}",
+            site.plane.as_ref().unwrap().port,
+            site.plane.as_ref().unwrap().sandbox.folder.display()
+        );
         return std::future::pending().await;
     }
     let sandbox = Sandbox::new();

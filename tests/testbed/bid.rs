@@ -1,5 +1,7 @@
 //! Made-up bids, and the names that follow from them.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use serde_json::{Value, json};
 use sha2::{Digest, Sha224};
 
@@ -32,6 +34,13 @@ impl Bid {
             provider: address("provider"),
             bseq: 0,
         }
+    }
+
+    /// One that no earlier run has left in the cluster.
+    pub fn fresh() -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        let now = jiff::Timestamp::now().as_millisecond().unsigned_abs();
+        Self::new(now + MADE.fetch_add(1, Ordering::Relaxed))
     }
 
     pub fn id(&self) -> Value {

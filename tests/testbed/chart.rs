@@ -7,6 +7,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
+use serde_json::Value;
 use tokio::{
     net::{TcpListener, TcpStream},
     task::JoinSet,
@@ -15,6 +16,8 @@ use tokio::{
 use super::*;
 
 pub const OWN_NAMESPACE: &str = "/api/v1/namespaces/akash-services";
+pub const LEASE: &str =
+    "/apis/coordination.k8s.io/v1/namespaces/akash-services/leases/akash-port-operator";
 pub const DEPLOYMENT: &str =
     "/apis/apps/v1/namespaces/akash-services/deployments/akash-port-operator";
 
@@ -33,6 +36,28 @@ impl Site {
         }
         helm.args(["-n", "akash-services"]).args(args);
         run(helm, b"").await
+    }
+
+    /// The operator's pods that have an address and are not stopping.
+    pub async fn replicas(&self) -> Vec<Value> {
+        let selector = "labelSelector=app.kubernetes.io/name=akash-port-operator";
+        let mut pods = self.kube.list(&format!("{OWN_NAMESPACE}/pods?{selector}")).await;
+        pods.retain(|pod| {
+            pod["status"]["podIP"].is_string() && pod["metadata"]["deletionTimestamp"].is_null()
+        });
+        pods
+    }
+
+    /// The one of them that has the Lease.
+    pub async fn until_leader(&self) -> Value {
+        let leader = || async {
+            let lease = self.kube.get(LEASE).await.unwrap();
+            let holder = lease["spec"]["holderIdentity"].as_str().unwrap_or_default();
+            let holds_it =
+                |pod: &Value| holder.starts_with(pod["metadata"]["name"].as_str().unwrap());
+            self.replicas().await.into_iter().find(holds_it).ok_or(holder.to_owned())
+        };
+        until("a pod leads", leader).await
     }
 
     /// A new cluster of a provider's, with the chart in it.
@@ -85,7 +110,7 @@ impl Pods {
         let token =
             site.kubectl(&["create", "token", account, "-n", "akash-services"], "").await.ok();
         let plane = site.plane.as_ref().unwrap();
-        let kubeconfig = plane.kubeconfig_for(&site.sandbox, account, plane.port, token.trim());
+        let kubeconfig = plane.kubeconfig_for(account, plane.port, token.trim());
 
         let container = &pod["containers"][0];
         let mut launch =

@@ -37,6 +37,15 @@ pub enum By {
     UdpFrom(u16),
 }
 
+/// A cluster that has the chart, as its tenants reach it.
+pub struct Stage<'a> {
+    pub site: &'a Site,
+    /// The URL of the tenants' API.
+    pub api: String,
+    /// One for each node.
+    pub clients: Vec<Client>,
+}
+
 pub struct Client {
     /// What runs a command on the client's host.
     pub prefix: &'static [&'static str],

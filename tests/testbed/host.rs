@@ -15,6 +15,7 @@ const POD_RANGE: &str = "198.19.0.0/24";
 const INSIDE: &str = "AKASH_PORTS_E2E_ISOLATED";
 /// An archive of the image `akash-port-operator:e2e`, to use in place of one made from this build.
 const IMAGE: &str = "AKASH_PORTS_E2E_IMAGE";
+const PROXY_MODE: &str = "AKASH_PORTS_E2E_PROXY_MODE";
 const PAUSE: &str = "pause:e2e";
 
 pub struct Host {
@@ -43,7 +44,8 @@ pub async fn on_a_node(test: impl AsyncFnOnce(&Host)) {
 
 impl Host {
     async fn start() -> Self {
-        let site = Site::on(Settings { on_a_node: true, ..Settings::new("30000-32767") }).await;
+        let site =
+            Site::on(Settings { on_a_node: true, ..Settings::new("30000-32767") }, false).await;
         let mut host = Self { daemons: Vec::new(), site };
         host.start_containerd().await;
         host.start_kubernetes();
@@ -70,22 +72,17 @@ impl Host {
         std::fs::create_dir(sandbox.folder.join("cni")).unwrap();
         let network = json!({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]});
         sandbox.write("cni/pods.conflist", network.to_string());
-        // Only a rootless runc goes on when it cannot write to the cgroups.
-        let runc = sandbox.write("rootless-runc", "#!/bin/sh\nexec runc --rootless=true \"$@\"\n");
-        std::fs::set_permissions(runc, std::os::unix::fs::PermissionsExt::from_mode(0o755))
-            .unwrap();
         let config = format!(
             r#"version = 2
             disabled_plugins = ["io.containerd.internal.v1.opt"]
             [plugins."io.containerd.grpc.v1.cri"]
             disable_apparmor = true
-            disable_cgroup = true
             restrict_oom_score_adj = true
             sandbox_image = "{PAUSE}"
             cni.bin_dir = "/usr/lib/cni"
             cni.conf_dir = "{folder}/cni"
             containerd.runtimes.runc.runtime_type = "io.containerd.runc.v2"
-            containerd.runtimes.runc.options.BinaryName = "{folder}/rootless-runc""#
+            containerd.runtimes.runc.options.BinaryName = "{ROOT}/tests/testbed/confined-runc""#
         );
         sandbox.write("containerd.toml", config);
         self.daemon("containerd", "containerd", "--config=containerd.toml");
@@ -94,19 +91,13 @@ impl Host {
         until("containerd listens", listens).await;
 
         let [busybox, socat] = ["busybox", "socat"].map(on_path);
-        load_programs(PAUSE, std::slice::from_ref(&busybox), &["busybox", "sleep", "1d"]).await;
-        load_programs(TENANT_IMAGE, &[busybox, socat], &["socat"]).await;
+        let pause = image(PAUSE, std::slice::from_ref(&busybox), &["busybox", "sleep", "1d"]).await;
+        load_archive(&pause).await;
+        load_archive(&image(TENANT_IMAGE, &[busybox, socat], &["socat"]).await).await;
         match std::env::var_os(IMAGE) {
             Some(archive) => load_archive(archive.as_ref()).await,
-            None => self.load_operator("e2e", &programs()).await,
+            None => load_archive(&operator_image("e2e", &programs()).await).await,
         }
-    }
-
-    /// An image of the two programs in `folder`.
-    pub async fn load_operator(&self, tag: &str, folder: &Path) {
-        let programs = ["akash-port-operator", "akash-ports"].map(|name| folder.join(name));
-        load_programs(&format!("akash-port-operator:{tag}"), &programs, &["akash-port-operator"])
-            .await;
     }
 
     fn start_kubernetes(&mut self) {
@@ -137,8 +128,10 @@ impl Host {
         sandbox.write("Corefile", format!(". {{\nbind {NODE_IP}\nerrors\n{zone}\n}}\n"));
 
         self.daemon("coredns", tool("coredns"), "-conf=Corefile");
-        let proxy =
-            format!("--cluster-cidr={POD_RANGE} --oom-score-adj=0 --conntrack-max-per-core=0");
+        let mode = std::env::var(PROXY_MODE).unwrap_or("iptables".into());
+        let proxy = format!(
+            "--proxy-mode={mode} --cluster-cidr={POD_RANGE} --oom-score-adj=0 --conntrack-max-per-core=0"
+        );
         for (name, args) in [
             ("kube-scheduler", "--secure-port=0 --leader-elect=false".to_owned()),
             ("kubelet", format!("--config=kubelet.json --node-ip={NODE_IP}")),
@@ -178,33 +171,13 @@ impl Host {
         format!("http://{}:8080", service.unwrap()["spec"]["clusterIP"].as_str().unwrap())
     }
 
+    pub async fn stage(&self) -> Stage<'_> {
+        Stage { site: &self.site, api: self.api().await, clients: vec![self.outside()] }
+    }
+
     /// A client on the second host.
     pub fn outside(&self) -> Client {
         Client { prefix: &["ip", "netns", "exec", "outside"], node: NODE_IP.into() }
-    }
-
-    /// The operator's pods that have an address and are not stopping.
-    pub async fn replicas(&self) -> Vec<Value> {
-        let selector = "labelSelector=app.kubernetes.io/name=akash-port-operator";
-        let mut pods = self.site.kube.list(&format!("{OWN_NAMESPACE}/pods?{selector}")).await;
-        pods.retain(|pod| {
-            pod["status"]["podIP"].is_string() && pod["metadata"]["deletionTimestamp"].is_null()
-        });
-        pods
-    }
-
-    pub async fn until_leader(&self) -> Value {
-        let leader = || async {
-            for pod in self.replicas().await {
-                let url = format!("http://{}:9090/state", pod["status"]["podIP"].as_str().unwrap());
-                if send(HTTP.get(url).timeout(Duration::from_secs(2))).await.body["leader"] == true
-                {
-                    return Ok(pod);
-                }
-            }
-            Err(String::new())
-        };
-        until("a pod leads", leader).await
     }
 
     /// Runs a program on the node, and returns what it prints.

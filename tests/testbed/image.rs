@@ -7,6 +7,7 @@ use std::{
 };
 
 use serde_json::json;
+use tempfile::TempPath;
 
 use super::run;
 
@@ -23,9 +24,9 @@ async fn shell(folder: &Path, script: &str, args: &[PathBuf]) -> String {
     run(command, b"").await.ok()
 }
 
-/// Gives containerd an image that has these programs, and the libraries that they load, where the
-/// `Dockerfile` puts ours. With busybox among them, it has a shell.
-pub async fn load_programs(name: &str, programs: &[PathBuf], entrypoint: &[&str]) {
+/// An image that has these programs, and the libraries that they load, where the `Dockerfile` puts
+/// ours. With busybox among them, it has a shell. It is as `docker save` writes it.
+pub async fn image(name: &str, programs: &[PathBuf], entrypoint: &[&str]) -> TempPath {
     let folder = tempfile::tempdir().unwrap();
     let pack = r#"
         mkdir -p root/usr/local/bin && ln -s usr/local/bin root/bin
@@ -44,11 +45,18 @@ pub async fn load_programs(name: &str, programs: &[PathBuf], entrypoint: &[&str]
     for (file, content) in [("config.json", config), ("manifest.json", manifest)] {
         fs::write(folder.path().join(file), content.to_string()).unwrap();
     }
-    shell(folder.path(), "tar -cf image.tar *.json layer.tar", &[]).await;
-    load_archive(&folder.path().join("image.tar")).await;
+    let archive = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+    shell(folder.path(), r#"tar -cf "$1" *.json layer.tar"#, &[archive.to_path_buf()]).await;
+    archive
 }
 
-/// `archive` is as `docker save` writes it.
+/// An image of the two programs in `folder`.
+pub async fn operator_image(tag: &str, folder: &Path) -> TempPath {
+    let programs = ["akash-port-operator", "akash-ports"].map(|name| folder.join(name));
+    image(&format!("akash-port-operator:{tag}"), &programs, &["akash-port-operator"]).await
+}
+
+/// Gives an image to the node's containerd.
 pub async fn load_archive(archive: &Path) {
     let mut import = Command::new("ctr");
     import.args(["--namespace", "k8s.io", "images", "import"]).arg(archive);

@@ -17,10 +17,12 @@ mod kube;
 mod node;
 mod operator;
 mod plane;
+mod pool;
 mod process;
 mod provider;
 mod proxy;
 mod relay;
+mod running;
 mod site;
 mod table;
 
@@ -28,7 +30,7 @@ use std::time::{Duration, Instant};
 
 pub use self::{
     bid::*, chart::*, client::*, hook::*, host::*, image::*, kube::*, node::*, operator::*,
-    plane::*, process::*, provider::*, proxy::*, relay::*, site::*, table::*,
+    plane::*, pool::*, process::*, provider::*, proxy::*, relay::*, running::*, site::*, table::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

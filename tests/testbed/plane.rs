@@ -15,7 +15,7 @@ use super::{Kube, NODE_IP, Process, Relay, Sandbox, free_port, tool, until};
 const CONTROLLERS: &str =
     "namespace,garbagecollector,serviceaccount,deployment,replicaset,statefulset";
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Settings {
     /// The cluster's range of NodePorts.
     pub range: String,
@@ -50,10 +50,12 @@ pub struct Plane {
     token: String,
     apiserver: Mutex<Option<Process>>,
     others: Vec<Process>,
+    pub sandbox: Sandbox,
 }
 
 impl Plane {
-    pub async fn start(sandbox: &Sandbox, settings: Settings) -> Self {
+    pub async fn start(settings: Settings) -> Self {
+        let sandbox = Sandbox::new();
         // The last is its address as pods see it.
         let names = ["127.0.0.1", NODE_IP, "198.18.0.1"].map(String::from);
         let identity = rcgen::generate_simple_self_signed(names).unwrap();
@@ -82,9 +84,10 @@ impl Plane {
             token,
             apiserver: Mutex::default(),
             others,
+            sandbox,
         };
-        plane.kubeconfig = plane.kubeconfig_for(sandbox, "admin", port, &plane.token);
-        plane.restart_apiserver(sandbox).await;
+        plane.kubeconfig = plane.kubeconfig_for("admin", port, &plane.token);
+        plane.restart_apiserver().await;
 
         let mut manager = Command::new(tool("kube-controller-manager"));
         let controllers = if plane.settings.on_a_node { "*" } else { CONTROLLERS };
@@ -97,7 +100,7 @@ impl Plane {
             "--kube-api-qps=500",
             "--kube-api-burst=1000",
         ]);
-        plane.others.push(sandbox.spawn("controller-manager", &mut manager));
+        plane.others.push(plane.sandbox.spawn("controller-manager", &mut manager));
         let kube = Kube::new(&plane.kubeconfig).await;
         let account = "/api/v1/namespaces/default/serviceaccounts/default";
         until("the controller manager runs", || async {
@@ -107,21 +110,22 @@ impl Plane {
         plane
     }
 
-    pub fn kubeconfig_for(&self, sandbox: &Sandbox, user: &str, port: u16, token: &str) -> PathBuf {
+    pub fn kubeconfig_for(&self, user: &str, port: u16, token: &str) -> PathBuf {
+        let sandbox = &self.sandbox;
         let authority = sandbox.folder.join("apiserver.crt");
         let cluster = json!({"server": format!("https://127.0.0.1:{port}"), "certificate-authority": authority});
         sandbox.write(&format!("{user}.kubeconfig"), kubeconfig(&cluster, &json!({"token": token})))
     }
 
     /// Kills it, if it runs, and waits for a new one.
-    pub async fn restart_apiserver(&self, sandbox: &Sandbox) {
+    pub async fn restart_apiserver(&self) {
         self.apiserver.lock().unwrap().take();
-        let (process, _) = self.apiserver_on(sandbox, self.port).await;
+        let (process, _) = self.apiserver_on(self.port).await;
         *self.apiserver.lock().unwrap() = Some(process);
     }
 
     /// An apiserver on this plane's etcd, and its admin's kubeconfig.
-    pub async fn apiserver_on(&self, sandbox: &Sandbox, port: u16) -> (Process, PathBuf) {
+    pub async fn apiserver_on(&self, port: u16) -> (Process, PathBuf) {
         let mut command = Command::new(tool("kube-apiserver"));
         let relay = self.relay.as_ref().map(|relay| format!("http://127.0.0.1:{}", relay.port));
         let etcd = relay.as_ref().unwrap_or(&self.etcd_url);
@@ -141,10 +145,10 @@ impl Plane {
             "--service-account-key-file=apiserver.crt",
             "--service-account-signing-key-file=apiserver.key",
         ]);
-        let kubeconfig = self.kubeconfig_for(sandbox, &format!("admin-{port}"), port, &self.token);
+        let kubeconfig = self.kubeconfig_for(&format!("admin-{port}"), port, &self.token);
         let kube = Kube::new(&kubeconfig).await;
         loop {
-            let process = sandbox.spawn(&format!("apiserver-{port}"), &mut command);
+            let process = self.sandbox.spawn(&format!("apiserver-{port}"), &mut command);
             // Its first check of the NodePorts fails if Services keep changing meanwhile, and is
             // not repeated in time. A kubelet would then start it again.
             let stuck = std::cell::Cell::new(0);

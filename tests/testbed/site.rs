@@ -10,46 +10,49 @@ pub struct Site {
     pub kube: Kube,
     pub provider: Provider,
     pub kubeconfig: PathBuf,
-    /// `None` in a cluster that was already running.
-    pub plane: Option<Plane>,
+    /// It comes first, so that the test's processes have ended when its plane goes to the next.
     pub sandbox: Sandbox,
+    /// `None` in a cluster that was already running.
+    pub plane: Option<Lent>,
 }
 
 impl Site {
-    /// A new cluster with nothing of Akash's or ours in it.
+    /// A cluster with nothing of Akash's or ours in it.
     pub async fn bare(range: &str) -> Self {
-        Self::on(Settings::new(range)).await
+        Self::on(Settings::new(range), false).await
     }
 
     /// As [`Self::bare`], with the relay that [`Self::slow_etcd`] needs.
     pub async fn bare_relayed(range: &str) -> Self {
-        Self::on(Settings { relayed: true, ..Settings::new(range) }).await
+        Self::on(Settings { relayed: true, ..Settings::new(range) }, false).await
     }
 
-    pub async fn on(settings: Settings) -> Self {
-        let sandbox = Sandbox::new();
-        let plane = Plane::start(&sandbox, settings).await;
-        Self::at(plane.kubeconfig.clone(), Some(plane), sandbox).await
-    }
-
-    pub async fn at(kubeconfig: PathBuf, plane: Option<Plane>, sandbox: Sandbox) -> Self {
-        let kube = Kube::new(&kubeconfig).await;
-        Self { provider: Provider(kube.clone()), kube, kubeconfig, plane, sandbox }
-    }
-
-    /// A new cluster whose NodePorts are `range`, with both CRDs.
+    /// A cluster whose NodePorts are `range`, with both CRDs.
     pub async fn start(range: &str) -> Self {
-        Self::bare(range).await.with_crds().await
+        Self::on(Settings::new(range), true).await
     }
 
     /// As [`Self::start`], with the relay that [`Self::slow_etcd`] needs.
     pub async fn start_relayed(range: &str) -> Self {
-        Self::bare_relayed(range).await.with_crds().await
+        Self::on(Settings { relayed: true, ..Settings::new(range) }, true).await
     }
 
-    pub async fn with_crds(self) -> Self {
-        tokio::join!(self.install_our_crd(), self.install_provider());
-        self
+    pub async fn on(settings: Settings, with_crds: bool) -> Self {
+        if let Some(plane) = Lent::used(&settings, with_crds).await {
+            return Self::at(plane.kubeconfig.clone(), Some(plane)).await;
+        }
+        let plane = Lent::new(settings).await;
+        let mut site = Self::at(plane.kubeconfig.clone(), Some(plane)).await;
+        if with_crds {
+            tokio::join!(site.install_our_crd(), site.install_provider());
+        }
+        site.plane.as_mut().unwrap().share(with_crds).await;
+        site
+    }
+
+    pub async fn at(kubeconfig: PathBuf, plane: Option<Lent>) -> Self {
+        let (kube, sandbox) = (Kube::new(&kubeconfig).await, Sandbox::new());
+        Self { provider: Provider(kube.clone()), kube, kubeconfig, plane, sandbox }
     }
 
     /// From now on, each of the apiserver's round trips to etcd takes this much longer.

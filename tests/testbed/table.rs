@@ -6,7 +6,7 @@ use data_encoding::BASE64;
 use prost::Message;
 use serde_json::{Value, json};
 
-use super::{HTTP, Plane, items, send};
+use super::{Contents, HTTP, Plane, items, send};
 
 /// Its key in etcd.
 pub const PORT_TABLE: &str = "/registry/ranges/servicenodeports";
@@ -27,6 +27,18 @@ impl Plane {
         self.etcd("put", json!({"key": base64(key), "value": base64(value)})).await;
     }
 
+    pub async fn delete_key(&self, key: &str) {
+        self.etcd("deleterange", json!({"key": base64(key)})).await;
+    }
+
+    pub async fn contents(&self) -> Contents {
+        let all = json!({"key": base64("/registry/"), "range_end": base64("/registry0")});
+        let entry = |entry: &Value| {
+            (String::from_utf8(bytes(&entry["key"])).unwrap(), bytes(&entry["value"]))
+        };
+        items(&self.etcd("range", all).await["kvs"]).iter().map(entry).collect()
+    }
+
     /// Changes the table behind the apiserver's back, while nothing else writes to it.
     pub async fn set_taken(&self, ports: &[u16], is_taken: bool) {
         let value = self.read_key(PORT_TABLE).await;
@@ -43,7 +55,7 @@ impl Plane {
         self.write_key(PORT_TABLE, &[b"k8s\0", &envelope.encode_to_vec()[..]].concat()).await;
     }
 
-    fn first_port(&self) -> u16 {
+    pub fn first_port(&self) -> u16 {
         self.settings.range.split('-').next().unwrap().parse().unwrap()
     }
 

@@ -36,7 +36,7 @@ async fn the_scenarios_pass_and_helm_test_tells_a_sound_install_from_a_broken_on
         host.helm("install", &[]).await;
         let (site, logs) = (&host.site, ["--logs"]);
         assert!(site.helm("test", &logs).await.ok().contains("the webhook answers"));
-        scenarios::all(site, &host.api().await, &host.outside()).await;
+        scenarios::all(&host.stage().await).await;
 
         site.kube.delete(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap();
         site.helm("test", &logs).await.refused("WebhookDown");
@@ -59,7 +59,7 @@ async fn a_drain_ends_unless_a_budget_is_asked_for() {
         // Its pod stays behind, and has no controller.
         site.helm("test", &[]).await.ok();
         drain("60s").await.ok();
-        assert_eq!(host.replicas().await.len(), 0);
+        assert_eq!(host.site.replicas().await.len(), 0);
         site.kubectl(&["uncordon", "node"], "").await.ok();
         site.until_webhook_answers().await;
         site.check().await;

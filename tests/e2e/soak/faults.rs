@@ -138,7 +138,7 @@ impl Soak {
 
     async fn restart_apiserver(&self) {
         let _faults = (during(&self.outages), during(&self.leader_faults));
-        self.site.plane.as_ref().unwrap().restart_apiserver(&self.site.sandbox).await;
+        self.site.plane.as_ref().unwrap().restart_apiserver().await;
         self.count("apiserver restarts");
         self.leader().await;
     }

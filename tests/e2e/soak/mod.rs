@@ -254,7 +254,7 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     let (_second_apiserver, second) = match mode {
         Mode::TwoApiservers => {
             let (process, kubeconfig) =
-                site.plane.as_ref().unwrap().apiserver_on(&site.sandbox, free_port()).await;
+                site.plane.as_ref().unwrap().apiserver_on(free_port()).await;
             (Some(process), Kube::new(&kubeconfig).await)
         }
         _ => (None, site.kube.clone()),

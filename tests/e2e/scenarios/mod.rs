@@ -1,31 +1,23 @@
 //! What must hold in any cluster that has the chart: the test bed's node, kind, or one that you name.
 
-use crate::testbed::*;
+pub mod continuity;
 
-const KUBECONFIG: &str = "AKASH_PORTS_E2E_KUBECONFIG";
-/// The URL of the tenants' API.
-const API: &str = "AKASH_PORTS_E2E_API";
-/// The address at which the cluster's NodePorts can be dialled.
-const NODE: &str = "AKASH_PORTS_E2E_NODE";
+use crate::testbed::*;
 
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a running cluster, named by AKASH_PORTS_E2E_KUBECONFIG; see `just e2e-kind`"]
 async fn in_a_running_cluster() {
-    let variable = |name| std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set"));
-    let site = Site::at(variable(KUBECONFIG).into(), None, Sandbox::new()).await;
-    site.install_provider().await;
-    all(&site, &variable(API), &Client { prefix: &[], node: variable(NODE) }).await;
+    let cluster = Running::join().await;
+    all(&cluster.stage().await).await;
 }
 
-pub async fn all(site: &Site, api: &str, client: &Client) {
+/// They only add leases, and close them again.
+pub async fn all(stage: &Stage<'_>) {
+    let Stage { site, api, .. } = stage;
     site.until_webhook_answers().await;
-    let mut bids =
-        (u64::try_from(jiff::Timestamp::now().as_millisecond()).unwrap()..).map(Bid::new);
-    let mut bid = || bids.next().unwrap();
-
-    a_container_announces_the_port_that_it_is_dialled_on(site, api, &bid(), client).await;
-    a_lease_keeps_its_ports_until_it_closes(site, api, &bid()).await;
-    bids_that_lose_or_expire_give_their_ports_back(site, &bid(), &bid()).await;
+    a_container_announces_the_port_that_it_is_dialled_on(stage, &Bid::fresh()).await;
+    a_lease_keeps_its_ports_until_it_closes(site, api, &Bid::fresh()).await;
+    bids_that_lose_or_expire_give_their_ports_back(site, &Bid::fresh(), &Bid::fresh()).await;
     site.check().await;
 }
 
@@ -42,22 +34,23 @@ pub async fn promised_by(api: &str, bid: &Bid) -> Vec<u16> {
     .ports()
 }
 
-async fn a_container_announces_the_port_that_it_is_dialled_on(
-    site: &Site,
-    api: &str,
-    bid: &Bid,
-    client: &Client,
-) {
+async fn a_container_announces_the_port_that_it_is_dialled_on(stage: &Stage<'_>, bid: &Bid) {
+    let Stage { site, api, clients } = stage;
     let port = promise(site, api, bid, 2).await[0];
-    let refusal = client.dial(By::Tcp, port).await.unwrap_err();
-    assert!(refusal.contains("Connection refused"), "{refusal}");
-    // The node remembers that this source leads nowhere, for as long as it keeps knocking.
+    // A node remembers that this source leads nowhere, for as long as it keeps knocking.
     let peer = By::UdpFrom(20_000);
-    client.dial(peer, port).await.unwrap_err();
+    for client in clients {
+        let refusal = client.dial(By::Tcp, port).await.unwrap_err();
+        assert!(refusal.contains("Connection refused"), "{refusal}");
+        client.dial(peer, port).await.unwrap_err();
+    }
 
     site.provider.deploy(bid, &[announcer("web")]).await.unwrap();
-    for by in [peer, By::Udp, By::Tcp] {
-        assert_eq!(client.until_answer(by, port).await, announcement(port), "{by:?}");
+    for client in clients {
+        for by in [peer, By::Udp, By::Tcp] {
+            let answer = client.until_answer(by, port).await;
+            assert_eq!(answer, announcement(port), "{by:?} through {}", client.node);
+        }
     }
     site.provider.close(bid).await.unwrap();
 }
