@@ -59,12 +59,15 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
-    - jsonPath: .status.summary
+    - jsonPath: .status['shortSummary','summary']
       name: Ports
       type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.problem
+      name: Problem
+      type: string
     - jsonPath: .spec.bidID.owner
       name: Owner
       priority: 1
@@ -146,6 +149,17 @@ spec:
                 - null
                 nullable: true
                 type: string
+              ports:
+                description: 'The very ports to promise, `count` of them: all, or
+                  none until all are free. It cannot be changed.'
+                items:
+                  format: int32
+                  maximum: 65535
+                  minimum: 1
+                  type: integer
+                maxItems: 256
+                type: array
+                x-kubernetes-list-type: set
               ttlSeconds:
                 description: How long the ports are kept for an open bid, from creation.
                   The default is --bid-ttl.
@@ -158,6 +172,12 @@ spec:
             - bidID
             - count
             type: object
+            x-kubernetes-validations:
+            - message: count must be the number of ports
+              rule: '!has(self.ports) || size(self.ports) == self.count'
+            - message: ports is immutable
+              rule: has(self.ports) == has(oldSelf.ports) && (!has(self.ports) ||
+                self.ports == oldSelf.ports)
           status:
             description: What the operator has done about it.
             nullable: true
@@ -287,9 +307,18 @@ spec:
                   - port
                   type: object
                 type: array
+              problem:
+                description: The worst of its conditions, if any is bad.
+                nullable: true
+                type: string
               releasedAt:
                 description: When it was released.
                 format: date-time
+                nullable: true
+                type: string
+              shortSummary:
+                description: 'If the summary is long: its start, and how many more
+                  ports there are.'
                 nullable: true
                 type: string
               summary:
@@ -337,7 +366,7 @@ rules:
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get, list, watch]
-  # To find those that lack their variables.
+  # To find those that lack their variables, and those that have host ports.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
@@ -360,6 +389,10 @@ rules:
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
     verbs: [get, list, watch, update]
+  - {apiGroups: [apps], resources: [deployments], resourceNames: [akash-port-operator], verbs: [list]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [akash-port-operator], verbs: [list]}
+  - {apiGroups: [admissionregistration.k8s.io], resources: [validatingadmissionpolicies], resourceNames: [akash-port-operator], verbs: [list]}
+  - {apiGroups: [admissionregistration.k8s.io], resources: [validatingadmissionpolicybindings], resourceNames: [akash-port-operator], verbs: [list]}
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -402,6 +435,10 @@ rules:
   - apiGroups: [""]
     resources: [services]
     verbs: [create, delete]
+  # The history of ports.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, create, update, delete]
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -553,6 +590,8 @@ spec:
             - --drain-delay=5s
             - --log-format=text
             - --api-auth=none
+            - --history-days=30
+            - --history-megabytes=8
           env:
             - name: AKASH_PORTS_POD_IP
               valueFrom:
@@ -677,7 +716,9 @@ spec:
         request.namespace == 'akash-port-holds' ||
         'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
     - name: isProbe
-      expression: request.userInfo.username.endsWith('-check') && request.dryRun
+      expression: >-
+        request.dryRun && (request.userInfo.username.endsWith('-check') ||
+        (object != null && 'ports.akash.network/probe' in object.metadata.?labels.orValue({})))
   validations:
     - expression: variables.isOwn || variables.isProbe
       message: the port operator may write only in its own namespace for ports and in leases' namespaces

@@ -110,6 +110,27 @@ pub async fn ten_times_the_range(report: &mut Report) {
     site.check().await;
 }
 
+/// The target is half of the chart's limit.
+pub async fn large_manifests(report: &mut Report) {
+    let site = Site::start("30000-32767").await;
+    let apps = [app("web").tcp(80, 8080).env("BALLAST", &"x".repeat(1_400_000))];
+    for (from, to) in [(0, 100), (100, 200)] {
+        for bid in (from..to).map(Bid::new) {
+            site.provider.send_manifest(&bid, &apps).await.unwrap();
+        }
+        let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
+        let peak = Figure::new(
+            "Peak memory of a start",
+            "MB",
+            memory(&operator, "VmHWM"),
+            None,
+            AtMost(134.0),
+        );
+        report.add(&format!("{to} Manifests of 1.4 MB"), &peak);
+        operator.stop().await;
+    }
+}
+
 /// Pods that were made with no operator, and refer to none of its variables.
 pub async fn untold_pods(report: &mut Report) {
     let site = Site::start("30000-32767").await;

@@ -1,7 +1,7 @@
 //! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
 //! so it needs Linux. `docs/performance.md` has the method.
 //!
-//! `cargo bench -- WORD…` runs only the parts named: speed, slow, bursts, hung, memory, large, pods, churn.
+//! `cargo bench -- WORD…` runs only the parts named: speed, slow, bursts, hung, memory, large, pods, manifests, churn.
 
 #[path = "../../tests/testbed/mod.rs"]
 mod testbed;
@@ -56,6 +56,9 @@ async fn main() -> std::process::ExitCode {
     }
     if wanted("large") {
         footprint::ten_times_the_range(&mut report).await;
+    }
+    if wanted("manifests") {
+        footprint::large_manifests(&mut report).await;
     }
     if wanted("churn") {
         footprint::churn(&mut report).await;

@@ -32,13 +32,13 @@ disruptionBudget: false
 helmTest: true
 
 # The NodePorts to promise, inclusive. It must lie within the cluster's own range. Leave some
-# ports out for Services that are no lease's. For gaps, give several ranges:
+# ports out for Services that are no lease's. For gaps, give several ranges or single ports:
 # 30100-31049,31051-32767.
 portRange: 30100-32767
 # How long ports are kept for an open bid, and for a won bid whose manifest has not arrived.
 bidTTL: 15m
 manifestTTL: 15m
-# Where the operator asks the apiserver about ports, by creates that store nothing. The chart makes
+# Where the operator asks the apiserver about ports, and keeps their history. The chart makes
 # this namespace and deletes it on uninstall. Do not change it in an upgrade from 0.2.0.
 holdNamespace: akash-port-holds
 # Where the provider keeps its Manifests.
@@ -57,6 +57,11 @@ fillOtherServices: true
 webhookTimeoutSeconds:
   services: 3
   pods: 2
+# Which lease had which port, for `akash-ports pool PORT`. With 0 days none is kept. Past the size,
+# the oldest records go first.
+history:
+  days: 30
+  megabytes: 8
 # It has no effect, and is accepted because 0.2.0 had it.
 serviceCIDR: ""
 

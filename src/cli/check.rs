@@ -3,9 +3,15 @@
 use std::{process::ExitCode, time::Duration};
 
 use anyhow::{Context, Result};
+use serde_json::json;
 
 use super::{NO_CRD, Output, connect, outside, text::printable};
-use crate::{akash::id, chain::Node, rules::check::Finding};
+use crate::{
+    akash::id,
+    chain::Node,
+    cluster::check::Look,
+    rules::{check::Finding, remedy::remedy},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,6 +27,9 @@ pub struct Args {
     /// With --public: the provider's address [default: the operator's]
     #[arg(long, requires = "public", value_parser = id::address, value_name = "ADDRESS")]
     provider: Option<String>,
+    /// For `helm test`: the pod that this runs in, which is to go when the operator is removed
+    #[arg(long, hide = true, env = "AKASH_PORTS_CHECK_POD")]
+    own_pod: Option<String>,
     #[command(flatten)]
     output: Output,
 }
@@ -28,7 +37,13 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<ExitCode> {
     let node = args.node.filter(|_| args.public).map(|url| Node::new(&url)).transpose()?;
     let (cluster, bulletin) = connect().await?;
-    let mut findings = cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
+    if let Some(pod) = &args.own_pod
+        && let Err(error) = cluster.tie_to_deployment(pod).await
+    {
+        eprintln!("note: this pod will outlast an uninstall: {error}");
+    }
+    let Look { mut findings, mut notes, setup } =
+        cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
     let webhook =
         if bulletin.webhook.is_some() { "the webhook answers" } else { "it runs without webhooks" };
     let mut well = format!("Reservations and Services agree. The operator leads, and {webhook}.\n");
@@ -38,13 +53,21 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             "the operator does not follow the chain, so name the provider with --provider",
         )?;
         let seen = outside::look(&cluster, &node, &provider).await?;
-        seen.notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
+        notes.extend(seen.notes);
         findings.extend(seen.findings);
         well.extend(seen.passed.iter().map(|line| printable(line) + "\n"));
     }
-    args.output.print(&serde_json::json!({"findings": findings}), || {
+    notes.iter().for_each(|note| eprintln!("note: {}", printable(note)));
+    let as_json = |Finding { reason, message }: &Finding| json!({"reason": reason, "message": message, "mend": remedy(*reason, setup)});
+    let json = json!({"findings": Vec::from_iter(findings.iter().map(as_json)), "notes": notes});
+    args.output.print(&json, || {
         let line = |found: &Finding| {
-            format!("{}: {}\n  {}\n", found.reason, printable(&found.message), found.mend)
+            format!(
+                "{}: {}\n  {}\n",
+                found.reason,
+                printable(&found.message),
+                remedy(found.reason, setup)
+            )
         };
         if findings.is_empty() { well } else { findings.iter().map(line).collect() }
     })?;

@@ -19,7 +19,7 @@ use clap::{CommandFactory, Parser};
 
 use crate::{
     akash::id,
-    cluster::{self, Cluster, check::installations, election::Bulletin},
+    cluster::{self, Cluster, election::Bulletin, installations},
     process,
 };
 
@@ -97,15 +97,16 @@ pub fn main() -> ExitCode {
 
 /// The cluster of the kubeconfig, and the settings that its operator last ran with.
 async fn connect() -> Result<(Cluster, Bulletin)> {
-    let client = cluster::connect().await?;
-    let found = installations(&client).await.context("cannot look for the operator's Lease")?;
+    let clients = cluster::connect().await?;
+    let found =
+        installations(&clients.usual).await.context("cannot look for the operator's Lease")?;
     let bulletin = found.into_iter().next().map(|found| found.bulletin).unwrap_or_else(|| {
         eprintln!(
             "note: no operator's Lease was found, so the default range and namespaces are assumed"
         );
         Default::default()
     });
-    Ok((Cluster::new(client, bulletin.scope.clone()), bulletin))
+    Ok((Cluster::new(clients, bulletin.scope.clone()), bulletin))
 }
 
 const NO_CRD: &str = "cannot read the cluster (is the operator installed in it?)";

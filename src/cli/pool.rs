@@ -3,13 +3,18 @@
 use std::{collections::BTreeMap, process::ExitCode};
 
 use anyhow::{Context, Result};
+use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{NO_CRD, Output, connect};
+use super::{NO_CRD, Output, connect, text::table};
 use crate::{
     akash::id::BidId,
-    contract::resource::Phase,
-    rules::pool::{PortState, counts},
+    cluster::Cluster,
+    contract::resource::{Phase, summary},
+    rules::{
+        history::{self, Tenure},
+        pool::{PortState, counts, outside},
+    },
     world::World,
 };
 
@@ -17,26 +22,68 @@ const ROW: u16 = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Say who has this port, in place of the map
+    /// Say who has this port and which leases had it, in place of the map
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
+    /// List only the lease that had it then, as in 2026-01-31T14:05:00Z
+    #[arg(long, requires = "port", value_parser = time, value_name = "TIME")]
+    at: Option<Timestamp>,
     #[command(flatten)]
     output: Output,
+}
+
+fn time(text: &str) -> Result<Timestamp, &'static str> {
+    text.parse().map_err(|_| "write a date, a time and its offset, as in 2026-01-31T14:05:00Z or 2026-01-31T15:05+01:00")
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (cluster, _) = connect().await?;
     cluster.snapshot().await.context(NO_CRD)?;
-    let world = cluster.world();
+    cluster
+        .snapshot_pods()
+        .await
+        .context("cannot list pods")?
+        .iter()
+        .for_each(|note| eprintln!("note: {note}"));
     if let Some(port) = args.port {
-        let user = User::of(port, &world);
-        return args.output.print(&user, || user.describe());
+        let mut leases = tenures(&cluster, port).await?;
+        leases.retain(|one| args.at.is_none_or(|time| one.covers(time)));
+        let user = User { leases, ..User::of(port, &cluster.world()) };
+        return args.output.print(&user, || user.describe(args.at));
     }
-    let pool = world.pool();
-    let mut taken = pool.clone();
+    let world = cluster.world();
+    let (mut pool, outside) =
+        (world.pool(), outside(world.ledger(), world.states().map(|(_, state)| state)));
+    pool.extend(&outside);
+    let (mut taken, outside) = (pool.clone(), Vec::from_iter(outside.into_keys()));
     taken.retain(|_, state| *state != PortState::Free);
-    let json = serde_json::json!({"range": cluster.scope.range, "counts": BTreeMap::from(counts(&pool)), "taken": taken});
-    args.output.print(&json, || map(&pool))
+    let json = serde_json::json!({"range": cluster.scope.range, "counts": BTreeMap::from(counts(&pool)), "taken": taken, "outside": outside});
+    args.output.print(&json, || match outside.len() {
+        0 => map(&pool),
+        count => {
+            format!("{}{count} of these are outside the range: {}\n", map(&pool), summary(&outside))
+        }
+    })
+}
+
+async fn tenures(cluster: &Cluster, port: u16) -> Result<Vec<Tenure>> {
+    let pages = match cluster.pages().await {
+        Err(error) if error.code() == Some(403) => {
+            eprintln!("note: the history is left out: {error}");
+            Vec::new()
+        }
+        pages => pages.context("cannot read the history")?,
+    };
+    let mut all = Vec::new();
+    for (number, _) in pages {
+        let page = cluster.page(number).await.context("cannot read the history")?;
+        all.extend(page.records().filter(|one| one.ports.contains(&port)));
+    }
+    for (_, state) in cluster.world().states() {
+        all.extend(state.services.iter().filter_map(|service| Tenure::of(service, state, None)));
+        all.extend(state.reservations.iter().filter_map(|found| Tenure::recalled(found)));
+    }
+    Ok(history::of_port(port, all))
 }
 
 fn symbol(state: PortState) -> char {
@@ -73,6 +120,9 @@ struct User {
     reservation: Option<String>,
     phase: Option<Phase>,
     bid: Option<BidId>,
+    /// One that has it as a `hostPort`.
+    pod: Option<String>,
+    leases: Vec<Tenure>,
 }
 
 impl User {
@@ -81,10 +131,16 @@ impl User {
         let mut reservations = world.states().flat_map(|(_, state)| &state.reservations);
         let reservation =
             reservations.find(|r| r.status.promised().any(|promised| promised == port));
-        let unused = if reservation.is_some() { PortState::Held } else { PortState::Free };
+        let pod = world.host_pods.values().find(|pod| pod.ports.contains(&port));
+        let unused = reservation.map(|_| PortState::Held).or(pod.map(|_| PortState::Foreign));
         Self {
             port,
-            state: service.map_or(unused, |service| PortState::of(service)),
+            state: service
+                .map(|service| PortState::of(service))
+                .or(unused)
+                .unwrap_or(PortState::Free),
+            pod: pod.map(|pod| pod.name.clone()),
+            leases: Vec::new(),
             in_range: world.ledger().range().contains(port),
             service: service.map(|service| format!("{}/{}", service.namespace, service.name)),
             reservation: reservation.map(|reservation| reservation.name.clone()),
@@ -93,10 +149,11 @@ impl User {
         }
     }
 
-    fn describe(&self) -> String {
+    fn describe(&self, at: Option<Timestamp>) -> String {
         let outside = if self.in_range { "" } else { ", outside the operator's range" };
         let fields = [
             ("Service", self.service.clone()),
+            ("Pod", self.pod.clone()),
             ("Reservation", self.reservation.clone()),
             ("Phase", self.phase.map(|phase| phase.as_str().to_owned())),
             ("Bid", self.bid.as_ref().map(BidId::to_string)),
@@ -105,6 +162,28 @@ impl User {
             .into_iter()
             .filter_map(|(name, value)| Some(format!("  {name:<12} {}\n", value?)))
             .collect();
-        format!("Port {} is {}{outside}.\n{lines}", self.port, self.state.as_str())
+        let now = format!("Port {} is {}{outside}.\n{lines}", self.port, self.state.as_str());
+        match (at, self.leases.is_empty()) {
+            (None, true) => now,
+            (None, false) => format!("{now}\n{}", self.list_leases()),
+            (Some(at), true) => {
+                format!("No lease is known to have had port {} at {at}.\n", self.port)
+            }
+            (Some(_), false) => self.list_leases(),
+        }
+    }
+
+    fn list_leases(&self) -> String {
+        let row = |Tenure { bid, from, until, approximate, .. }: &Tenure| {
+            let time =
+                |time: &Timestamp| format!("{}{time:.0}", if *approximate { "~" } else { "" });
+            [
+                bid.owner.clone(),
+                bid.dseq.to_string(),
+                time(from),
+                until.as_ref().map_or("now".into(), time),
+            ]
+        };
+        table(["OWNER", "DSEQ", "FROM", "UNTIL"], self.leases.iter().map(row))
     }
 }

@@ -2,149 +2,228 @@
 
 use std::time::Duration;
 
-use jiff::{SignedDuration, Timestamp};
-use k8s_openapi::api::{coordination::v1::Lease, core::v1::Service};
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::{Namespace, Service};
 use kube::{
     Api, ResourceExt,
-    api::{ListParams, PostParams},
+    api::{ListParams, Patch, PatchParams, PostParams},
 };
+use serde_json::json;
 use tokio::time::Instant;
 
 use super::{
-    Cluster, Error, MANAGER, call,
-    election::{self, Bulletin, holder},
+    Cluster, Error, MANAGER, call, call_within,
+    election::Bulletin,
+    installation::{Installation, find},
+    installations,
 };
 use crate::{
     contract::{marks::PROBE, reason::Reason},
     rules::{
         check::{Finding, check},
+        facts::Manifest,
         progress::Progress,
+        remedy::Setup,
+        troubles::{Facts, troubles},
     },
 };
 
 const PAUSE: Duration = Duration::from_millis(250);
+/// The chart lets the apiserver wait up to 10 s for the webhook.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(15);
+/// What can fail in a new way at each look.
+const FICKLE: [Reason; 5] = [
+    Reason::ChainUnavailable,
+    Reason::ReplicaDown,
+    Reason::WebhookDown,
+    Reason::CannotWatch,
+    Reason::BadCertificate,
+];
 
-/// An operator's Lease, in whichever namespace.
-pub struct Installation {
-    pub namespace: String,
-    pub bulletin: Bulletin,
-    pub has_leader: bool,
-    renewed: Option<Timestamp>,
+#[derive(Default)]
+pub struct Look {
+    pub findings: Vec<Finding>,
+    pub notes: Vec<String>,
+    pub setup: Setup,
 }
 
-/// The most recently renewed first.
-pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, Error> {
-    let ours = ListParams::default().fields(&format!("metadata.name={MANAGER}"));
-    let leases = call(Api::<Lease>::all(client.clone()).list(&ours)).await?;
-    let read = |lease: &Lease| {
-        let renewed = lease.spec.as_ref()?.renew_time.as_ref().map(|time| time.0);
-        // Twice the Lease's duration, as this machine's clock may differ.
-        let limit = SignedDuration::try_from(election::DURATION * 2).ok()?;
-        let recent =
-            renewed.is_some_and(|renewed| Timestamp::now().duration_since(renewed) < limit);
-        let has_leader = recent && holder(lease).is_some();
-        Some(Installation {
-            namespace: lease.namespace()?,
-            bulletin: Bulletin::of(lease)?,
-            has_leader,
-            renewed,
-        })
-    };
-    let mut found: Vec<_> = leases.iter().filter_map(read).collect();
-    found.sort_by_key(|installation| std::cmp::Reverse(installation.renewed));
-    Ok(found)
+impl Look {
+    fn find(&mut self, reason: Reason, message: impl Into<String>) {
+        self.findings.push(Finding::new(reason, message.into()));
+    }
+
+    /// What the user may not read is left out, and a note says so.
+    fn if_allowed<T: Default>(&mut self, read: Result<T, Error>) -> Result<T, Error> {
+        match read {
+            Err(error) if error.code() == Some(403) => {
+                self.notes.push(format!("not everything is checked: {error}"));
+                Ok(T::default())
+            }
+            read => read,
+        }
+    }
 }
 
 impl Cluster {
     /// Lists are not taken at one instant, and the operator may be at work. So a finding counts
     /// only if every look for `patience` shows it.
-    pub async fn check(&self, patience: Duration) -> Result<Vec<Finding>, Error> {
-        let began = Instant::now();
-        let mut findings = self.look().await?;
-        while !findings.is_empty() && began.elapsed() < patience {
+    pub async fn check(&self, patience: Duration) -> Result<Look, Error> {
+        let (began, mut look) = (Instant::now(), self.look().await?);
+        while !look.findings.is_empty() && began.elapsed() < patience {
             tokio::time::sleep(PAUSE).await;
-            let again = self.look().await?;
-            // A node can fail in a new way each time.
-            let is_chain = |finding: &Finding| finding.reason == Reason::ChainUnavailable;
-            findings.retain(|finding| {
-                again.contains(finding) || (is_chain(finding) && again.iter().any(is_chain))
+            let before = std::mem::replace(&mut look, self.look().await?).findings;
+            look.findings.retain(|now| {
+                before.iter().any(|was| {
+                    was == now || (was.reason == now.reason && FICKLE.contains(&now.reason))
+                })
             });
         }
-        Ok(findings)
+        Ok(look)
     }
 
-    async fn look(&self) -> Result<Vec<Finding>, Error> {
-        let mut findings = self.look_at_operator().await?;
+    async fn look(&self) -> Result<Look, Error> {
+        let (mut look, all) = (Look::default(), installations(&self.client).await?);
+        self.look_at_operator(&all, &mut look).await?;
         self.snapshot().await?;
-        let world = self.world();
-        findings.extend(check(world.states(), world.services(), Timestamp::now()));
-        let unreadable =
-            |object| Finding::new(Reason::UnreadableObject, format!("{object} cannot be read"));
-        findings.extend(world.unreadable().into_iter().map(unreadable));
-        Ok(findings)
-    }
-
-    async fn look_at_operator(&self) -> Result<Vec<Finding>, Error> {
-        let installations = installations(&self.client).await?;
-        let leaders: Vec<_> = installations
-            .iter()
-            .filter(|found| found.has_leader)
-            .map(|found| &*found.namespace)
-            .collect();
-        let mut findings = Vec::new();
-        match leaders.len() {
-            0 => {
-                findings.push(Finding::new(Reason::NoLeader, "no operator holds the Lease".into()))
-            }
-            1 => {}
-            _ => {
-                let message =
-                    format!("an operator leads in each of the namespaces {}", leaders.join(", "));
-                findings.push(Finding::new(Reason::TwoOperators, message));
-            }
-        }
-        let bulletin = installations.first().map(|found| &found.bulletin);
-        if bulletin.is_some_and(|bulletin| bulletin.webhook.is_some()) {
-            findings.extend(
-                self.probe().await.map(|problem| Finding::new(Reason::WebhookDown, problem)),
+        look.notes.extend(self.snapshot_pods().await?);
+        let own =
+            find(Api::<Namespace>::all(self.client.clone()), &self.scope.hold_namespace).await?;
+        let installed = own.and_then(|own| own.creation_timestamp()).map(|time| time.0);
+        if installed.is_none() && !all.is_empty() {
+            look.find(
+                Reason::OwnObjectBroken,
+                format!("the namespace {} is missing", self.scope.hold_namespace),
             );
         }
-        if let Some(chain) =
-            bulletin.and_then(|bulletin| bulletin.chain.as_ref()).filter(|_| !leaders.is_empty())
+        self.look_at_world(all.first().map(|found| &found.bulletin), installed, &mut look);
+        self.look_for_manifests(&mut look).await;
+        Ok(look)
+    }
+
+    fn look_at_world(
+        &self,
+        bulletin: Option<&Bulletin>,
+        installed: Option<Timestamp>,
+        look: &mut Look,
+    ) {
+        let world = self.world();
+        look.findings.extend(check(world.states(), world.services(), Timestamp::now()));
+        for object in world.unreadable() {
+            look.find(Reason::UnreadableObject, format!("{object} cannot be read"));
+        }
+        let found = troubles(&Facts {
+            states: world.states().collect(),
+            host_pods: world.host_pods.values().collect(),
+            ledger: world.ledger(),
+            provider: bulletin.and_then(|bulletin| Some(&*bulletin.chain.as_ref()?.provider)),
+            installed: installed
+                .filter(|_| bulletin.is_some_and(|bulletin| bulletin.webhook.is_some())),
+        });
+        look.findings.extend(found.findings);
+        look.notes.extend(found.notes);
+    }
+
+    /// If they are all in another namespace, one finding says that.
+    async fn look_for_manifests(&self, look: &mut Look) {
+        let is_missing = |found: &Finding| found.reason == Reason::ManifestMissing;
+        if !look.findings.iter().any(is_missing) || self.world().manifests.values().next().is_some()
         {
+            return;
+        }
+        let any = call(self.api::<Manifest>(None).list(&ListParams::default().limit(1))).await;
+        if let Some(manifest) = any.iter().flatten().next() {
+            let (theirs, ours) = (manifest.namespace(), &self.scope.manifest_namespace);
+            look.findings.retain(|found| !is_missing(found));
+            look.find(Reason::ManifestMissing, format!("the operator looks for Manifests in the namespace {ours}, and they are in {theirs}"));
+        }
+    }
+
+    async fn look_at_operator(&self, all: &[Installation], look: &mut Look) -> Result<(), Error> {
+        let leaders = Vec::from_iter(
+            all.iter().filter(|found| found.has_leader).map(|found| &*found.namespace),
+        );
+        match leaders.len() {
+            0 => look.find(Reason::NoLeader, "no operator holds the Lease"),
+            1 => {}
+            _ => look.find(
+                Reason::TwoOperators,
+                format!("an operator leads in each of the namespaces {}", leaders.join(", ")),
+            ),
+        }
+        let Some(Installation { namespace, bulletin, has_leader, .. }) = all.first() else {
+            return Ok(());
+        };
+        look.setup.runs = *has_leader;
+        if let Some(deployment) = look.if_allowed(self.deployment(namespace).await)? {
+            look.setup.by_helm = deployment.annotations().contains_key("meta.helm.sh/release-name");
+            look.setup.runs |=
+                deployment.status.as_ref().is_some_and(|status| status.ready_replicas > Some(0));
+            let own = look.if_allowed(self.look_at_own_objects(&deployment).await)?;
+            look.findings.extend(own);
+        }
+        let said = bulletin.problems.values().filter(|_| *has_leader);
+        let said = said.map(|(reason, text)| {
+            Finding::new(Reason::parse(reason).unwrap_or(Reason::OwnObjectBroken), text.clone())
+        });
+        let (mut flaws, others): (Vec<_>, Vec<_>) =
+            said.partition(|found| found.reason == Reason::BadCertificate);
+        look.findings.extend(others);
+        if bulletin.webhook.is_some() {
+            match self.probe(namespace).await {
+                Ok(Some(by)) if by == "leader" => {}
+                Ok(Some(_)) => {
+                    look.setup.runs = true;
+                    look.find(
+                        Reason::WebhookDown,
+                        "the webhook answers, but cannot reach the leader",
+                    );
+                }
+                // The apiserver accepts some certificates that we would not, so this counts only now.
+                Ok(None) if !flaws.is_empty() => look.findings.append(&mut flaws),
+                Ok(None) => look.find(
+                    Reason::WebhookDown,
+                    "a dry run went through without the webhook's answer",
+                ),
+                Err(error) => look
+                    .find(Reason::WebhookDown, format!("a dry run of a Service failed: {error}")),
+            }
+        }
+        if let Some(chain) = bulletin.chain.as_ref().filter(|_| *has_leader) {
             let lags = (chain.lag(Timestamp::now()) > Progress::MAX_LAG)
                 .then(|| "the operator is over a minute behind the chain".into());
-            findings.extend(
-                chain
-                    .problem
-                    .clone()
-                    .or(lags)
-                    .map(|problem| Finding::new(Reason::ChainUnavailable, problem)),
-            );
+            chain
+                .problem
+                .clone()
+                .or(lags)
+                .into_iter()
+                .for_each(|problem| look.find(Reason::ChainUnavailable, problem));
         }
-        Ok(findings)
+        Ok(())
     }
 
-    /// What is wrong with the webhook, by a dry run that it should mark.
-    async fn probe(&self) -> Option<String> {
-        let probe = serde_json::json!({
-            "metadata": {"generateName": "akash-ports-probe-", "labels": {PROBE: "true"}},
-            "spec": {"type": "NodePort", "ports": [{"port": 1}]},
-        });
-        let (api, probe) = (
-            Api::<Service>::namespaced(self.client.clone(), "default"),
-            serde_json::from_value(probe).ok()?,
-        );
+    /// Who answers a dry run that asks the webhook to mark it.
+    async fn probe(&self, own_namespace: &str) -> Result<Option<String>, Error> {
+        let services = |namespace| Api::<Service>::namespaced(self.client.clone(), namespace);
+        let mut probe =
+            json!({"metadata": {"labels": {PROBE: "true"}}, "spec": {"type": "NodePort"}});
+        let patch = Patch::Merge(probe.clone());
+        probe["metadata"]["generateName"] = json!("akash-ports-probe-");
+        probe["spec"]["ports"] = json!([{"port": 1}]);
+        let probe = serde_json::from_value(probe).map_err(kube::Error::SerdeError)?;
         let dry_run = PostParams { dry_run: true, ..PostParams::default() };
-        // The chart lets the apiserver wait up to 10 s for the webhook.
-        let reply = super::call_within(Duration::from_secs(15), api.create(&dry_run, &probe)).await;
-        match reply.as_ref().map(|reply| reply.annotations().get(PROBE).map(String::as_str)) {
-            Ok(Some("leader")) => None,
-            Ok(Some(_)) => Some("the webhook answers, but cannot reach the leader".into()),
-            Ok(None) => Some("a dry run went through without the webhook's answer".into()),
-            Err(error) => {
-                Some(format!("a dry run of a Service in the namespace default failed: {error}"))
+        let reply = match call_within(PROBE_TIMEOUT, services("default").create(&dry_run, &probe))
+            .await
+        {
+            // In the operator's own pod, which may create no Service there.
+            Err(refusal) if refusal.code() == Some(403) => {
+                let (own, dry_run) =
+                    (format!("{MANAGER}-webhook"), PatchParams::default().dry_run());
+                call_within(PROBE_TIMEOUT, services(own_namespace).patch(&own, &dry_run, &patch))
+                    .await
+                    .or(Err(refusal))?
             }
-        }
+            reply => reply?,
+        };
+        Ok(reply.annotations().get(PROBE).cloned())
     }
 }

@@ -4,6 +4,7 @@
 //! acting. It expires before any other replica may take the Lease, whatever their clocks say.
 
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
     pin::pin,
     time::{Duration, Instant},
@@ -15,10 +16,13 @@ use k8s_openapi::{api::coordination::v1::Lease, apimachinery::pkg::apis::meta::v
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
-use crate::{contract::marks::BULLETIN, rules::progress::Progress};
+use crate::{
+    contract::{marks::BULLETIN, reason::Reason},
+    rules::progress::Progress,
+};
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
@@ -38,6 +42,9 @@ pub struct Bulletin {
     pub chain: Option<Progress>,
     /// False for a leader of 0.2.0, which keeps promised ports in holds.
     pub fills_ports: bool,
+    /// What it cannot mend by itself, for `akash-ports check`: by part, a reason and a message.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub problems: BTreeMap<String, (String, String)>,
 }
 
 impl Bulletin {
@@ -60,6 +67,8 @@ pub struct Leadership {
     attended: Mutex<Timestamp>,
     /// What we say when we lead.
     pub own: Mutex<Bulletin>,
+    /// Rings when the Lease has an earlier version than it had, as after a restore of etcd.
+    pub rewound: Notify,
 }
 
 impl Leadership {
@@ -77,6 +86,14 @@ impl Leadership {
             other.as_ref().is_none_or(|(now, _)| now != identity)
         };
         self.other.subscribe().wait_for(is_replaced).await.ok();
+    }
+
+    /// `None` says that the part is well again.
+    pub fn report(&self, part: &str, problem: Option<(Reason, String)>) {
+        let problems = &mut self.own.lock().problems;
+        problems.remove(part);
+        problems
+            .extend(problem.map(|(reason, text)| (part.to_owned(), (reason.to_string(), text))));
     }
 
     pub fn last_attended(&self) -> Timestamp {
@@ -211,6 +228,13 @@ impl<'a> Elector<'a> {
 
     async fn read(&mut self) -> Result<(), Error> {
         let lease = call_within(RENEWAL, self.api.get_opt(MANAGER)).await?;
+        if lease
+            .as_ref()
+            .zip(self.seen.as_ref())
+            .is_some_and(|(now, was)| version(now) < version(was))
+        {
+            self.leadership.rewound.notify_one();
+        }
         self.observe(lease);
         Ok(())
     }

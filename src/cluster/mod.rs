@@ -6,8 +6,12 @@
 //! already knows of it.
 
 pub mod check;
+mod connect;
 pub mod election;
 pub mod events;
+pub mod history;
+mod host_pods;
+mod installation;
 pub mod object;
 pub mod pods;
 mod policies;
@@ -20,11 +24,11 @@ pub mod write;
 
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use backon::{BackoffBuilder, ConstantBuilder};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
+pub use self::{connect::connect, installation::installations};
 use crate::{rules::range::PortRange, world::World};
 
 /// The name under which the operator writes, and by which it labels what it makes.
@@ -152,18 +156,9 @@ pub async fn patiently(mut step: impl AsyncFnMut() -> anyhow::Result<()>) -> any
     step().await
 }
 
-/// Finds the cluster as kubectl does.
-pub async fn connect() -> anyhow::Result<kube::Client> {
-    let mut config = kube::Config::infer()
-        .await
-        .context("no cluster found: set KUBECONFIG, or run in a pod with a service account")?;
-    // Whoever makes a call knows better whether there is time for a second try.
-    config.default_retry = false;
-    Ok(config.try_into()?)
-}
-
 pub struct Cluster {
     pub client: kube::Client,
+    patient_client: kube::Client,
     pub scope: Scope,
     world: Mutex<World>,
     /// Wakes all who wait, after each change to the world.
@@ -177,10 +172,21 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn new(client: kube::Client, scope: Scope) -> Self {
+    pub fn new(clients: connect::Clients, scope: Scope) -> Self {
+        let connect::Clients { usual: client, patient: patient_client } = clients;
         let world = Mutex::new(World::new(scope.range.clone()));
         let (changed, leadership, syncs, watch_broke, services_read) = Default::default();
-        Self { client, scope, world, changed, leadership, syncs, watch_broke, services_read }
+        Self {
+            client,
+            patient_client,
+            scope,
+            world,
+            changed,
+            leadership,
+            syncs,
+            watch_broke,
+            services_read,
+        }
     }
 
     pub fn world(&self) -> impl std::ops::Deref<Target = World> {

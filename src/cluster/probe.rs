@@ -15,7 +15,10 @@ use super::{
     object::Object,
     write::{post_params, refused_entry, request},
 };
-use crate::rules::{deadlines, facts::Service, range::PortRange};
+use crate::{
+    contract::reason::Reason,
+    rules::{deadlines, facts::Service, range::PortRange},
+};
 
 const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(100))
@@ -87,7 +90,26 @@ impl Cluster {
                 self.watch_broke.notified().await;
             }
             for pause in PAUSES.build() {
-                match self.learn_range().await {
+                let learnt = self.learn_range().await;
+                let problem = match &learnt {
+                    Ok(range) => (!range.covers(&self.scope.range)).then(|| {
+                        (
+                            Reason::RangeOutsideCluster,
+                            format!(
+                                "the operator's range, {}, is not within the cluster's, {range}",
+                                self.scope.range
+                            ),
+                        )
+                    }),
+                    Err(error) => Some((
+                        Reason::OwnObjectBroken,
+                        format!(
+                            "the operator cannot learn the cluster's NodePort range: {error:#}"
+                        ),
+                    )),
+                };
+                self.leadership.report("range", problem);
+                match learnt {
                     Ok(range) if range.covers(&self.scope.range) => break,
                     Ok(range) => {
                         tracing::warn!(%range, "--port-range is no longer within the cluster's range");

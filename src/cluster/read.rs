@@ -14,7 +14,7 @@ use super::{Cluster, Error, call, object::Object, views::View};
 use crate::{
     akash::id::LeaseName,
     contract::marks::PROBE,
-    rules::facts::{Manifest, Namespace, Quota, Reservation, Service},
+    rules::facts::{BarePod, HostPod, Manifest, Namespace, Quota, Reservation, Service},
     world::store::key,
 };
 
@@ -153,9 +153,22 @@ impl Cluster {
         .map(drop)
     }
 
+    /// Adds the pods to a snapshot. If the user may not list them, it says so.
+    pub async fn snapshot_pods(&self) -> Result<Option<String>, Error> {
+        match tokio::try_join!(self.list::<BarePod>(), self.list::<HostPod>()) {
+            Err(error) if error.code() == Some(403) => {
+                Ok(Some(format!("pods are left out: {error}")))
+            }
+            listed => listed.map(|_| None),
+        }
+    }
+
     async fn list<V: View>(&self) -> Result<(), Error> {
         let api = self.api::<V>(V::namespace(&self.scope));
-        let mut params = ListParams::default().limit(V::PAGE_SIZE);
+        let mut params = ListParams {
+            label_selector: V::selector(),
+            ..ListParams::default().limit(V::PAGE_SIZE)
+        };
         self.apply::<V>(&Event::Init);
         loop {
             let page = match call(api.list(&params)).await {

@@ -15,8 +15,8 @@ use crate::{
     },
     contract::{
         intent::Intent,
-        marks::{BID_NUMBER, INTENT, LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
-        resource::{Outcome, PortReservation, Spec},
+        marks::{ACCEPTED, BID_NUMBER, INTENT, LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
+        resource::{Outcome, PortReservation, Spec, Status},
     },
     rules::facts::{BarePod, Manifest, Namespace, Quota, Reservation, Role, Service, ServicePort},
     world::{
@@ -35,6 +35,7 @@ pub trait View: Sized + Send + Sync + 'static {
     const PAGE_SIZE: u32 = 100;
     /// If a list is refused with this status, the operator goes on as if there were none.
     const EXCUSED: Option<u16> = None;
+    const ONLY_METADATA: bool = false;
 
     fn resource() -> ApiResource;
     /// `old` is the fact that it will replace.
@@ -47,7 +48,7 @@ pub trait View: Sized + Send + Sync + 'static {
         None
     }
 
-    /// With a label selector, only the metadata of the objects that match it is read.
+    /// Of labels.
     fn selector() -> Option<String> {
         None
     }
@@ -59,7 +60,7 @@ impl View for Reservation {
     }
 
     fn read(object: &Object, _: &Scope, old: Option<&Self>) -> State<Self> {
-        let (Some(spec), Some(status)) = (object.spec::<Spec>(), object.status()) else {
+        let (Some(spec), Some(status)) = (object.spec::<Spec>(), object.status::<Status>()) else {
             return State::Unreadable;
         };
         let old = old.filter(|old| old.uid == object.uid());
@@ -75,6 +76,7 @@ impl View for Reservation {
             lease_is_live: spec.outcome == Some(Outcome::Won)
                 && object.annotation(LEASE_LIVE).is_some(),
             bseq: object.annotation(BID_NUMBER).and_then(|text| text.parse().ok()).unwrap_or(0),
+            is_accepted: object.annotation(ACCEPTED) == Some(&status.summary),
             spec,
             status,
         }))
@@ -284,8 +286,8 @@ fn read_content(object: &Object, manifest: &mut Manifest) -> Option<()> {
 }
 
 impl View for Manifest {
-    /// Each may carry many kilobytes of `env`.
-    const PAGE_SIZE: u32 = 20;
+    /// A tenant can give each over a megabyte of `env`.
+    const PAGE_SIZE: u32 = 10;
     /// The provider's chart may come after ours.
     const EXCUSED: Option<u16> = Some(404);
 
@@ -325,7 +327,11 @@ impl View for Namespace {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
-        State::Present(Arc::new(Self { lease, terminating: object.is_deleting() }))
+        State::Present(Arc::new(Self {
+            lease,
+            created: object.created(),
+            terminating: object.is_deleting(),
+        }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {
@@ -376,6 +382,8 @@ impl View for Quota {
 }
 
 impl View for BarePod {
+    const ONLY_METADATA: bool = true;
+
     fn resource() -> ApiResource {
         ApiResource::erase::<core::Pod>(&())
     }

@@ -16,7 +16,7 @@ use super::{Cluster, Error, MANAGER, call, call_within, object::Object, views::V
 use crate::{
     contract::{
         marks::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
-        resource::{Outcome, Spec, Status},
+        resource::{Outcome, Spec, Status, Stored},
     },
     rules::{
         amend::{Amendment, Dropped},
@@ -76,7 +76,8 @@ impl Cluster {
     /// Any write that takes or frees ports. The apiserver changes its table of ports apart from
     /// the Service, and if we hang up the two may differ. So the call outlives this future.
     async fn send_whole(&self, namespace: &str, build: impl Build) -> Result<Object, Error> {
-        let (client, request) = (self.client.clone(), request::<Service>(Some(namespace), build)?);
+        let (client, request) =
+            (self.patient_client.clone(), request::<Service>(Some(namespace), build)?);
         let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
         tokio::spawn(sent.in_current_span()).await.map_err(|_| Error::Timeout)?
     }
@@ -123,7 +124,7 @@ impl Cluster {
     pub async fn write_status(&self, old: &Reservation, status: &Status) -> Result<(), Error> {
         let metadata = json!({"name": old.name, "resourceVersion": old.version.to_string()});
         let mut body = reservation_json(metadata, &old.spec);
-        body["status"] = json!(status);
+        body["status"] = json!(Stored::of(status));
         let replace = |request: Request| {
             request.replace_subresource(
                 "status",

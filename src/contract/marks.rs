@@ -20,3 +20,7 @@ pub const LEASE_LIVE: &str = "ports.akash.network/lease-live";
 pub const BID_NUMBER: &str = "ports.akash.network/bseq";
 /// On the leader's Lease: its settings and progress.
 pub const BULLETIN: &str = "ports.akash.network/operator";
+/// On a reservation whose broken promise the admin has seen: its `status.summary` at the time.
+pub const ACCEPTED: &str = "ports.akash.network/accepted";
+/// The label of a ConfigMap of the history, and its annotation with the time of the last record.
+pub const HISTORY: &str = "ports.akash.network/history";

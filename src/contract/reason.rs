@@ -9,8 +9,11 @@ macro_rules! reasons {
         pub enum Reason { $($name),* }
 
         impl Reason {
-            #[cfg(test)]
-            const ALL: &[Self] = &[$(Self::$name),*];
+            pub const ALL: &[Self] = &[$(Self::$name),*];
+
+            pub fn parse(text: &str) -> Option<Self> {
+                Self::ALL.iter().copied().find(|reason| reason.as_str() == text)
+            }
 
             pub fn as_str(self) -> &'static str {
                 match self { $(Self::$name => stringify!($name)),* }
@@ -23,7 +26,8 @@ reasons! {
     // Progress.
     Reserved, Allocated, Closing, PortRepaired,
     // Why a reservation is not ready.
-    InsufficientPorts, DuplicateBid, OwnerLimit, OpenBidLimit, Preempted,
+    InsufficientPorts, DuplicateBid, OwnerLimit, OpenBidLimit, Preempted, PortInTheWay,
+    ManifestMissing,
     // No longer given. Their series are still served, and an earlier release may have stored them.
     HoldFailed, HoldLimit,
     // Why a lease may lose its ports.
@@ -31,7 +35,7 @@ reasons! {
     // Why it was released.
     BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned,
     // Why a Service is not on its ports yet, or lacks a protocol.
-    HandOverDeferred, PairRefused,
+    HandOverDeferred, PairRefused, ServiceDiffers,
     // Why a promise was broken.
     PortLost, RepairTooLate,
     // Why a container was not told its ports, and what was done about it.
@@ -41,7 +45,8 @@ reasons! {
     Unauthorized, Forbidden, BadRequest,
     // The checker's findings, with `PortNotHeld` and `ChainUnavailable`.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
-    NoLeader, TwoOperators, WebhookDown,
+    NoLeader, TwoOperators, WebhookDown, BadCertificate, ReplicaDown, OwnObjectBroken, CannotWatch,
+    WrongProvider, RangeOutsideCluster, PortShared, HostPortTaken,
     // Those of the check from outside.
     RangeClosed, WrongHost, AttributeMissing, ApiUnreachable, UntrustedCertificate,
 }

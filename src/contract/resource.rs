@@ -23,15 +23,16 @@ pub const MAX_TTL_SECONDS: u32 = 86_400;
     version = "v1alpha1",
     kind = "PortReservation",
     shortname = "portres",
-    status = "Status",
+    status = "Stored",
     doc = "The NodePorts promised to one Akash bid, and to its lease if it wins.",
     selectable = ".spec.bidID.owner",
     selectable = ".spec.bidID.dseq",
     selectable = ".status.phase",
     printcolumn(name = "DSeq", type_ = "string", json_path = ".spec.bidID.dseq"),
     printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
-    printcolumn(name = "Ports", type_ = "string", json_path = ".status.summary"),
+    printcolumn(name = "Ports", type_ = "string", json_path = ".status['shortSummary','summary']"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Problem", type_ = "string", json_path = ".status.problem"),
     printcolumn(name = "Owner", type_ = "string", json_path = ".spec.bidID.owner", priority = "1"),
     // Not a date column: kubectl prints a date in the future as <invalid>.
     printcolumn(name = "Expires", type_ = "string", json_path = ".status.expiresAt", priority = "1"),
@@ -43,6 +44,10 @@ pub const MAX_TTL_SECONDS: u32 = 86_400;
     )
 )]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!has(self.ports) || size(self.ports) == self.count", "message": "count must be the number of ports"},
+    {"rule": "has(self.ports) == has(oldSelf.ports) && (!has(self.ports) || self.ports == oldSelf.ports)", "message": "ports is immutable"}
+]))]
 pub struct Spec {
     /// The bid. It cannot be changed.
     #[serde(rename = "bidID")]
@@ -55,6 +60,10 @@ pub struct Spec {
         {"rule": "self == oldSelf", "message": "count is immutable"}
     ]))]
     pub count: u16,
+    /// The very ports to promise, `count` of them: all, or none until all are free. It cannot be changed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<i32>", length(max = MAX_COUNT), inner(range(min = 1, max = 65_535)), extend("x-kubernetes-list-type" = "set"))]
+    pub ports: Vec<u16>,
     /// How long the ports are kept for an open bid, from creation. The default is --bid-ttl.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i32>", range(min = 1, max = MAX_TTL_SECONDS))]
@@ -111,6 +120,37 @@ impl Phase {
 }
 
 /// What the operator has done about it.
+// The last two fields are for kubectl's columns. They are never read back, so a CRD that drops them does no harm.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Stored {
+    #[serde(flatten)]
+    status: Status,
+    /// If the summary is long: its start, and how many more ports there are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    short_summary: Option<String>,
+    /// The worst of its conditions, if any is bad.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    problem: Option<String>,
+}
+
+impl Stored {
+    pub fn of(status: &Status) -> Self {
+        // With a dseq of 13 digits, a row then has at most 120 characters.
+        const WIDTH: usize = 14;
+        let ports = Vec::from_iter(status.promised());
+        let short_summary = ports
+            .split_first()
+            .filter(|_| status.summary.len() > WIDTH)
+            .map(|(first, rest)| format!("{first} +{}", rest.len()));
+        let problem = status.problems().next().map(|worst| match worst.kind.as_str() {
+            READY | MANIFEST_AWAITED => worst.reason.clone(),
+            kind => kind.to_owned(),
+        });
+        Self { status: status.clone(), short_summary, problem }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
@@ -152,6 +192,28 @@ impl Status {
 
     pub fn says(&self, kind: &str, reason: Reason) -> bool {
         self.condition(kind).is_some_and(|condition| condition.reason == reason.as_str())
+    }
+
+    /// The conditions that say something bad, the worst first.
+    pub fn problems(&self) -> impl Iterator<Item = &Condition> {
+        let kinds = [
+            READY,
+            PROMISE_BROKEN,
+            SERVICE_DIFFERS,
+            PORTS_PENDING,
+            VARIABLES_MISSING,
+            NAMESPACE_MISSING,
+            PAIR_REFUSED,
+            PASSTHROUGH_REFUSED,
+            MANIFEST_AWAITED,
+        ];
+        let is_bad = |found: &&Condition| match found.kind.as_str() {
+            _ if self.phase == Phase::Released => false,
+            READY => found.status != Truth::True,
+            MANIFEST_AWAITED => found.reason == Reason::ManifestOverdue.as_str(),
+            _ => true,
+        };
+        kinds.into_iter().filter_map(|kind| self.condition(kind)).filter(is_bad)
     }
 
     pub fn promised(&self) -> impl Iterator<Item = u16> {
@@ -205,6 +267,7 @@ pub const PREEMPTED: &str = "Preempted";
 pub const MANIFEST_AWAITED: &str = "ManifestAwaited";
 pub const NAMESPACE_MISSING: &str = "NamespaceMissing";
 pub const PAIR_REFUSED: &str = "PairRefused";
+pub const SERVICE_DIFFERS: &str = "ServiceDiffers";
 pub const PASSTHROUGH_REFUSED: &str = "PassthroughRefused";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 

@@ -27,7 +27,7 @@ async fn ready(State(operator): State<Arc<Operator>>) -> (StatusCode, &'static s
     if operator.is_ready() {
         (StatusCode::OK, "ok\n")
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n")
+        (StatusCode::SERVICE_UNAVAILABLE, "starting, behind the cluster, or stopping\n")
     }
 }
 

@@ -18,6 +18,7 @@ use crate::{
     rules::{
         deadlines,
         facts::{Limits, Policy},
+        history::{Keeping, PAGE_BYTES},
         range::PortRange,
         time::span,
     },
@@ -75,6 +76,12 @@ pub struct Flags {
     /// Leave the open ports of Services that are no lease's to the apiserver, which may choose a promised one
     #[arg(long, env = "AKASH_PORTS_NO_FILL_OTHER_SERVICES")]
     pub no_fill_other_services: bool,
+    /// For how many days to remember which lease had a port. 0 keeps no history
+    #[arg(long, env = "AKASH_PORTS_HISTORY_DAYS", default_value_t = 30, value_name = "DAYS")]
+    history_days: u16,
+    /// The most that the history may take in the cluster's etcd. The oldest records go first
+    #[arg(long, env = "AKASH_PORTS_HISTORY_MEGABYTES", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..), value_name = "MB")]
+    history_megabytes: u8,
     /// It has no effect, and is accepted because 0.2.0 had it
     #[arg(long, env = "AKASH_PORTS_SERVICE_CIDR", value_parser = cidr, value_name = "CIDR")]
     service_cidr: Option<IpNet>,
@@ -184,6 +191,11 @@ impl Flags {
             limits,
             follows_chain,
         }
+    }
+
+    pub fn history(&self) -> Keeping {
+        let time = SignedDuration::from_hours(24 * i64::from(self.history_days));
+        Keeping { time, pages: usize::from(self.history_megabytes) * 1_000_000 / PAGE_BYTES }
     }
 
     /// `None` if no pod is to be evicted. Without a webhook, its successor would be no better off.

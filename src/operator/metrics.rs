@@ -24,8 +24,16 @@ use crate::{
 type Label = [(&'static str, &'static str); 1];
 
 const GRANTS: &[Reason] = &[Reserved, Allocated];
-const REFUSALS: &[Reason] =
-    &[InsufficientPorts, DuplicateBid, HoldFailed, OwnerLimit, OpenBidLimit, HoldLimit, Preempted];
+const REFUSALS: &[Reason] = &[
+    PortInTheWay,
+    InsufficientPorts,
+    DuplicateBid,
+    HoldFailed,
+    OwnerLimit,
+    OpenBidLimit,
+    HoldLimit,
+    Preempted,
+];
 const RELEASES: &[Reason] = &[BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned];
 const BREAKS: &[Reason] = &[PortLost, RepairTooLate];
 

@@ -8,6 +8,7 @@ mod api;
 mod chain_sync;
 mod controller;
 mod flags;
+mod history;
 mod metrics;
 mod run;
 mod server;
@@ -64,6 +65,6 @@ pub struct Operator {
 
 impl Operator {
     pub fn is_ready(&self) -> bool {
-        self.started.is_cancelled() && !self.draining.is_cancelled()
+        self.started.is_cancelled() && !self.draining.is_cancelled() && !self.cluster.is_behind()
     }
 }

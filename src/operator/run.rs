@@ -18,6 +18,7 @@ use super::{
     chain_sync::{ChainSync, lookup::Lookup},
     controller::Controller,
     flags::{ApiAuth, Flags},
+    history,
     metrics::Metrics,
     server,
     webhook::{self, upkeep::Upkeep},
@@ -30,7 +31,7 @@ use crate::{
         events::Events,
         patiently,
     },
-    rules::progress::Progress,
+    rules::{history::Keeping, progress::Progress},
 };
 
 /// How long requests that are under way, and then unsent Events, may delay the exit.
@@ -41,13 +42,13 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let chain = flags.node.as_deref().map(Node::new).transpose()?.zip(flags.provider.clone());
-    let api = bind(flags.resolve(flags.api_addr), "--api-addr").await?;
-    let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr").await?;
+    let api = bind(flags.resolve(flags.api_addr), "--api-addr")?;
+    let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr")?;
     let cluster = Arc::new(Cluster::new(cluster::connect().await?, flags.scope()));
     let namespace = flags.namespace.as_deref().unwrap_or(cluster.client.default_namespace());
     let webhook = match flags.webhook(namespace) {
         Some(address) => {
-            Some((address, bind(flags.resolve(flags.webhook_addr), "--webhook-addr").await?))
+            Some((address, bind(flags.resolve(flags.webhook_addr), "--webhook-addr")?))
         }
         None => None,
     };
@@ -60,8 +61,13 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         time: Timestamp::now(),
         ..Progress::default()
     });
-    *cluster.leadership.own.lock() =
-        Bulletin { scope: flags.scope(), webhook: advertised, chain: progress, fills_ports: true };
+    *cluster.leadership.own.lock() = Bulletin {
+        scope: flags.scope(),
+        webhook: advertised,
+        chain: progress,
+        fills_ports: true,
+        ..Bulletin::default()
+    };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector = Elector::new(
         Api::namespaced(cluster.client.clone(), namespace),
@@ -118,6 +124,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         namespace.to_owned(),
         chain_sync,
         flags.eviction_pause(),
+        flags.history(),
     ));
 
     let told_to_stop = async {
@@ -164,6 +171,7 @@ async fn lead(
     namespace: String,
     chain_sync: Option<Arc<ChainSync>>,
     eviction_pause: Option<Duration>,
+    keeping: Keeping,
 ) {
     let Operator { cluster, controller, started, .. } = &*operator;
     loop {
@@ -180,6 +188,7 @@ async fn lead(
             tokio::join!(
                 controller.run(),
                 controller.review_policies(),
+                history::keep(cluster, keeping),
                 controller.sweep_holds(&namespace),
                 OptionFuture::from(chain_sync.as_deref().map(ChainSync::run)),
                 OptionFuture::from(eviction_pause.map(|pause| controller.evict_pods(pause))),
@@ -191,7 +200,7 @@ async fn lead(
     }
 }
 
-async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    let listener = TcpListener::bind(address).await;
+fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let listener = server::listen(address);
     listener.with_context(|| format!("cannot listen on {address}: choose another with {flag}"))
 }

@@ -5,6 +5,7 @@
 
 use std::{
     collections::VecDeque,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -17,7 +18,7 @@ use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::TcpListener,
+    net::{TcpListener, TcpSocket},
     task::{AbortHandle, JoinSet},
 };
 use tokio_rustls::TlsAcceptor;
@@ -25,6 +26,8 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 const MAX_HEAD: usize = 16 << 10;
+/// For what a client has sent or has not read, in the kernel and here. Linux doubles its own.
+const BUFFER: u32 = 16 << 10;
 const MAX_UNTRUSTED: usize = 512;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -41,6 +44,16 @@ impl Trust {
     fn is_granted(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
+}
+
+/// Left alone, the kernel lets the buffers of a client that reads nothing grow to megabytes.
+pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.set_send_buffer_size(BUFFER)?;
+    socket.set_recv_buffer_size(BUFFER * 2)?;
+    socket.bind(address)?;
+    socket.listen(1024)
 }
 
 /// Returns once `stop` is set and the requests under way are answered.
@@ -101,6 +114,7 @@ async fn converse(
     builder
         .timer(TokioTimer::new())
         .max_header_size(MAX_HEAD)
+        .max_buf_size(BUFFER as usize * 2)
         .header_read_timeout(trust.is_none().then_some(HEAD_TIMEOUT));
     let service = service_fn(move |mut request: Request<Incoming>| {
         if let Some(trust) = &trust {

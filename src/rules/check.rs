@@ -26,53 +26,11 @@ const GRACE: SignedDuration = SignedDuration::from_secs(5);
 pub struct Finding {
     pub reason: Reason,
     pub message: String,
-    pub mend: &'static str,
 }
 
 impl Finding {
     pub fn new(reason: Reason, message: String) -> Self {
-        let mend = match reason {
-            Reason::PortPromisedTwice => {
-                "Start the operator: it replaces the port of the reservation that does not have it."
-            }
-            Reason::PortNotHeld => {
-                "Start the operator: it moves that Service if it is a lease's, or else replaces the port."
-            }
-            Reason::StrayHold => "Start the operator, or delete the hold if you have removed it.",
-            Reason::WrongPort => {
-                "Start the operator: it repairs the Service, or adopts the port if it is too late."
-            }
-            Reason::NoLeader => {
-                "Look at the operator's pods and their logs. New bids get no ports meanwhile."
-            }
-            Reason::ChainUnavailable => {
-                "Look at the node, or give the operator another with --node."
-            }
-            Reason::TwoOperators => "Stop one of them, or give both the same --namespace.",
-            Reason::WebhookDown => {
-                "See that the operator's pods are ready, and that the apiserver and the other replica can reach their webhook port."
-            }
-            Reason::RangeClosed => {
-                "Open the whole range, for TCP and UDP, in each firewall and NAT on the way to the public host."
-            }
-            Reason::WrongHost => {
-                "Set the chart's publicHost to the provider's public hostname, which is provider.<its domain>."
-            }
-            Reason::AttributeMissing => {
-                "Add the attribute port-reservations, with the API's URL, to the provider's chart, and upgrade that."
-            }
-            Reason::ApiUnreachable => {
-                "Correct the attribute port-reservations, or the chart's api.hostname and route, or that name's DNS record."
-            }
-            Reason::UntrustedCertificate => {
-                "Give the gateway a certificate for that name from a public CA, such as Let's Encrypt, and use an https URL."
-            }
-            Reason::UnreadableObject => "Correct the object with kubectl edit, or delete it.",
-            _ => {
-                "Start the operator. If it runs, look for this lease under /state on its admin port."
-            }
-        };
-        Self { reason, message, mend }
+        Self { reason, message }
     }
 }
 
@@ -84,7 +42,15 @@ pub fn check<'a>(
     let mut findings = Vec::new();
     let users =
         services.flat_map(|service| service.node_ports().into_iter().zip(repeat(&**service)));
-    let users: HashMap<_, _> = users.collect();
+    let mut sharers = HashMap::<_, Vec<_>>::new();
+    users.for_each(|(port, service)| sharers.entry(port).or_default().push(service));
+    let users: HashMap<_, _> = sharers.iter().map(|(port, all)| (*port, all[0])).collect();
+    for (port, mut all) in sharers.into_iter().filter(|(_, all)| all.len() > 1) {
+        all.sort_by_key(|service| (service.created, &service.namespace, &service.name));
+        let names = Vec::from_iter(all.iter().map(|one| format!("{}/{}", one.namespace, one.name)));
+        let message = format!("port {port} is in {}", names.join(" and in the newer "));
+        findings.push(Finding::new(Reason::PortShared, message));
+    }
     let mut promised_to: HashMap<u16, Vec<&str>> = HashMap::new();
     for (name, state) in states {
         for reservation in &state.reservations {
@@ -137,7 +103,7 @@ fn check_bid(
     if (closed || expired) && state.services.is_empty() {
         found(Reason::Overdue, format!("{who} is closed or expired, and still has its ports"));
     }
-    if status.says(READY, Reason::Closing) {
+    if status.says(READY, Reason::Closing) || state.lacks_manifest() {
         return;
     }
     for port in promised.iter().filter(|port| !state.has(**port)) {
@@ -172,9 +138,10 @@ mod tests {
         let web = &[("web", 8080, 80)];
         let reserved = || Scene::new(1).phase(Phase::Reserved, &[1]);
         let intruder = Scene::new(1).nth(2).service(web, &[1]);
-        let cases: [(Vec<Scene>, &[Reason]); 8] = [
+        let cases: [(Vec<Scene>, &[Reason]); 9] = [
             (vec![reserved()], &[]),
             (vec![reserved().hold(&[1], &[1])], &[]),
+            (vec![intruder.clone(), intruder.clone().nth(3)], &[Reason::PortShared]),
             (vec![reserved(), intruder], &[Reason::PortNotHeld]),
             (vec![reserved(), reserved().nth(2)], &[Reason::PortPromisedTwice]),
             (vec![reserved().hold(&[1], &[1, 2])], &[Reason::StrayHold]),

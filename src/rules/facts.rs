@@ -75,6 +75,8 @@ pub struct Reservation {
     pub lease_is_live: bool,
     /// Which of the provider's bids on the order was last seen alive.
     pub bseq: u32,
+    /// The admin has seen that its promise was broken, and which ports it has now.
+    pub is_accepted: bool,
     pub spec: Spec,
     pub status: Status,
 }
@@ -199,7 +201,16 @@ pub struct Quota {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Namespace {
     pub lease: LeaseName,
+    pub created: Timestamp,
     pub terminating: bool,
+}
+
+/// A pod that takes ports of its node. Their traffic would go to it, and not to a Service.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HostPod {
+    /// As `namespace/name`.
+    pub name: String,
+    pub ports: Vec<u16>,
 }
 
 /// A lease's pod that did not get its variables.
@@ -355,6 +366,12 @@ impl BidState {
     /// A Manifest alone may be left over from a closed lease.
     pub fn is_deployed(&self) -> bool {
         self.manifest.is_some() && self.has_live_namespace()
+    }
+
+    /// The provider writes a Manifest first and deletes it last, so we are looking in the wrong
+    /// namespace, or somebody else has deleted it.
+    pub fn lacks_manifest(&self) -> bool {
+        self.manifest.is_none() && self.has_live_namespace() && !self.services.is_empty()
     }
 
     pub fn service(&self, service: &str) -> Option<&Arc<Service>> {

@@ -107,8 +107,9 @@ impl Scene {
             from_chain: false,
             lease_is_live: false,
             bseq: 0,
+            is_accepted: false,
             lease: bid(1).lease_name(),
-            spec: Spec { bid: bid(1), count, ttl_seconds: None, outcome: None },
+            spec: Spec { bid: bid(1), count, ports: Vec::new(), ttl_seconds: None, outcome: None },
             status: Status::default(),
         };
         Self { reservation, state: BidState::default() }
@@ -192,7 +193,8 @@ impl Scene {
     }
 
     pub fn deployed(mut self, routes: &[Route]) -> Self {
-        let namespace = Namespace { lease: self.reservation.lease, terminating: false };
+        let namespace =
+            Namespace { lease: self.reservation.lease, created: at(0), terminating: false };
         self.state.namespace = Some(Arc::new(namespace));
         self.manifest(routes)
     }

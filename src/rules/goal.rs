@@ -62,12 +62,17 @@ pub struct Goal {
     pub slots: Vec<Slot>,
     /// Why it cannot have all of its ports.
     pub short: Option<Reason>,
+    /// Those that it names, and cannot have.
+    pub in_the_way: Vec<u16>,
     pub breaks: Vec<Break>,
     pub repairs: Vec<Repair>,
 }
 
 /// The goal before the manifest: `count` ports, or none.
 pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
+    if let Some(goal) = exactly(reservation, at) {
+        return goal;
+    }
     let count = usize::from(reservation.spec.count);
     let mut slots = recorded(reservation, at.state);
     slots.truncate(count);
@@ -93,6 +98,25 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     }
 }
 
+/// For a reservation that names its ports, unless an earlier release has promised it others.
+fn exactly(reservation: &Reservation, at: &Situation) -> Option<Goal> {
+    let named = &reservation.spec.ports;
+    if named.is_empty() || reservation.status.promised().any(|port| !named.contains(&port)) {
+        return None;
+    }
+    let wanted = Vec::from_iter(named.iter().map(|&port| Slot { port, target: None }));
+    let in_the_way = lost(&wanted, at);
+    let short = (!in_the_way.is_empty()).then_some(Reason::PortInTheWay);
+    let slots = if short.is_none() { wanted.clone() } else { Vec::new() };
+    Some(Goal {
+        breaks: breaks(reservation, &wanted, &slots, at),
+        slots,
+        short,
+        in_the_way,
+        ..Goal::default()
+    })
+}
+
 /// The goal of a deployed lease. With `pick_more`, entries beyond the promised ports get new ones.
 /// Without it they wait for their Service, so that a port which nobody was told of never
 /// replaces one that a Service already has.
@@ -104,7 +128,7 @@ pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> 
     let repairs = move_or_adopt(reservation, &mut slots, &lost, at);
     pick_for(&mut slots, &lost, pick_more, at);
     slots.retain(|slot| !lost.contains(&slot.port));
-    Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, short: None }
+    Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, ..Goal::default() }
 }
 
 /// Each live port is moved to the one that its entry was promised, or else goes into the slots.

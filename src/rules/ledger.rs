@@ -4,7 +4,7 @@
 //! mark is only a guess, as a write that fails never shows in the watch. So marks count against no
 //! capacity, and an old one is used again when nothing else is left.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
@@ -63,6 +63,8 @@ pub struct Ledger {
     cells: Vec<Cell>,
     /// Of `range`, so that a pick in a large and full range does not read every cell.
     free: BTreeSet<u16>,
+    /// How many pods have each as a `hostPort`. The apiserver knows nothing of those.
+    on_hosts: BTreeMap<u16, usize>,
     marks: HashMap<u16, Mark>,
     /// The ports that the apiserver refused although no Service has them, and until when that counts.
     refused: HashMap<u16, Timestamp>,
@@ -71,8 +73,8 @@ pub struct Ledger {
 impl Ledger {
     pub fn new(range: PortRange) -> Self {
         let (cells, free) = (vec![Cell::default(); 1 << u16::BITS], range.ports().collect());
-        let (marks, refused) = Default::default();
-        Self { range, cluster_range: None, cells, free, marks, refused }
+        let (on_hosts, marks, refused) = Default::default();
+        Self { range, cluster_range: None, cells, free, on_hosts, marks, refused }
     }
 
     pub fn range(&self) -> &PortRange {
@@ -85,7 +87,30 @@ impl Ledger {
 
     pub fn set_cluster_range(&mut self, range: PortRange) {
         self.cluster_range = Some(range);
-        self.free = self.range.ports().filter(|port| self.is_unused(*port)).collect();
+        self.free = self.range.ports().filter(|port| self.is_promisable(*port)).collect();
+    }
+
+    fn is_promisable(&self, port: u16) -> bool {
+        self.range.contains(port) && self.is_unused(port) && !self.is_on_a_host(port)
+    }
+
+    pub fn is_on_a_host(&self, port: u16) -> bool {
+        self.on_hosts.contains_key(&port)
+    }
+
+    /// A pod's host ports have changed from `old` to `new`.
+    pub fn recount_on_hosts(&mut self, old: &[u16], new: &[u16], now: Timestamp) {
+        for port in new {
+            self.free.remove(port);
+            *self.on_hosts.entry(*port).or_default() += 1;
+        }
+        for &port in old {
+            let left = self.on_hosts.remove(&port).unwrap_or(0).saturating_sub(1);
+            self.on_hosts.extend((left > 0).then_some((port, left)));
+            self.free.extend(self.is_promisable(port).then_some(port));
+        }
+        // Its successor may be on its way.
+        self.remember(old, now);
     }
 
     /// How many ports could be promised.
@@ -153,7 +178,7 @@ impl Ledger {
         for &port in ports {
             let uses = &mut self.cells[usize::from(port)].uses[by as usize];
             *uses = uses.saturating_sub(1);
-            if self.range.contains(port) && self.is_unused(port) {
+            if self.is_promisable(port) {
                 self.free.insert(port);
             }
         }
@@ -228,6 +253,7 @@ impl Ledger {
     /// Up to `count` ports for a write that leaves them open, none of them promised or in `except`.
     /// They are random, so that replicas which know nothing of each other's answers rarely clash.
     /// Those that were refused a moment ago come last: most are free again when they are asked about.
+    /// So do pods' host ports, which the apiserver would give out too.
     pub fn fill(
         &self,
         count: usize,
@@ -255,7 +281,7 @@ impl Ledger {
                 Kind::Paid | Kind::Foreign => 2 * usize::from(freeing) + usize::from(is_ours),
             };
             match self.mark_on(port, now) {
-                _ if self.is_refused(port, now) => refused.push(port),
+                _ if self.is_refused(port, now) || self.is_on_a_host(port) => refused.push(port),
                 Some(_) => marked.push(port),
                 None => ranks[rank].push(port),
             }

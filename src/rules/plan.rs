@@ -11,6 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     amend,
     assign::Slot,
+    difference::differences,
     facts::{Manifest, Memory, Opening, Reservation, Service},
     goal::{self, Goal, Situation},
     lifecycle::{self, Stage},
@@ -138,7 +139,7 @@ impl Planner<'_> {
                 self.towards(reservation, &goal, report).unwrap_or(Step::Rest(wake))
             }
             Stage::Deployed => self.deployed(reservation),
-            Stage::Closing => report_step(reservation, status::closing(reservation, now))
+            Stage::Closing => report_step(reservation, status::closing(reservation, self.at))
                 .map_or(Step::Rest(None), |step| self.after_fresh_read(step)),
             // It may have been won while nobody was following the chain.
             Stage::Release(Reason::BidExpired) if self.awaits_chain(reservation) => {
@@ -194,7 +195,9 @@ impl Planner<'_> {
             return Step::Open(openings);
         }
         let stranded = lifecycle::stranded(reservation, state, self.at.policy);
-        let next = stranded.into_iter().flatten().find(|time| self.at.now < *time);
+        let differs = differences(state, self.at.policy).map(|found| found.due);
+        let next =
+            stranded.into_iter().flatten().chain(differs).filter(|time| self.at.now < *time).min();
         let soon = goal.repairs.first().map(|_| later(self.at.now, GLANCE));
         Step::Rest(soon.into_iter().chain(next).min())
     }
@@ -222,7 +225,8 @@ impl Planner<'_> {
     /// `None` when the status is as the goal has it.
     fn towards(&self, reservation: &Arc<Reservation>, goal: &Goal, report: Report) -> Option<Step> {
         let step = report_step(reservation, report)?;
-        Some(if goal.breaks.is_empty() { step } else { self.after_fresh_read(step) })
+        let is_sure = goal.breaks.is_empty() && !self.at.state.lacks_manifest();
+        Some(if is_sure { step } else { self.after_fresh_read(step) })
     }
 
     fn release(&self, reservation: &Arc<Reservation>, reason: Reason) -> Step {

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     facts::{BidState, Role, Service},
-    range::PortRange,
+    ledger::Ledger,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -16,6 +16,7 @@ pub enum PortState {
     /// Promised, and in no lease's Service yet.
     Held,
     Leased,
+    /// In a Service that is no lease's, or a pod's host port.
     Foreign,
 }
 
@@ -41,11 +42,14 @@ impl PortState {
 }
 
 pub fn pool<'a>(
-    range: &PortRange,
+    ledger: &Ledger,
     states: impl Iterator<Item = &'a BidState>,
     services: impl Iterator<Item = &'a Arc<Service>>,
 ) -> BTreeMap<u16, PortState> {
-    let mut pool: BTreeMap<_, _> = range.ports().map(|port| (port, PortState::Free)).collect();
+    let unused =
+        |port| if ledger.is_on_a_host(port) { PortState::Foreign } else { PortState::Free };
+    let mut pool: BTreeMap<_, _> =
+        ledger.range().ports().map(|port| (port, unused(port))).collect();
     let claimed = states.flat_map(BidState::claims).map(|port| (port, PortState::Held));
     let used = services.flat_map(|service| {
         service.node_ports().into_iter().map(|port| (port, PortState::of(service)))
@@ -54,6 +58,19 @@ pub fn pool<'a>(
         pool.entry(port).and_modify(|old| *old = state);
     }
     pool
+}
+
+/// The ports of leases and open bids that a range which has moved has left behind.
+pub fn outside<'a>(
+    ledger: &Ledger,
+    states: impl Iterator<Item = &'a BidState>,
+) -> BTreeMap<u16, PortState> {
+    let of_bid = |state: &BidState| {
+        let held = state.claims().into_iter().map(|port| (port, PortState::Held));
+        let live = state.services.iter().flat_map(|service| service.node_ports());
+        Vec::from_iter(held.chain(live.map(|port| (port, PortState::Leased))))
+    };
+    states.flat_map(of_bid).filter(|(port, _)| !ledger.range().contains(*port)).collect()
 }
 
 pub fn counts(pool: &BTreeMap<u16, PortState>) -> [(PortState, usize); 4] {

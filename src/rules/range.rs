@@ -55,15 +55,15 @@ impl FromStr for PortRange {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let port = |text: &str| text.trim().parse::<u16>().ok().filter(|port| *port > 0);
-        let part = |text: &str| match text
-            .split_once('-')
-            .map(|(first, last)| (port(first), port(last)))
-        {
-            Some((Some(first), Some(last))) if first <= last => Ok((first, last)),
-            Some((Some(_), Some(_))) => Err("put the lower port first, as in 30100-32767"),
-            _ => Err(
-                "write two ports from 1 to 65535 as FIRST-LAST, or several such with commas, as in 30100-31049,31051-32767",
-            ),
+        let part = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            match (port(first), port(last)) {
+                (Some(first), Some(last)) if first <= last => Ok((first, last)),
+                (Some(_), Some(_)) => Err("put the lower port first, as in 30100-32767"),
+                _ => Err(
+                    "write a port from 1 to 65535 or FIRST-LAST, or several such with commas, as in 30100-31049,31051-32767",
+                ),
+            }
         };
         let mut given = text.split(',').map(part).collect::<Result<Vec<_>, _>>()?;
         given.sort_unstable();
@@ -108,6 +108,7 @@ mod tests {
     fn parts_are_sorted_and_joined() {
         for (text, expected, whole) in [
             ("1-3", "1-3", "1-3"),
+            ("7,1-3,4", "1-4,7-7", "1-7"),
             ("9-9, 1-2,3-4", "1-4,9-9", "1-9"),
             ("65535-65535,2-2", "2-2,65535-65535", "2-65535"),
         ] {
@@ -130,7 +131,7 @@ mod tests {
     #[test]
     fn a_bad_range_is_refused_with_the_right_form() {
         let refusal = |text: &str| text.parse::<PortRange>().unwrap_err();
-        for text in ["", "30000", "0-5", "1-65536", "a-b", "1-2-3", "1-2,", "1-2;4-5"] {
+        for text in ["", "30000-", "0-5", "1-65536", "a-b", "1-2-3", "1-2,", "1-2;4-5"] {
             assert!(refusal(text).contains("FIRST-LAST"), "{text}");
         }
         assert!(refusal("1-2,4-3").contains("lower port first"));

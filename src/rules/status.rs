@@ -5,8 +5,10 @@
 use jiff::Timestamp;
 
 use super::{
+    difference::differences,
     facts::{Limits, NodeTrouble, Reservation},
     goal::{Break, Goal, Situation},
+    ledger::Use,
     lifecycle::{Stage, manifest_due, stranded},
     passthrough,
     report::Report,
@@ -15,7 +17,7 @@ use crate::contract::{
     reason::Reason,
     resource::{
         MANIFEST_AWAITED, NAMESPACE_MISSING, PAIR_REFUSED, PASSTHROUGH_REFUSED, PORTS_PENDING,
-        PREEMPTED, PROMISE_BROKEN, Phase, READY, VARIABLES_MISSING,
+        PREEMPTED, PROMISE_BROKEN, Phase, READY, SERVICE_DIFFERS, VARIABLES_MISSING,
     },
 };
 
@@ -47,12 +49,12 @@ pub fn waiting_for_manifest(
     if let Some(short) = goal.short {
         report.set_ports(Phase::Pending, &[]);
         if !reservation.status.says(READY, Reason::Preempted) {
-            report.set(READY, false, short, shortage(short, reservation, at));
+            report.set(READY, false, short, shortage(short, reservation, goal, at));
         }
     } else {
         report.set_ports(phase, &goal.slots);
         let message = format!("Holding {} until {until}.", report.status.summary);
-        report.set(READY, true, reason, message);
+        ready_unless_blind(&mut report, at, reason, message);
     }
     if stage != (Stage::Won { expires: None }) {
         report.clear(&[MANIFEST_AWAITED]);
@@ -64,6 +66,16 @@ pub fn waiting_for_manifest(
     }
     record_broken_promises(&mut report, &goal.breaks);
     report
+}
+
+fn ready_unless_blind(report: &mut Report, at: &Situation, reason: Reason, message: String) {
+    if at.state.lacks_manifest() {
+        let message =
+            "The lease runs, and its Manifest is not in the operator's --manifest-namespace.";
+        report.set(READY, false, Reason::ManifestMissing, message.to_owned());
+    } else {
+        report.set(READY, true, reason, message);
+    }
 }
 
 /// The second condition stays, for a tenant who was told the old ports.
@@ -80,9 +92,22 @@ pub fn preempted(reservation: &Reservation, now: Timestamp) -> Report {
 }
 
 /// It leaves out how many ports are free: that changes all the time.
-fn shortage(reason: Reason, reservation: &Reservation, at: &Situation) -> String {
+fn shortage(reason: Reason, reservation: &Reservation, goal: &Goal, at: &Situation) -> String {
     let Limits { per_owner, open_bids } = at.policy.limits;
+    let obstacle = |&port: &u16| {
+        let why = match port {
+            _ if !at.ledger.range().contains(port) => "is outside the operator's range",
+            _ if at.ledger.is_on_a_host(port) => "is a pod's hostPort",
+            _ if at.ledger.uses(port, Use::Service) > 0 => "is in a Service",
+            _ if at.ledger.uses(port, Use::Promise) > 0 => "is promised to another bid",
+            _ => "is not free",
+        };
+        format!("Port {port} {why}.")
+    };
     let why = match reason {
+        Reason::PortInTheWay => {
+            return Vec::from_iter(goal.in_the_way.iter().map(obstacle)).join(" ");
+        }
         Reason::OwnerLimit => {
             format!("one owner's open bids may have at most {per_owner} ports (--owner-port-limit)")
         }
@@ -121,6 +146,9 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     report.warn_while(is_so, VARIABLES_MISSING, Reason::PodWithoutVariables, &message);
     let message = "A Service runs on other ports than those promised, until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
+    let differs = differences(at.state, at.policy).filter(|found| found.due <= at.now);
+    let message = differs.map(|found| found.text).unwrap_or_default();
+    report.warn_while(!message.is_empty(), SERVICE_DIFFERS, Reason::ServiceDiffers, &message);
     let is_stranded =
         stranded(reservation, at.state, at.policy).is_some_and(|[from, _]| from <= at.now);
     let message =
@@ -141,10 +169,11 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     report
 }
 
-pub fn closing(reservation: &Reservation, now: Timestamp) -> Report {
-    let mut report = leased(reservation, now);
+pub fn closing(reservation: &Reservation, at: &Situation) -> Report {
+    let mut report = leased(reservation, at.now);
+    report.clear(&[SERVICE_DIFFERS]);
     let message = "The lease is closed. Its ports are released when its Services are gone.";
-    report.set(READY, true, Reason::Closing, message.to_owned());
+    ready_unless_blind(&mut report, at, Reason::Closing, message.to_owned());
     report
 }
 
@@ -175,7 +204,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
     report.status.phase = Phase::Released;
     report.status.expires_at = None;
     report.status.released_at = Some(report.now);
-    report.clear(&[PORTS_PENDING, MANIFEST_AWAITED, NAMESPACE_MISSING]);
+    report.clear(&[PORTS_PENDING, SERVICE_DIFFERS, MANIFEST_AWAITED, NAMESPACE_MISSING]);
     report.set(READY, false, reason, message);
     report
 }

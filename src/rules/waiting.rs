@@ -49,7 +49,9 @@ impl Share {
         let promising = state.memory.promising.as_ref().map_or(0, |status| status.ports.len());
         let has = promising.max(status.promised().count());
         let lacks = usize::from(spec.count).saturating_sub(has);
+        // One that names its ports waits for those, and not for its turn.
         let waits = status.phase == Phase::Pending
+            && spec.ports.is_empty()
             && spec.outcome != Some(Outcome::Closed)
             && !state.is_deployed();
         Self {

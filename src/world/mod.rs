@@ -26,10 +26,11 @@ use crate::{
     rules::{
         contest::{Rivals, contest},
         facts::{
-            BarePod, BidState, Limits, Manifest, Memory, Namespace, Policy, Quota, Reservation,
-            Role, Service, Term,
+            BarePod, BidState, HostPod, Limits, Manifest, Memory, Namespace, Policy, Quota,
+            Reservation, Role, Service, Term,
         },
         goal::{Contest, Situation},
+        history::Tenure,
         ledger::{Ledger, Use},
         plan::release_order,
         pool::{PortState, pool},
@@ -47,6 +48,9 @@ pub struct World {
     pub namespaces: Store<Namespace>,
     pub quotas: Store<Quota>,
     pub bare_pods: Store<BarePod>,
+    pub host_pods: Store<HostPod>,
+    /// For the history. `None` while nobody takes them.
+    pub ended: Option<Vec<Tenure>>,
     states: HashMap<LeaseName, Box<BidState>>,
     nothing: BidState,
     /// How many reservations each provider has. The API's route names none.
@@ -79,6 +83,8 @@ impl World {
             namespaces: Store::default(),
             quotas: Store::default(),
             bare_pods: Store::default(),
+            host_pods: Store::default(),
+            ended: None,
             states: HashMap::new(),
             nothing: BidState::default(),
             providers: BTreeMap::new(),
@@ -113,7 +119,7 @@ impl World {
     }
 
     pub fn pool(&self) -> BTreeMap<u16, PortState> {
-        pool(self.ledger.range(), self.states().map(|(_, state)| state), self.services())
+        pool(&self.ledger, self.states().map(|(_, state)| state), self.services())
     }
 
     pub fn set_cluster_range(&mut self, range: PortRange) {
@@ -352,6 +358,14 @@ impl World {
         }
     }
 
+    pub fn index_host_pod(&mut self, (old, new): Change<HostPod>) {
+        let [old, new] = [&old, &new].map(|pod| pod.as_ref().map_or(&[][..], |pod| &pod.ports));
+        if old != new {
+            self.ledger.recount_on_hosts(old, new, self.now);
+            self.note(|work| work.line_moved = true);
+        }
+    }
+
     pub fn index_service(&mut self, (old, new): Change<Service>) {
         let ports =
             |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
@@ -363,6 +377,10 @@ impl World {
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = name else { return };
+        let tenure = |old: &Arc<Service>| Tenure::of(old, self.state(name), new.as_deref());
+        let ended =
+            old.as_ref().and_then(tenure).map(|one| Tenure { until: Some(self.now), ..one });
+        self.ended.iter_mut().for_each(|all| all.extend(ended.clone()));
         self.change(name, |state| {
             if let Some(old) = old {
                 let is_other =

@@ -418,9 +418,10 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
     let manual = include_str!("../../docs/install.md");
     let script = manual.split_once("```bash\n").unwrap().1.split_once("```").unwrap().0;
     let script = script.replace("http://akash-port-operator.akash-services:8080", &operator.url());
-    for (needed, bids) in [(0, true), (1, true), (2, false)] {
+    // Each service may have one endpoint that goes by hostname.
+    for (needed, count, bids) in [(0, 1, true), (2, 1, true), (3, 1, false), (3, 2, true)] {
         let mut bash = std::process::Command::new("bash");
-        let input = json!({"resources": [{"endpoint_quantity": needed}]});
+        let input = json!({"resources": [{"endpoint_quantity": needed, "count": count}]});
         bash.args(["-c", &script]).env("data_in", input.to_string()).env("no_proxy", "*");
         assert_eq!(run(bash, b"").await.success, bids, "{needed} ports");
     }
@@ -450,5 +451,20 @@ async fn neither_an_impossible_bid_nor_another_network_stalls_it() {
     operator.until_caught_up(&lower).await;
     lower.bid(&Bid::new(3), 1);
     site.until_reason(&Bid::new(3), "Reserved").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn one_bid_that_the_node_always_refuses_keeps_nothing_else_back() {
+    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let operator = site.operator(OURS).following(&node).start(&site).await;
+    operator.until_caught_up(&node).await;
+    node.suffer(Ailment::Choking(7));
+    node.bid(&Bid::new(7), 1);
+    node.bid(&Bid::new(8), 1);
+    site.until_reason(&Bid::new(8), "Reserved").await;
+    operator.until_caught_up(&node).await;
+    node.suffer(Ailment::None);
+    site.until_reason(&Bid::new(7), "Reserved").await;
     site.check().await;
 }

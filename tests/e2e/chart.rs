@@ -262,8 +262,7 @@ async fn the_generated_install_is_current_and_works_with_kubectl() {
             == read("crds/portreservations.yaml"),
         "the chart's CRD {stale}"
     );
-    let rendered =
-        site.helm("template", &["--set=helmTest=false", "--kube-version=1.34.0"]).await.ok();
+    let rendered = site.helm("template", &["--kube-version=1.34.0"]).await.ok();
     assert!(objects(&read("deploy/install.yaml")) == objects(&rendered), "deploy/ {stale}");
     assert!(
         read("charts/akash-port-operator/Chart.yaml")
@@ -275,7 +274,15 @@ async fn the_generated_install_is_current_and_works_with_kubectl() {
     site.until_served(RESERVATIONS).await;
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
-    site.kubectl(&["apply", "-k", "deploy"], "").await.ok();
+    site.kubectl(&["apply", "-f", "-"], &rendered).await.ok();
+    let chain = read("deploy/kustomization.yaml").replace("#   patches", "patches");
+    site.sandbox.write("kustomization.yaml", chain);
+    for file in ["install.yaml", "chain.yaml"] {
+        site.sandbox.write(file, read(&format!("deploy/{file}")));
+    }
+    let patched =
+        site.kubectl(&["kustomize", site.sandbox.folder.to_str().unwrap()], "").await.ok();
+    assert!(patched.contains("AKASH_PORTS_PROVIDER") && patched.contains("AKASH_PORTS_POD_IP"));
     scenarios::a_lease_keeps_its_ports_until_it_closes(&site, &operator.url(), &Bid::new(1)).await;
     site.check().await;
 
@@ -305,8 +312,13 @@ async fn bad_values_are_refused_and_every_option_installs() {
     site.install_provider().await;
     let bad = [
         ("replica=3", "replica"),
-        ("portRange=30100", "portRange"),
-        ("bidTTL=15", "bidTTL"),
+        ("portRange=all", "portRange must be a port or FIRST-LAST"),
+        ("portRange=32767-30100", "lower port first, as in 30100-32767."),
+        ("portRange=30100-70000", "no port above 65535"),
+        ("portRange=30100-30200\\,30200", "overlap"),
+        ("publicHost=provider.example.com:8443", "no scheme and no port"),
+        ("provider=akash1", "your provider's address"),
+        ("bidTTL=15", "bidTTL must be a duration"),
         ("node=http://node:26657", "set both node"),
         ("api.auth=owner", "needs node"),
         ("webhookTimeoutSeconds.pods=0", "pods"),
@@ -317,6 +329,10 @@ async fn bad_values_are_refused_and_every_option_installs() {
     ];
     for (value, message) in bad {
         site.helm("template", &["--set", value]).await.refused(message);
+    }
+
+    for value in ["portRange=30100", "publicHost=2001:db8::1", "publicHost=192.0.2.1"] {
+        site.helm("template", &["--set", value]).await.ok();
     }
 
     let chain = format!(

@@ -33,6 +33,9 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
         assert_eq!(operator.metric(&format!("akash_ports_{name}")).await, expected, "{name}");
     }
     assert!(operator.metric("akash_ports_reconcile_duration_seconds_count").await > 5.0);
+    site.akash_ports(&["check", "--patience", "1"]).await.refused("InsufficientPorts");
+    site.decide(&pending, "Closed").await;
+    site.until_reason(&pending, "BidClosed").await;
     assert!(site.akash_ports(&["check"]).await.ok().contains("the webhook answers"));
 
     operator.stop().await;
@@ -59,6 +62,7 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
             && map.ends_with(". free 5   h held 2   L leased 2   x foreign 1\n"),
         "{map}"
     );
+    assert!(site.until_finding("PortLost").await.contains("Port 30011 was replaced"));
     let who = async |port| site.akash_ports(&["pool", port]).await.ok();
     let web = who("30014").await;
     assert!(

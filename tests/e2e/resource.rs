@@ -61,12 +61,23 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
     assert!(table.lines().all(|line| line.len() <= 120), "{table}");
     let words: Vec<_> = table.split_whitespace().collect();
     assert_eq!(
-        words[..9],
-        ["NAME", "DSEQ", "PHASE", "PORTS", "AGE", &name, "1234567", "Reserved", "30009-30019"]
+        words[..10],
+        [
+            "NAME",
+            "DSEQ",
+            "PHASE",
+            "PORTS",
+            "AGE",
+            "PROBLEM",
+            &name,
+            "1234567",
+            "Reserved",
+            "30009-30019"
+        ]
     );
     let wide = site.kubectl(&["get", "portreservations", &name, "-o", "wide"], "").await.ok();
     assert!(
-        wide.split_whitespace().skip(13).eq([&bid.owner, expires.as_str().unwrap(), "Reserved"]),
+        wide.split_whitespace().skip(14).eq([&bid.owner, expires.as_str().unwrap(), "Reserved"]),
         "{wide}"
     );
 
@@ -92,5 +103,58 @@ async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
         events.contains("Holding 30009-30019") && events.contains("Released 30009-30019"),
         "{story}"
     );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_reservation_that_names_its_ports_gets_all_or_says_which_is_in_the_way() {
+    let site = Site::start("30000-30999").await;
+    let _operator = site.operator("30000-30003,30009").with_webhooks().start(&site).await;
+    let [exact, other, outside] = [1, 2, 3].map(Bid::new);
+    let ask = async |bid: &Bid, count, ports: &[u16]| {
+        let mut reservation = bid.reservation(count);
+        reservation["spec"]["ports"] = json!(ports);
+        site.kube.post(RESERVATIONS, &reservation).await.map_err(|error| error.message)
+    };
+    for (count, ports, why) in [
+        (1, [30001, 30002], "number of ports"),
+        (2, [30001, 30001], "Duplicate"),
+        (2, [0, 1], "greater than"),
+    ] {
+        assert!(ask(&exact, count, &ports).await.unwrap_err().contains(why), "{why}");
+    }
+    site.kube.post(STRANGERS, &stranger("first", &[30001])).await.unwrap();
+    ask(&exact, 2, &[30003, 30001]).await.unwrap();
+    ask(&outside, 1, &[30008]).await.unwrap();
+    for (bid, why) in [
+        (&exact, "Port 30001 is in a Service."),
+        (&outside, "Port 30008 is outside the operator's range."),
+    ] {
+        assert_eq!(
+            condition(&site.until_reason(bid, "PortInTheWay").await, "Ready")["message"],
+            why
+        );
+    }
+    let change = json!({"spec": {"ports": [30003, 30002]}});
+    assert!(
+        site.kube
+            .patch(&exact.reservation_path(), &change)
+            .await
+            .unwrap_err()
+            .message
+            .contains("immutable")
+    );
+    // Those that wait keep no port from another bid.
+    site.reserve(&other, 4).await;
+
+    site.kube.delete(&format!("{STRANGERS}/first")).await.unwrap();
+    site.until(&exact.reservation_path(), |found| {
+        condition(found, "Ready")["message"] == "Port 30003 is promised to another bid."
+    })
+    .await;
+    site.decide(&other, "Closed").await;
+    site.decide(&outside, "Closed").await;
+    assert_eq!(ports(&site.until_reason(&exact, "Reserved").await), [30003, 30001]);
+    assert_eq!(site.provider.deploy(&exact, &bew_and_web()).await.unwrap().ports(), [30003, 30001]);
     site.check().await;
 }

@@ -16,7 +16,7 @@ async fn a_bad_setting_or_a_missing_crd_stops_the_start_and_says_what_to_do() {
     site.kubectl(&["apply", "-f", "-"], &run(print, b"").await.ok()).await.ok();
     site.until_served(RESERVATIONS).await;
     start(site.operator("30099-30000")).await.refused("put the lower port first");
-    start(site.operator("30000")).await.refused("FIRST-LAST");
+    start(site.operator("30000-")).await.refused("FIRST-LAST");
     start(site.operator("30050-30100")).await.refused("this cluster's NodePort range, 30000-30099");
     start(good().args(&["--bid-ttl", "0s"])).await.refused("from 1s to 24h");
     start(good().env("AKASH_PORTS_MANIFEST_TTL", "15")).await.refused("with its unit");

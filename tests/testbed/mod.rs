@@ -25,12 +25,14 @@ mod relay;
 mod running;
 mod site;
 mod table;
+mod tunnel;
 
 use std::time::{Duration, Instant};
 
 pub use self::{
     bid::*, chart::*, client::*, hook::*, host::*, image::*, kube::*, node::*, operator::*,
     plane::*, pool::*, process::*, provider::*, proxy::*, relay::*, running::*, site::*, table::*,
+    tunnel::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

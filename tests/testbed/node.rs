@@ -53,6 +53,8 @@ pub enum Ailment {
     SlowLists,
     /// It gives the first bid, whichever is asked for.
     IgnoresBseq,
+    /// It fails for the order with this dseq.
+    Choking(u64),
 }
 
 #[derive(Clone, Default)]
@@ -387,6 +389,7 @@ impl Chain {
         match (self.ailment, path.strip_prefix(MARKET)) {
             (Ailment::StatePruned, _) => Err(38),
             (Ailment::Upgraded, _) => Err(6),
+            (Ailment::Choking(dseq), Some("Order")) if asked().dseq == dseq => Err(1),
             (_, Some("Order")) if bech32::decode(&asked().owner).is_err() => Err(18),
             (_, Some("Order")) => market
                 .orders

@@ -49,6 +49,7 @@ pub struct Plane {
     pub(super) etcd_url: String,
     token: String,
     apiserver: Mutex<Option<Process>>,
+    etcd: Mutex<Option<Process>>,
     others: Vec<Process>,
     pub sandbox: Sandbox,
 }
@@ -68,11 +69,7 @@ impl Plane {
         let etcd_port = free_port();
         let etcd_url = format!("http://127.0.0.1:{etcd_port}");
         let relay = settings.relayed.then(|| Relay::to(etcd_port));
-        let mut etcd = Command::new(tool("etcd"));
-        etcd.args(["--data-dir=etcd", "--unsafe-no-fsync", "--log-level=warn"]);
-        etcd.args(["--listen-client-urls", &etcd_url, "--advertise-client-urls", &etcd_url]);
-        etcd.arg(format!("--listen-peer-urls=http://127.0.0.1:{}", free_port()));
-        let others = vec![sandbox.spawn("etcd", &mut etcd)];
+        let etcd = Mutex::new(Some(start_etcd(&sandbox, &etcd_url, "etcd")));
 
         let (kubeconfig, port) = (PathBuf::new(), free_port());
         let mut plane = Self {
@@ -83,7 +80,8 @@ impl Plane {
             etcd_url,
             token,
             apiserver: Mutex::default(),
-            others,
+            etcd,
+            others: Vec::new(),
             sandbox,
         };
         plane.kubeconfig = plane.kubeconfig_for("admin", port, &plane.token);
@@ -122,6 +120,21 @@ impl Plane {
         self.apiserver.lock().unwrap().take();
         let (process, _) = self.apiserver_on(self.port).await;
         *self.apiserver.lock().unwrap() = Some(process);
+    }
+
+    /// Puts a new etcd with these contents in place of the old, at a lower revision.
+    pub async fn restore_etcd(&self, backup: &super::Contents) {
+        drop((self.apiserver.lock().unwrap().take(), self.etcd.lock().unwrap().take()));
+        *self.etcd.lock().unwrap() = Some(start_etcd(&self.sandbox, &self.etcd_url, "restored"));
+        let health = format!("{}/health", self.etcd_url);
+        until("etcd answers", || async {
+            super::when(super::http_get(&health).await.status, |status| *status == 200)
+        })
+        .await;
+        for (key, value) in backup {
+            self.write_key(key, value).await;
+        }
+        self.restart_apiserver().await;
     }
 
     /// An apiserver on this plane's etcd, and its admin's kubeconfig.
@@ -169,6 +182,14 @@ impl Plane {
             }
         }
     }
+}
+
+fn start_etcd(sandbox: &Sandbox, url: &str, folder: &str) -> Process {
+    let mut etcd = Command::new(tool("etcd"));
+    etcd.args(["--data-dir", folder, "--unsafe-no-fsync", "--log-level=warn"]);
+    etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
+    etcd.arg(format!("--listen-peer-urls=http://127.0.0.1:{}", free_port()));
+    sandbox.spawn("etcd", &mut etcd)
 }
 
 pub fn kubeconfig(cluster: &Value, user: &Value) -> String {

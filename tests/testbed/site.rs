@@ -262,9 +262,48 @@ impl Site {
         run(command, b"").await
     }
 
-    /// Compares reservations and Services. Every end-to-end test ends with this.
+    /// What one look of the checker finds, as JSON.
+    pub async fn look(&self) -> Value {
+        let found = self.akash_ports(&["check", "--patience=0", "--output=json"]).await;
+        serde_json::from_str(&found.stdout).unwrap_or_else(|_| json!({"error": found.stderr}))
+    }
+
+    /// Waits until the checker has this finding, and returns its message and its remedy.
+    pub async fn until_finding(&self, reason: &str) -> String {
+        let probe = || async {
+            let look = self.look().await;
+            let found = items(&look["findings"]).iter().find(|found| found["reason"] == reason);
+            found
+                .map(|found| format!("{} {}", found["message"], found["mend"]))
+                .ok_or(look.to_string())
+        };
+        until(&format!("the checker finds {reason}"), probe).await
+    }
+
+    /// Waits until the checker finds nothing at all, and returns its notes.
+    pub async fn until_green(&self) -> String {
+        let probe = || async { when(self.look().await, |look| look["findings"] == json!([])) };
+        until("the checker is content", probe).await["notes"].to_string()
+    }
+
+    /// Every end-to-end test ends with this. It passes over the hardships of tenants, which tests
+    /// bring about on purpose and judge for themselves.
     pub async fn check(&self) {
-        self.akash_ports(&["check", "--patience", "60"]).await.ok();
+        let hardships = [
+            "PortLost",
+            "RepairTooLate",
+            "PodWithoutVariables",
+            "ServiceDiffers",
+            "InsufficientPorts",
+            "OwnerLimit",
+            "OpenBidLimit",
+            "Preempted",
+        ];
+        let is_hardship = |found: &Value| hardships.iter().any(|reason| found["reason"] == *reason);
+        let is_sound = |look: &Value| {
+            look["findings"].as_array().is_some_and(|all| all.iter().all(is_hardship))
+        };
+        until("the checker finds no fault", || async { when(self.look().await, is_sound) }).await;
     }
 }
 

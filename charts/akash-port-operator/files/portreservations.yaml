@@ -20,12 +20,15 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
-    - jsonPath: .status.summary
+    - jsonPath: .status['shortSummary','summary']
       name: Ports
       type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.problem
+      name: Problem
+      type: string
     - jsonPath: .spec.bidID.owner
       name: Owner
       priority: 1
@@ -105,6 +108,16 @@ spec:
                 - null
                 nullable: true
                 type: string
+              ports:
+                description: 'The very ports to promise, `count` of them: all, or none until all are free. It cannot be changed.'
+                items:
+                  format: int32
+                  maximum: 65535.0
+                  minimum: 1.0
+                  type: integer
+                maxItems: 256
+                type: array
+                x-kubernetes-list-type: set
               ttlSeconds:
                 description: How long the ports are kept for an open bid, from creation. The default is --bid-ttl.
                 format: int32
@@ -116,6 +129,11 @@ spec:
             - bidID
             - count
             type: object
+            x-kubernetes-validations:
+            - message: count must be the number of ports
+              rule: '!has(self.ports) || size(self.ports) == self.count'
+            - message: ports is immutable
+              rule: has(self.ports) == has(oldSelf.ports) && (!has(self.ports) || self.ports == oldSelf.ports)
           status:
             description: What the operator has done about it.
             nullable: true
@@ -240,9 +258,17 @@ spec:
                   - port
                   type: object
                 type: array
+              problem:
+                description: The worst of its conditions, if any is bad.
+                nullable: true
+                type: string
               releasedAt:
                 description: When it was released.
                 format: date-time
+                nullable: true
+                type: string
+              shortSummary:
+                description: 'If the summary is long: its start, and how many more ports there are.'
                 nullable: true
                 type: string
               summary:

@@ -58,3 +58,10 @@ terminationMessagePolicy: FallbackToLogsOnError
 
 {{/* For a value whose default is true. After `--reuse-values` from an older release it is missing. */}}
 {{- define "ports.on" }}{{ if ne (toString .) "false" }}true{{ end }}{{ end }}
+
+{{/* What `akash-ports check` reads besides the leases' objects, in the operator's pods and the test's. */}}
+{{- define "ports.ownObjects" -}}
+{{- range $resource, $group := dict "leases" "coordination.k8s.io" "deployments" "apps" "validatingadmissionpolicies" "admissionregistration.k8s.io" "validatingadmissionpolicybindings" "admissionregistration.k8s.io" }}
+  - {apiGroups: [{{ $group }}], resources: [{{ $resource }}], resourceNames: [akash-port-operator], verbs: [list]}
+{{- end }}
+{{- end }}

@@ -1,4 +1,5 @@
-{{- if include "ports.on" .Values.helmTest }}
+{{- /* `helm template` finds nothing by lookup. Its output has no test, which kubectl would take for a plain pod. */}}
+{{- if and (include "ports.on" .Values.helmTest) (lookup "v1" "Namespace" "" "kube-system") }}
 {{- $name := "akash-port-operator-check" }}
 {{- $subject := dict "kind" "ServiceAccount" "name" $name "namespace" .Release.Namespace | toJson -}}
 # It has none of the chart's labels, or the operator's Services would select it.
@@ -17,6 +18,8 @@ spec:
     - name: check
       {{- include "ports.container" . | nindent 6 }}
       command: [/usr/local/bin/akash-ports, check, --patience=30]
+      env:
+        - {name: AKASH_PORTS_CHECK_POD, value: {{ $name }}}
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -25,30 +28,35 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels:
     {{- include "ports.labels" . | nindent 4 }}
-{{- range $kind := list "ClusterRole" "Role" }}
+{{- range $suffix, $namespace := dict "" "" "-probe" "default" "-pod" .Release.Namespace }}
+{{- $kind := empty $namespace | ternary "ClusterRole" "Role" }}
 {{- range $object := list $kind (print $kind "Binding") }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $object }}
 metadata:
-  name: {{ $name }}
-  {{- if eq $kind "Role" }}
-  namespace: default
+  name: {{ $name }}{{ $suffix }}
+  {{- with $namespace }}
+  namespace: {{ quote . }}
   {{- end }}
   labels:
     {{- include "ports.labels" $ | nindent 4 }}
-{{- if eq $object "ClusterRole" }}
-rules:
-  - {apiGroups: [akash.network], resources: [portreservations, manifests], verbs: [list]}
-  - {apiGroups: [""], resources: [services, namespaces], verbs: [list]}
-  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [akash-port-operator], verbs: [list]}
-{{- else if eq $object "Role" }}
+{{- if ne $object $kind }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name }}{{ $suffix }}}
+subjects: [{{ $subject }}]
+{{- else if eq $suffix "-probe" }}
 # For the dry run that asks whether the webhook answers.
 rules:
   - {apiGroups: [""], resources: [services], verbs: [create]}
+{{- else if eq $suffix "-pod" }}
+# The pod makes the Deployment its owner, so that it goes at an uninstall.
+rules:
+  - {apiGroups: [""], resources: [pods], resourceNames: [{{ $name }}], verbs: [patch, delete]}
 {{- else }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name }}}
-subjects: [{{ $subject }}]
+rules:
+  - {apiGroups: [akash.network], resources: [portreservations, manifests], verbs: [list]}
+  - {apiGroups: [""], resources: [services, namespaces, pods], verbs: [list]}
+  {{- include "ports.ownObjects" $ }}
 {{- end }}
 {{- end }}
 {{- end }}

@@ -1,9 +1,3 @@
-{{- if ne (empty .Values.provider) (empty (or .Values.node .Values.nodeSecret)) }}
-{{- fail "set both node (or nodeSecret) and provider, or neither" }}
-{{- end }}
-{{- if and (eq .Values.api.auth "owner") (not .Values.provider) }}
-{{- fail "api.auth: owner needs node and provider, to look up keys" }}
-{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -41,6 +35,9 @@ spec:
             - --drain-delay=5s
             - --log-format={{ .Values.log.format }}
             - --api-auth={{ .Values.api.auth }}
+            {{- range $setting, $number := .Values.history }}
+            - --history-{{ $setting }}={{ $number }}
+            {{- end }}
             {{- with .Values.publicHost }}
             - {{ print "--public-host=" . | quote }}
             {{- end }}

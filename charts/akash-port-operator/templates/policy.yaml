@@ -28,7 +28,9 @@ spec:
         request.namespace == '{{ .Values.holdNamespace }}' ||
         'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
     - name: isProbe
-      expression: request.userInfo.username.endsWith('-check') && request.dryRun
+      expression: >-
+        request.dryRun && (request.userInfo.username.endsWith('-check') ||
+        (object != null && 'ports.akash.network/probe' in object.metadata.?labels.orValue({})))
   validations:
     - expression: variables.isOwn || variables.isProbe
       message: the port operator may write only in its own namespace for ports and in leases' namespaces

@@ -27,7 +27,7 @@ rules:
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get, list, watch]
-  # To find those that lack their variables.
+  # To find those that lack their variables, and those that have host ports.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
@@ -52,6 +52,7 @@ rules:
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
     verbs: [get, list, watch, update]
+  {{- include "ports.ownObjects" . }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -89,6 +90,10 @@ rules:
   - apiGroups: [""]
     resources: [services]
     verbs: [create, delete]
+  # The history of ports.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, create, update, delete]
   {{- else }}
   # The Events of cluster-scoped objects live in the default namespace.
   - apiGroups: [events.k8s.io]

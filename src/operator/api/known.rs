@@ -47,6 +47,9 @@ pub fn know(world: &World, order: &OrderId) -> Known {
         Phase::Released => Known::Settled(Err(released())),
         // A leader of 0.2.0 puts the apiserver's words into its message, which are the admin's business.
         _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
+        _ if is(Reason::ManifestMissing) && !status.manifest_seen => {
+            Known::Settled(Err(Refusal::later(&ready.reason, "The lease runs on other ports.")))
+        }
         Phase::Pending if is(Reason::DuplicateBid) => Known::Unsettled(not_yet(&ready.reason, "")),
         Phase::Pending => Known::Settled(Err(not_yet(&ready.reason, &ready.message))),
         _ if is_contested() => Known::Unsettled(Refusal::later(

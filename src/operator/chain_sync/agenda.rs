@@ -1,6 +1,9 @@
 //! The bids that are yet to be asked about, each once.
 
-use std::collections::{HashMap, VecDeque};
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Instant,
+};
 
 use crate::akash::id::{BidId, LeaseName};
 
@@ -9,7 +12,15 @@ pub struct Agenda {
     order: VecDeque<LeaseName>,
     /// With the highest `bseq` that an event has named.
     bids: HashMap<LeaseName, (BidId, u32)>,
+    /// How often in a row a bid has failed while others could be asked about.
+    failures: HashMap<LeaseName, u32>,
+    /// Those that keep failing. Nothing waits for them.
+    aside: Vec<(Instant, BidId, u32)>,
 }
+
+const SET_ASIDE_AFTER: u32 = 5;
+/// It then gets its ports when its tenant asks or deploys, and loses them by its TTL or Manifest.
+const GIVE_UP_AFTER: u32 = 100;
 
 impl Agenda {
     pub fn add(&mut self, bid: BidId, bseq: u32) {
@@ -28,6 +39,28 @@ impl Agenda {
     fn note(&mut self, bid: BidId, bseq: u32) {
         let (_, highest) = self.bids.entry(bid.lease_name()).or_insert((bid, bseq));
         *highest = bseq.max(*highest);
+    }
+
+    /// For a failure that is this bid's own. Says whether it is set aside until `again`.
+    pub fn fail(&mut self, bid: BidId, bseq: u32, again: Instant) -> bool {
+        let count = self.failures.entry(bid.lease_name()).or_default();
+        *count += 1;
+        let count = *count;
+        match count {
+            ..SET_ASIDE_AFTER => self.add(bid, bseq),
+            SET_ASIDE_AFTER..GIVE_UP_AFTER => self.aside.push((again, bid, bseq)),
+            _ => self.forgive(bid.lease_name()),
+        }
+        count >= SET_ASIDE_AFTER
+    }
+
+    pub fn forgive(&mut self, name: LeaseName) {
+        self.failures.remove(&name);
+    }
+
+    pub fn recall(&mut self, now: Instant) {
+        let due = Vec::from_iter(self.aside.extract_if(.., |(again, ..)| *again <= now));
+        due.into_iter().for_each(|(_, bid, bseq)| self.add(bid, bseq));
     }
 
     pub fn take(&mut self) -> Option<(BidId, u32)> {

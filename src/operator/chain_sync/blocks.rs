@@ -135,9 +135,8 @@ impl ChainSync {
 
     /// Crosses a gap: each bid that we have is asked about.
     async fn skip_to(&self, walk: &mut Walk, tip: Tip) -> Result<(), Error> {
-        // Any cheap question proves the height, which one garbled status must not set.
-        let any = OrderId { owner: self.provider.clone(), dseq: 1, gseq: 1, oseq: 1 };
-        self.node.standing(&self.bid(&any), &[], tip.height).await?;
+        // One garbled status must not set the height.
+        self.ask_anything(tip.height).await?;
         let skipped = walk
             .cursor
             .filter(|cursor| *cursor < tip.height)
@@ -153,6 +152,21 @@ impl ChainSync {
             .iter()
             .for_each(|reservation| walk.agenda.add(reservation.spec.bid.clone(), 0));
         Ok(())
+    }
+
+    /// A cheap question, which shows that the node answers at that height.
+    async fn ask_anything(&self, floor: Height) -> Result<(), chain::Error> {
+        let any = OrderId { owner: self.provider.clone(), dseq: 1, gseq: 1, oseq: 1 };
+        self.node.standing(&self.bid(&any), &[], floor).await.map(drop)
+    }
+
+    /// Whether the error is about one bid, and not about the node or the apiserver.
+    async fn is_the_bids_own(&self, error: &Error, floor: Height) -> bool {
+        match error {
+            Error::Chain(chain::Error::Behind | chain::Error::Http(429)) => false,
+            Error::Chain(_) => self.ask_anything(floor).await.is_ok(),
+            Error::Cluster(error) => matches!(error.code(), Some(400 | 422)),
+        }
     }
 
     /// This provider's reservations that still have or want ports.
@@ -183,21 +197,33 @@ impl ChainSync {
 
     async fn work_off(&self, walk: &mut Walk, deadline: Instant) -> Result<(), Error> {
         let Some(floor) = walk.cursor else { return Ok(()) };
+        walk.agenda.recall(Instant::now());
         while let Some((bid, bseq)) = walk.agenda.take() {
             let (name, settled) =
                 (bid.lease_name(), self.settle(&self.node, &bid, bseq, floor).await);
-            let world = self.cluster.world();
+            let (uid, is_named) = {
+                let world = self.cluster.world();
+                (
+                    world.state(name).reservation().map(|made| made.uid.clone()),
+                    world.has_reservation_named(name),
+                )
+            };
             match settled {
-                Ok(_) => walk
-                    .verified
-                    .extend(world.state(name).reservation().map(|made| made.uid.clone())),
-                Err(_)
-                    if world.state(name).reservation().is_none()
-                        && world.has_reservation_named(name) =>
-                {
+                Ok(_) => {
+                    walk.verified.extend(uid);
+                    walk.agenda.forgive(name);
+                }
+                Err(_) if uid.is_none() && is_named => {
                     tracing::warn!(%bid, "another bid's reservation has the name that this one needs");
                 }
-                // It goes to the back, where it holds up no other.
+                Err(error) if self.is_the_bids_own(&error, floor).await => {
+                    let again = Instant::now() + self.poll * POLLS_BETWEEN_SKIPS;
+                    if !walk.agenda.fail(bid.clone(), bseq, again) {
+                        return Err(error);
+                    }
+                    tracing::warn!(%bid, %error, "cannot follow this bid; going on without it for now");
+                }
+                // It goes to the back, where it keeps no other waiting.
                 Err(error) => {
                     walk.agenda.add(bid, bseq);
                     return Err(error);

@@ -66,7 +66,8 @@ impl ChainSync {
             let known = self.cluster.world().state(name).reservation().cloned();
             let written = match (consequence(standing, known.as_deref(), self.bid_ttl), known) {
                 (Some(Consequence::Reserve { count, ttl_seconds, outcome, bseq }), _) => {
-                    let spec = Spec { bid: bid.clone(), count, ttl_seconds, outcome };
+                    let spec =
+                        Spec { bid: bid.clone(), count, ports: Vec::new(), ttl_seconds, outcome };
                     self.cluster.create_reservation(&spec, Some(bseq)).await
                 }
                 (Some(Consequence::Decide(outcome, bseq)), Some(known)) => {

@@ -14,7 +14,10 @@ use super::{Controller, locks::BidLock};
 use crate::{
     akash::id::LeaseName,
     cluster::Error,
-    contract::resource::{Phase, Spec},
+    contract::{
+        reason::Reason,
+        resource::{Phase, Spec, list},
+    },
     rules::{
         facts::{Memory, Promising, Reservation},
         plan::{Options, Step, next_step},
@@ -67,7 +70,8 @@ impl Controller {
                 }
                 step if !wanted(&step) => return Ok(Stop::Unwanted),
                 Step::Adopt { bid, count } => {
-                    let spec = Spec { bid, count, ttl_seconds: None, outcome: None };
+                    let spec =
+                        Spec { bid, count, ports: Vec::new(), ttl_seconds: None, outcome: None };
                     self.write(lock, self.cluster.create_reservation(&spec, None)).await
                 }
                 Step::Report(reservation, report) => {
@@ -189,6 +193,20 @@ impl Controller {
 
     fn announce(&self, about: &Reservation, before: Phase, report: Report) {
         self.metrics.reported(before, &report);
+        log_tenure(about, before, &report);
         report.notices.into_iter().for_each(|notice| self.events.publish(about, notice));
     }
+}
+
+/// Each port is written out, so that a search for one finds the line.
+fn log_tenure(about: &Reservation, before: Phase, Report { status, notices, .. }: &Report) {
+    let is_news = notices.iter().any(|notice| notice.reason == Reason::Allocated);
+    let what = match status.phase {
+        _ if !status.manifest_seen || status.ports.is_empty() => return,
+        Phase::Allocated if is_news => "a lease has its ports",
+        Phase::Released if before.promises() => "a lease has given its ports up",
+        _ => return,
+    };
+    let (bid, ports) = (&about.spec.bid, Vec::from_iter(status.ports.iter().map(|one| one.port)));
+    tracing::info!(owner = bid.owner, dseq = bid.dseq.to_string(), ports = list(&ports), "{what}");
 }

@@ -21,6 +21,7 @@ use crate::{
     rules::{
         admit::{Grant, ServiceWrite, Subject, Variables},
         deadlines,
+        facts::ServicePort,
         fill::{Denial, Write},
     },
 };
@@ -175,12 +176,29 @@ impl Review {
             .filter(|operations| !operations.is_empty())
             .and_then(|operations| allowed().with_patch(json_patch::Patch(operations)).ok())
             .unwrap_or_else(allowed);
+        if let Answer::Service(grant) = answer {
+            response.warnings = self.warnings(grant).filter(|warnings| !warnings.is_empty());
+        }
         // kube writes a patch as a list of numbers, which is three times as long for the apiserver to read.
         let (patch, mut reply) = (response.patch.take(), json!(response.into_review()));
         if let Some(patch) = patch {
             reply["response"]["patch"] = json!(data_encoding::BASE64.encode(&patch));
         }
         reply
+    }
+
+    /// For each port that this write names in place of the promised one. A repair will undo that.
+    fn warnings(&self, grant: &Grant) -> Option<Vec<String>> {
+        let (spec, old) = self.specs().filter(|_| grant.version.is_none())?;
+        let (_, service) = lease_service(&self.object, &spec)?;
+        let before = old.map(|old| old.ports(&grant.intent)).unwrap_or_default();
+        let warning = |entry: ServicePort| {
+            let (named, meant) = (entry.node_port?, grant.intent.port_of(&entry.target(service))?);
+            (named != meant && !before.contains(&entry)).then(|| {
+                format!("port {meant} is promised to this Akash lease, so {MANAGER} will put it back in place of {named}")
+            })
+        };
+        Some(spec.ports(&grant.intent).into_iter().filter_map(warning).collect())
     }
 
     /// With the status that the apiserver gives a write which it refuses for the same cause.

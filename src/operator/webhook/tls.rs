@@ -5,8 +5,9 @@ use std::{fmt, sync::Arc};
 use anyhow::{Context, Result};
 use parking_lot::RwLock;
 use rustls::{
-    ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    RootCertStore, ServerConfig,
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{ClientHello, ResolvesServerCert},
     sign::CertifiedKey,
 };
@@ -47,6 +48,25 @@ impl Tls {
         own.as_ref().is_some_and(|(keys, _)| Sha256::digest(&keys.token) == Sha256::digest(text))
     }
 
+    /// Why an apiserver with this CA bundle would refuse the certificate that it gets for `host`.
+    pub(super) fn flaw(&self, host: &str, bundle: &[u8]) -> Result<()> {
+        let served = self.served(host).context("there is no certificate")?;
+        let (own, others) = served.cert.split_first().context("there is no certificate")?;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(bundle).flatten());
+        let provider = rustls::crypto::aws_lc_rs::default_provider().into();
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider)
+            .build()
+            .context("the webhook configuration has no CA bundle")?;
+        verifier.verify_server_cert(own, others, &host.try_into()?, &[], UnixTime::now())?;
+        Ok(())
+    }
+
+    fn served(&self, host: &str) -> Option<Arc<CertifiedKey>> {
+        let mounted = self.mounted.read().clone().filter(|_| host != PEER_NAME);
+        mounted.or_else(|| self.own.read().as_ref().map(|(_, pair)| pair.clone()))
+    }
+
     pub fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder =
@@ -70,9 +90,7 @@ fn pair(certificate: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>> {
 
 impl ResolvesServerCert for Tls {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let mounted =
-            self.mounted.read().clone().filter(|_| hello.server_name() != Some(PEER_NAME));
-        mounted.or_else(|| self.own.read().as_ref().map(|(_, pair)| pair.clone()))
+        self.served(hello.server_name().unwrap_or_default())
     }
 }
 

@@ -21,14 +21,17 @@ use super::{
     registration::desired,
     tls::{PEER_NAME, Tls},
 };
-use crate::cluster::{
-    Cluster, Error, MANAGER, call, patiently, watch::changes_of, write::post_params,
+use crate::{
+    cluster::{Cluster, Error, MANAGER, call, patiently, watch::changes_of, write::post_params},
+    contract::reason::Reason,
 };
 
 const SECRET: &str = "akash-port-operator-tls";
 /// The Secret's other entries are copies, for people to read.
 const KEYS_ENTRY: &str = "keys.json";
 const TICK: Duration = Duration::from_secs(1);
+/// No watch tells of a certificate that has expired.
+const REVIEW: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
 pub struct Files {
@@ -76,11 +79,13 @@ impl Upkeep {
         let mut changes = pin!(self.changes());
         let (mut ticks, mut last_problem) = (tokio::time::interval(TICK), None);
         let mut term = self.cluster.leadership.term();
+        let mut reviews = tokio::time::interval(REVIEW);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let changed = tokio::select! {
                 _ = changes.next() => true,
                 _ = self.cluster.leadership.until_held(), if term.is_none() => true,
+                _ = reviews.tick() => true,
                 _ = ticks.tick() => false,
             };
             let changed =
@@ -93,6 +98,8 @@ impl Upkeep {
             if let Some(problem) = problem.as_ref().filter(|_| problem != last_problem) {
                 tracing::warn!(problem, "cannot keep the webhook up to date; trying again");
             }
+            let reported = problem.clone().map(|text| (Reason::OwnObjectBroken, text));
+            self.cluster.leadership.report("webhook", reported);
             last_problem = problem;
         }
     }
@@ -148,6 +155,14 @@ impl Upkeep {
         let holds = &self.cluster.scope.hold_namespace;
         let config = desired(live.as_ref(), &self.address, holds, &keys.token, bundle.as_deref());
         self.tls.set_own(keys)?;
+        let trusted =
+            bundle.as_deref().or(bundles.first().map(|live| &*live.0)).unwrap_or_default();
+        let flaw = self.tls.flaw(&self.address.host(), trusted).err();
+        let flaw = flaw
+            .map(|flaw| format!("the apiserver cannot trust the webhook's certificate: {flaw}"));
+        self.cluster
+            .leadership
+            .report("certificate", flaw.map(|text| (Reason::BadCertificate, text)));
         // Each replica outside the cluster has a URL of its own, and the leader's is registered.
         if matches!(self.address, Address::Url(_)) && self.cluster.leadership.term().is_none() {
             return Ok(());

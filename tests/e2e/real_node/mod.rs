@@ -40,6 +40,23 @@ async fn the_scenarios_pass_and_helm_test_tells_a_sound_install_from_a_broken_on
 
         site.kube.delete(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap();
         site.helm("test", &logs).await.refused("WebhookDown");
+        host.helm("upgrade", &[]).await;
+
+        let replica = site.until_leader().await["metadata"]["name"].take();
+        let inside = async |args: &[&str]| {
+            let exec =
+                ["exec", "-n", "akash-services", replica.as_str().unwrap(), "--", "akash-ports"];
+            site.kubectl(&[&exec, args].concat(), "").await
+        };
+        let found = inside(&["check", "--patience=30"]).await;
+        assert!(found.success && !found.stderr.contains("forbidden"), "{found:?}");
+        let found = inside(&["pool", "32767"]).await;
+        assert!(found.stdout.contains("OWNER") && found.stderr.is_empty(), "{found:?}");
+
+        site.helm("upgrade", &["--reuse-values", "--set", "portRange=1-2"]).await.ok();
+        assert!(site.until_finding("ReplicaDown").await.contains("helm rollback"));
+        site.helm("uninstall", &["--wait"]).await.ok();
+        site.until_gone(&format!("{OWN_NAMESPACE}/pods/akash-port-operator-check")).await;
     })
     .await;
 }

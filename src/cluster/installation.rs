@@ -1,0 +1,142 @@
+//! The operator's own objects, as the checker sees them.
+
+use jiff::{SignedDuration, Timestamp};
+use k8s_openapi::api::{
+    admissionregistration::v1::{ValidatingAdmissionPolicy, ValidatingAdmissionPolicyBinding},
+    apps::v1::Deployment,
+    coordination::v1::Lease,
+    core::v1::{Pod, Service},
+};
+use kube::{
+    Api, ResourceExt,
+    api::{ListParams, Patch},
+};
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use super::{
+    Cluster, Error, MANAGER, call,
+    election::{self, Bulletin, holder},
+    write::patch_params,
+};
+use crate::{contract::reason::Reason, rules::check::Finding};
+
+/// An operator's Lease, in whichever namespace.
+pub struct Installation {
+    pub namespace: String,
+    pub bulletin: Bulletin,
+    pub has_leader: bool,
+    renewed: Option<Timestamp>,
+}
+
+/// The most recently renewed first.
+pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, Error> {
+    let ours = ListParams::default().fields(&format!("metadata.name={MANAGER}"));
+    let leases = call(Api::<Lease>::all(client.clone()).list(&ours)).await?;
+    let read = |lease: &Lease| {
+        let renewed = lease.spec.as_ref()?.renew_time.as_ref().map(|time| time.0);
+        // Twice the Lease's duration, as this machine's clock may differ.
+        let limit = SignedDuration::try_from(election::DURATION * 2).ok()?;
+        let recent =
+            renewed.is_some_and(|renewed| Timestamp::now().duration_since(renewed) < limit);
+        let has_leader = recent && holder(lease).is_some();
+        Some(Installation {
+            namespace: lease.namespace()?,
+            bulletin: Bulletin::of(lease)?,
+            has_leader,
+            renewed,
+        })
+    };
+    let mut found: Vec<_> = leases.iter().filter_map(read).collect();
+    found.sort_by_key(|installation| std::cmp::Reverse(installation.renewed));
+    Ok(found)
+}
+
+/// By a list, which is the one right that the checker has to most things.
+pub(super) async fn find<K>(api: Api<K>, name: &str) -> Result<Option<K>, Error>
+where
+    K: Clone + std::fmt::Debug + DeserializeOwned,
+{
+    let named = ListParams::default().fields(&format!("metadata.name={name}"));
+    Ok(call(api.list(&named)).await?.items.pop())
+}
+
+/// Why it does not serve, in Kubernetes' own word for it.
+fn trouble(pod: &Pod) -> Option<String> {
+    let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
+    let mut containers = status.container_statuses.iter().flatten();
+    let waiting = containers.find_map(|one| one.state.as_ref()?.waiting.as_ref()?.reason.clone());
+    let unmet = status
+        .conditions
+        .iter()
+        .flatten()
+        .find(|one| one.status == "False" && one.reason.is_some());
+    Some(format!("{}: {}", pod.name_any(), waiting.or(unmet?.reason.clone())?))
+}
+
+impl Cluster {
+    /// `None` if the operator runs outside the cluster.
+    pub(super) async fn deployment(&self, namespace: &str) -> Result<Option<Deployment>, Error> {
+        find(Api::namespaced(self.client.clone(), namespace), MANAGER).await
+    }
+
+    pub(super) async fn look_at_own_objects(
+        &self,
+        deployment: &Deployment,
+    ) -> Result<Vec<Finding>, Error> {
+        let (client, namespace) =
+            (|| self.client.clone(), deployment.namespace().unwrap_or_default());
+        let (services, webhook) =
+            (|| Api::<Service>::namespaced(client(), &namespace), format!("{MANAGER}-webhook"));
+        let present = [
+            ("Service", MANAGER, find(services(), MANAGER).await?.is_some()),
+            ("Service", &webhook, find(services(), &webhook).await?.is_some()),
+            (
+                "ValidatingAdmissionPolicy",
+                MANAGER,
+                find(Api::<ValidatingAdmissionPolicy>::all(client()), MANAGER).await?.is_some(),
+            ),
+            (
+                "ValidatingAdmissionPolicyBinding",
+                MANAGER,
+                find(Api::<ValidatingAdmissionPolicyBinding>::all(client()), MANAGER)
+                    .await?
+                    .is_some(),
+            ),
+        ];
+        let missing = present.iter().filter(|(.., is_there)| !is_there);
+        let mut findings = Vec::from_iter(missing.map(|(kind, name, _)| {
+            Finding::new(Reason::OwnObjectBroken, format!("the {kind} {name} is missing"))
+        }));
+
+        // With none available, other findings say more.
+        let status = deployment.status.clone().unwrap_or_default();
+        if status.available_replicas > Some(0) && status.unavailable_replicas > Some(0) {
+            let ours = ListParams::default().labels(&format!("app.kubernetes.io/name={MANAGER}"));
+            let pods = call(Api::<Pod>::namespaced(client(), &namespace).list(&ours)).await?;
+            let conditions = status.conditions.iter().flatten();
+            let refusal = conditions
+                .filter(|one| one.type_ == "ReplicaFailure")
+                .filter_map(|one| one.message.clone());
+            let why = Vec::from_iter(pods.iter().filter_map(trouble).chain(refusal)).join("; ");
+            findings.push(Finding::new(
+                Reason::ReplicaDown,
+                format!("a replica does not start, while others still serve ({why})"),
+            ));
+        }
+        Ok(findings)
+    }
+
+    /// helm leaves a test's pod behind at an uninstall. One that the Deployment owns goes with that.
+    pub async fn tie_to_deployment(&self, pod: &str) -> Result<(), Error> {
+        let namespace = self.client.default_namespace();
+        let Some(uid) = self.deployment(namespace).await?.and_then(|found| found.uid()) else {
+            return Ok(());
+        };
+        let owner =
+            json!({"apiVersion": "apps/v1", "kind": "Deployment", "name": MANAGER, "uid": uid});
+        let patch = Patch::Merge(json!({"metadata": {"ownerReferences": [owner]}}));
+        let pods = Api::<Pod>::namespaced(self.client.clone(), namespace);
+        call(pods.patch(pod, &patch_params(), &patch)).await.map(drop)
+    }
+}

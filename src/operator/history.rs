@@ -1,0 +1,126 @@
+//! The leader's task of writing down which lease had which ports.
+//!
+//! A record is made when a Service gives ports up. One that a crash has lost, or that nobody was
+//! there to make, is made from the lease's Released reservation, which stays for an hour.
+
+use std::{collections::HashSet, time::Duration};
+
+use jiff::Timestamp;
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    akash::id::LeaseName,
+    cluster::{Cluster, Error},
+    contract::{reason::Reason, resource::Phase},
+    rules::history::{Keeping, Page, Tenure},
+};
+
+/// Records are gathered for this long, so that a slow disk gets few writes.
+const PAUSE: Duration = Duration::from_secs(2);
+const PRUNING: Duration = Duration::from_hours(1);
+/// So many pages have the records of all the Released reservations that are kept.
+const RECENT_PAGES: usize = 10;
+/// While none can be written, the oldest beyond this number are dropped.
+const MOST_UNWRITTEN: usize = 5000;
+
+struct Scribe<'a> {
+    cluster: &'a Cluster,
+    keeping: Keeping,
+    /// `None` if it has to be read.
+    last: Option<Page>,
+    /// The leases that have a record, of those that are still known.
+    recorded: HashSet<LeaseName>,
+    unwritten: Vec<Tenure>,
+    prune_at: Instant,
+}
+
+impl Drop for Scribe<'_> {
+    fn drop(&mut self) {
+        self.cluster.edit(|world| world.ended = None);
+    }
+}
+
+/// Runs until it is dropped.
+pub async fn keep(cluster: &Cluster, keeping: Keeping) {
+    cluster.edit(|world| world.ended = (!keeping.time.is_zero()).then(Vec::new));
+    let (last, recorded, unwritten) = Default::default();
+    let mut scribe =
+        Scribe { cluster, keeping, last, recorded, unwritten, prune_at: Instant::now() };
+    let mut was_well = true;
+    loop {
+        let problem =
+            scribe.round().await.err().map(|error| format!("the history cannot be kept: {error}"));
+        if let Some(problem) = problem.as_ref().filter(|_| was_well) {
+            tracing::warn!("{problem}");
+        }
+        was_well = problem.is_none();
+        cluster.leadership.report("history", problem.map(|text| (Reason::OwnObjectBroken, text)));
+        sleep(PAUSE).await;
+    }
+}
+
+impl Scribe<'_> {
+    async fn round(&mut self) -> Result<(), Error> {
+        self.gather();
+        let mut last = match self.last.take() {
+            Some(last) => last,
+            None => self.read().await?,
+        };
+        while !self.unwritten.is_empty() {
+            let (mut page, count) = last.with(&self.unwritten, Timestamp::now());
+            if page.version.is_none() {
+                self.prune_at = Instant::now();
+            }
+            self.cluster.write_page(&mut page).await?;
+            self.unwritten.drain(..count);
+            last = page;
+        }
+        self.last = Some(last);
+        if self.prune_at <= Instant::now() {
+            for number in self.keeping.surplus(&self.cluster.pages().await?, Timestamp::now()) {
+                self.cluster.delete_page(number).await?;
+                self.last.take_if(|last| last.number == number);
+            }
+            self.prune_at = Instant::now() + PRUNING;
+        }
+        Ok(())
+    }
+
+    fn gather(&mut self) {
+        self.cluster.edit(|world| {
+            let Some(ended) = world.ended.as_mut().map(std::mem::take) else { return };
+            self.recorded.extend(ended.iter().map(|one| one.bid.lease_name()));
+            self.unwritten.extend(ended);
+            for closed in world.in_phase(Phase::Released).filter(|found| found.status.manifest_seen)
+            {
+                if self.recorded.insert(closed.lease) {
+                    self.unwritten.extend(Tenure::recalled(closed));
+                }
+            }
+            // A lease that goes on will need another record.
+            self.recorded.retain(|name| {
+                let state = world.state(*name);
+                state.reservation().is_some()
+                    && !(state.is_deployed() && !state.services.is_empty())
+            });
+        });
+        self.unwritten.drain(..self.unwritten.len().saturating_sub(MOST_UNWRITTEN));
+    }
+
+    /// Returns the last page, and drops the unwritten records that the recent ones make needless.
+    async fn read(&mut self) -> Result<Page, Error> {
+        let (pages, mut last) = (self.cluster.pages().await?, Page::default());
+        for (number, _) in pages.iter().skip(pages.len().saturating_sub(RECENT_PAGES)) {
+            last = self.cluster.page(*number).await?;
+            for old in last.records() {
+                let is_covered = |new: &Tenure| {
+                    new.approximate
+                        && new.bid == old.bid
+                        && new.ports.iter().any(|port| old.ports.contains(port))
+                };
+                self.unwritten.retain(|new| *new != old && !is_covered(new));
+            }
+        }
+        Ok(last)
+    }
+}
