@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::{
     Cluster, Error, MANAGER, call, call_within,
     election::Bulletin,
-    installation::{Installation, find},
+    installation::{Installation, find, is_running},
     installations,
 };
 use crate::{
@@ -96,7 +96,7 @@ impl Cluster {
             );
         }
         self.look_at_world(all.first().map(|found| &found.bulletin), installed, &mut look);
-        self.look_for_manifests(&mut look).await;
+        self.look_for_manifests(&mut look).await?;
         Ok(look)
     }
 
@@ -123,19 +123,30 @@ impl Cluster {
         look.notes.extend(found.notes);
     }
 
-    /// If they are all in another namespace, one finding says that.
-    async fn look_for_manifests(&self, look: &mut Look) {
-        let is_missing = |found: &Finding| found.reason == Reason::ManifestMissing;
-        if !look.findings.iter().any(is_missing) || self.world().manifests.values().next().is_some()
-        {
-            return;
+    /// If the operator looks in the wrong namespace, one finding says that.
+    async fn look_for_manifests(&self, look: &mut Look) -> Result<(), Error> {
+        let ours = &self.scope.manifest_namespace;
+        if self.world().manifests.values().next().is_some() {
+            return Ok(());
         }
-        let any = call(self.api::<Manifest>(None).list(&ListParams::default().limit(1))).await;
-        if let Some(manifest) = any.iter().flatten().next() {
-            let (theirs, ours) = (manifest.namespace(), &self.scope.manifest_namespace);
-            look.findings.retain(|found| !is_missing(found));
-            look.find(Reason::ManifestMissing, format!("the operator looks for Manifests in the namespace {ours}, and they are in {theirs}"));
-        }
+        // Without its CRD, the provider is yet to be installed.
+        let Ok(any) = call(self.api::<Manifest>(None).list(&ListParams::default().limit(1))).await
+        else {
+            return Ok(());
+        };
+        let why = match any.iter().next().map(|manifest| manifest.namespace()) {
+            Some(theirs) if theirs != ours => format!("and they are in {theirs}"),
+            None if find(Api::<Namespace>::all(self.client.clone()), ours).await?.is_none() => {
+                "which does not exist".into()
+            }
+            _ => return Ok(()),
+        };
+        look.findings.retain(|found| found.reason != Reason::ManifestMissing);
+        look.find(
+            Reason::ManifestMissing,
+            format!("the operator looks for Manifests in the namespace {ours}, {why}"),
+        );
+        Ok(())
     }
 
     async fn look_at_operator(&self, all: &[Installation], look: &mut Look) -> Result<(), Error> {
@@ -150,17 +161,23 @@ impl Cluster {
                 format!("an operator leads in each of the namespaces {}", leaders.join(", ")),
             ),
         }
+        look.setup.runs = !leaders.is_empty();
+        if let Some(deployment) = look.if_allowed(self.deployment().await)? {
+            look.setup.by_helm = deployment.annotations().contains_key("meta.helm.sh/release-name");
+            look.setup.runs |=
+                look.if_allowed(self.replicas(&deployment).await)?.iter().any(is_running);
+            let own = look.if_allowed(self.look_at_own_objects(&deployment).await)?;
+            look.findings.extend(own);
+            if let Some(name) = look.if_allowed(self.missing_secret(&deployment).await)? {
+                look.find(
+                    Reason::BadCertificate,
+                    format!("the Secret {name} is missing, so no new replica can start"),
+                );
+            }
+        }
         let Some(Installation { namespace, bulletin, has_leader, .. }) = all.first() else {
             return Ok(());
         };
-        look.setup.runs = *has_leader;
-        if let Some(deployment) = look.if_allowed(self.deployment(namespace).await)? {
-            look.setup.by_helm = deployment.annotations().contains_key("meta.helm.sh/release-name");
-            look.setup.runs |=
-                deployment.status.as_ref().is_some_and(|status| status.ready_replicas > Some(0));
-            let own = look.if_allowed(self.look_at_own_objects(&deployment).await)?;
-            look.findings.extend(own);
-        }
         let said = bulletin.problems.values().filter(|_| *has_leader);
         let said = said.map(|(reason, text)| {
             Finding::new(Reason::parse(reason).unwrap_or(Reason::OwnObjectBroken), text.clone())

@@ -5,7 +5,7 @@ use k8s_openapi::api::{
     admissionregistration::v1::{ValidatingAdmissionPolicy, ValidatingAdmissionPolicyBinding},
     apps::v1::Deployment,
     coordination::v1::Lease,
-    core::v1::{Pod, Service},
+    core::v1::{Pod, Secret, Service},
 };
 use kube::{
     Api, ResourceExt,
@@ -61,6 +61,12 @@ where
     Ok(call(api.list(&named)).await?.items.pop())
 }
 
+pub(super) fn is_running(pod: &Pod) -> bool {
+    let mut containers =
+        pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten());
+    containers.any(|one| one.state.as_ref().is_some_and(|state| state.running.is_some()))
+}
+
 /// Why it does not serve, in Kubernetes' own word for it.
 fn trouble(pod: &Pod) -> Option<String> {
     let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
@@ -76,8 +82,33 @@ fn trouble(pod: &Pod) -> Option<String> {
 
 impl Cluster {
     /// `None` if the operator runs outside the cluster.
-    pub(super) async fn deployment(&self, namespace: &str) -> Result<Option<Deployment>, Error> {
-        find(Api::namespaced(self.client.clone(), namespace), MANAGER).await
+    pub(super) async fn deployment(&self) -> Result<Option<Deployment>, Error> {
+        find(Api::all(self.client.clone()), MANAGER).await
+    }
+
+    pub(super) async fn replicas(&self, deployment: &Deployment) -> Result<Vec<Pod>, Error> {
+        let api = Api::namespaced(self.client.clone(), &deployment.namespace().unwrap_or_default());
+        let ours = ListParams::default().labels(&format!("app.kubernetes.io/name={MANAGER}"));
+        Ok(call(api.list(&ours)).await?.items)
+    }
+
+    /// The kubelet keeps a deleted Secret's files, and the next pod then cannot start.
+    pub(super) async fn missing_secret(
+        &self,
+        deployment: &Deployment,
+    ) -> Result<Option<String>, Error> {
+        let pod = deployment.spec.as_ref().and_then(|spec| spec.template.spec.as_ref());
+        let mut volumes = pod.into_iter().flat_map(|pod| pod.volumes.iter().flatten());
+        let Some(name) = volumes.find_map(|volume| volume.secret.as_ref()?.secret_name.clone())
+        else {
+            return Ok(None);
+        };
+        let api = Api::<Secret>::namespaced(
+            self.client.clone(),
+            &deployment.namespace().unwrap_or_default(),
+        );
+        let named = ListParams::default().fields(&format!("metadata.name={name}"));
+        Ok(call(api.list_metadata(&named)).await?.items.is_empty().then_some(name))
     }
 
     pub(super) async fn look_at_own_objects(
@@ -112,8 +143,7 @@ impl Cluster {
         // With none available, other findings say more.
         let status = deployment.status.clone().unwrap_or_default();
         if status.available_replicas > Some(0) && status.unavailable_replicas > Some(0) {
-            let ours = ListParams::default().labels(&format!("app.kubernetes.io/name={MANAGER}"));
-            let pods = call(Api::<Pod>::namespaced(client(), &namespace).list(&ours)).await?;
+            let pods = self.replicas(deployment).await?;
             let conditions = status.conditions.iter().flatten();
             let refusal = conditions
                 .filter(|one| one.type_ == "ReplicaFailure")
@@ -130,7 +160,7 @@ impl Cluster {
     /// helm leaves a test's pod behind at an uninstall. One that the Deployment owns goes with that.
     pub async fn tie_to_deployment(&self, pod: &str) -> Result<(), Error> {
         let namespace = self.client.default_namespace();
-        let Some(uid) = self.deployment(namespace).await?.and_then(|found| found.uid()) else {
+        let Some(uid) = self.deployment().await?.and_then(|found| found.uid()) else {
             return Ok(());
         };
         let owner =

@@ -1,6 +1,9 @@
 //! How each kind of object becomes a fact, and where in a lease that fact belongs.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use k8s_openapi::api::core::v1 as core;
 use kube::api::{ApiResource, GroupVersionKind};
@@ -202,13 +205,25 @@ impl View for Service {
             };
         let created = object.created();
         let same = old.filter(|old| old.created == created && old.ports == ports);
+        let touched = object.touched.unwrap_or(created).max(created);
+        let numbered = match old.filter(|old| old.created == created) {
+            Some(old)
+                if old.node_ports()
+                    == BTreeSet::from_iter(spec.node_ports()).into_iter().collect::<Vec<_>>() =>
+            {
+                old.numbered
+            }
+            Some(_) => touched,
+            None => created,
+        };
         State::Present(Arc::new(Self {
             namespace: object.namespace().to_owned(),
             name: object.name().to_owned(),
             version: object.version(),
             created,
             // A restore brings back the times of the writes before it.
-            changed: same.map_or(object.touched.unwrap_or(created).max(created), |old| old.changed),
+            changed: same.map_or(touched, |old| old.changed),
+            numbered,
             deleting: object.is_deleting(),
             manifest_version: manifest_version(object),
             intent,

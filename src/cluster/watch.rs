@@ -126,14 +126,13 @@ impl Cluster {
     async fn follow<V: View>(&self, listed: impl Fn(), broke: impl Fn()) {
         let (kind, mut pauses, mut last_problem) = (V::resource().kind, RETRIES.build(), None);
         let part = format!("watch {kind} {}", V::selector().unwrap_or_default());
+        let listed = || {
+            self.leadership.report(&part, None);
+            listed();
+        };
         loop {
             let began = Instant::now();
-            let error = self
-                .follow_once::<V>(|| {
-                    self.leadership.report(&part, None);
-                    listed();
-                })
-                .await;
+            let error = self.follow_once::<V>(listed).await;
             if began.elapsed() > SILENCE {
                 (pauses, last_problem) = (RETRIES.build(), None);
             }
@@ -219,7 +218,12 @@ impl Cluster {
                     Vec::from_iter(store.watched(&object.key(), object.version(), State::Absent))
                 }
             };
+            let known = world.ended.as_ref().map_or(0, Vec::len);
             changes.into_iter().for_each(|change| V::index(world, change));
+            // A list does not say when a Service went.
+            for tenure in world.ended.iter_mut().flatten().skip(known) {
+                tenure.approximate = matches!(event, Event::InitDone);
+            }
         });
     }
 }

@@ -200,6 +200,7 @@ impl Status {
             READY,
             PROMISE_BROKEN,
             SERVICE_DIFFERS,
+            OTHER_PORTS,
             PORTS_PENDING,
             VARIABLES_MISSING,
             NAMESPACE_MISSING,
@@ -268,6 +269,7 @@ pub const MANIFEST_AWAITED: &str = "ManifestAwaited";
 pub const NAMESPACE_MISSING: &str = "NamespaceMissing";
 pub const PAIR_REFUSED: &str = "PairRefused";
 pub const SERVICE_DIFFERS: &str = "ServiceDiffers";
+pub const OTHER_PORTS: &str = "OtherPorts";
 pub const PASSTHROUGH_REFUSED: &str = "PassthroughRefused";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 

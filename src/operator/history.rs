@@ -9,10 +9,12 @@ use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    akash::id::LeaseName,
     cluster::{Cluster, Error},
     contract::{reason::Reason, resource::Phase},
-    rules::history::{Keeping, Page, Tenure},
+    rules::{
+        history::{Keeping, Page, RELEASE, Tenure},
+        time::later,
+    },
 };
 
 /// Records are gathered for this long, so that a slow disk gets few writes.
@@ -28,8 +30,10 @@ struct Scribe<'a> {
     keeping: Keeping,
     /// `None` if it has to be read.
     last: Option<Page>,
-    /// The leases that have a record, of those that are still known.
-    recorded: HashSet<LeaseName>,
+    /// The versions of the Released reservations that have been looked at.
+    recalled: HashSet<u64>,
+    /// The latest records, whose reservations may have yet to be released.
+    recent: Vec<Tenure>,
     unwritten: Vec<Tenure>,
     prune_at: Instant,
 }
@@ -43,9 +47,9 @@ impl Drop for Scribe<'_> {
 /// Runs until it is dropped.
 pub async fn keep(cluster: &Cluster, keeping: Keeping) {
     cluster.edit(|world| world.ended = (!keeping.time.is_zero()).then(Vec::new));
-    let (last, recorded, unwritten) = Default::default();
+    let (last, recalled, recent, unwritten) = Default::default();
     let mut scribe =
-        Scribe { cluster, keeping, last, recorded, unwritten, prune_at: Instant::now() };
+        Scribe { cluster, keeping, last, recalled, recent, unwritten, prune_at: Instant::now() };
     let mut was_well = true;
     loop {
         let problem =
@@ -89,20 +93,17 @@ impl Scribe<'_> {
     fn gather(&mut self) {
         self.cluster.edit(|world| {
             let Some(ended) = world.ended.as_mut().map(std::mem::take) else { return };
-            self.recorded.extend(ended.iter().map(|one| one.bid.lease_name()));
+            self.recent
+                .retain(|one| one.until.is_some_and(|until| world.now < later(until, RELEASE)));
+            self.recent.extend(ended.iter().cloned());
             self.unwritten.extend(ended);
-            for closed in world.in_phase(Phase::Released).filter(|found| found.status.manifest_seen)
-            {
-                if self.recorded.insert(closed.lease) {
-                    self.unwritten.extend(Tenure::recalled(closed));
-                }
+            let closed = || world.in_phase(Phase::Released);
+            let new = closed().filter(|found| !self.recalled.contains(&found.version));
+            for mut record in new.filter_map(|found| Tenure::recalled(found)) {
+                self.recent.iter().for_each(|seen| record.defer_to(seen));
+                self.unwritten.extend((!record.ports.is_empty()).then_some(record));
             }
-            // A lease that goes on will need another record.
-            self.recorded.retain(|name| {
-                let state = world.state(*name);
-                state.reservation().is_some()
-                    && !(state.is_deployed() && !state.services.is_empty())
-            });
+            self.recalled = closed().map(|found| found.version).collect();
         });
         self.unwritten.drain(..self.unwritten.len().saturating_sub(MOST_UNWRITTEN));
     }
@@ -113,12 +114,10 @@ impl Scribe<'_> {
         for (number, _) in pages.iter().skip(pages.len().saturating_sub(RECENT_PAGES)) {
             last = self.cluster.page(*number).await?;
             for old in last.records() {
-                let is_covered = |new: &Tenure| {
-                    new.approximate
-                        && new.bid == old.bid
-                        && new.ports.iter().any(|port| old.ports.contains(port))
-                };
-                self.unwritten.retain(|new| *new != old && !is_covered(new));
+                self.unwritten.retain_mut(|new| {
+                    new.defer_to(&old);
+                    *new != old && !new.ports.is_empty()
+                });
             }
         }
         Ok(last)

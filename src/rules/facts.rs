@@ -90,6 +90,8 @@ pub struct Service {
     pub created: Timestamp,
     /// When its ports last changed, as nearly as can be told.
     pub changed: Timestamp,
+    /// When this replica saw its NodePorts change, or else when it was made.
+    pub numbered: Timestamp,
     pub deleting: bool,
     pub role: Role,
     pub ports: Vec<ServicePort>,

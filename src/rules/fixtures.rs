@@ -61,6 +61,7 @@ pub fn service(name: &str, role: Role, ports: impl Iterator<Item = (u16, u16, u1
         version: 1,
         created: at(0),
         changed: at(0),
+        numbered: at(0),
         deleting: false,
         role,
         ports: ports.map(port).collect(),

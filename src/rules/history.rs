@@ -14,6 +14,9 @@ pub const PAGE_BYTES: usize = 32 << 10;
 /// A page goes when its last record is too old, so it takes none for longer than this.
 const PAGE_TIME: SignedDuration = SignedDuration::from_hours(24);
 
+/// How long after its Services have gone a reservation is released, at the most.
+pub const RELEASE: SignedDuration = SignedDuration::from_mins(1);
+
 /// One record. Every later release must be able to read it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -29,16 +32,17 @@ pub struct Tenure {
 }
 
 impl Tenure {
-    /// Of the ports of a lease's Service, but for those that its `successor` keeps.
+    /// Of the ports of a lease's Service, unless its `successor` has just the same.
     pub fn of(service: &Service, state: &BidState, successor: Option<&Service>) -> Option<Self> {
         let reserved = state.reservation().map(|found| &found.spec.bid);
         let bid = reserved.or(state.content().map(|(bid, _)| bid))?;
-        let mut ports = service.node_ports();
-        ports.retain(|port| successor.is_none_or(|next| !next.has(*port)));
-        (matches!(service.role, Role::Lease { .. }) && !ports.is_empty()).then(|| Self {
+        let ports = service.node_ports();
+        let goes_on = successor
+            .is_some_and(|next| next.created == service.created && next.node_ports() == ports);
+        (matches!(service.role, Role::Lease { .. }) && !goes_on).then(|| Self {
             bid: bid.clone(),
             ports,
-            from: service.created,
+            from: service.numbered,
             until: None,
             approximate: false,
         })
@@ -57,6 +61,14 @@ impl Tenure {
         })
     }
 
+    /// Takes the ports whose end `other` knows at least as well out of an approximate record.
+    pub fn defer_to(&mut self, other: &Self) {
+        let end = |one: &Self| one.until.unwrap_or(Timestamp::MAX);
+        if self.approximate && self.bid == other.bid && end(self) <= later(end(other), RELEASE) {
+            self.ports.retain(|port| !other.ports.contains(port));
+        }
+    }
+
     /// Times count in whole seconds, as they are shown.
     pub fn covers(&self, time: Timestamp) -> bool {
         self.from.as_second() <= time.as_second()
@@ -66,12 +78,20 @@ impl Tenure {
 
 /// Those of one port, the oldest first.
 pub fn of_port(port: u16, mut all: Vec<Tenure>) -> Vec<Tenure> {
-    all.retain(|one| one.ports.contains(&port));
-    let seen = Vec::from_iter(all.iter().filter(|one| !one.approximate).map(|one| one.bid.clone()));
-    all.retain(|one| !one.approximate || !seen.contains(&one.bid));
+    let seen = Vec::from_iter(all.iter().filter(|one| !one.approximate).cloned());
+    all.retain_mut(|one| {
+        seen.iter().for_each(|other| one.defer_to(other));
+        one.ports.contains(&port)
+    });
     all.sort_by_key(|one| one.until.unwrap_or(Timestamp::MAX));
-    all.dedup();
-    // A Service can be older than its hold on a port, which only one has at a time.
+    all.dedup_by(|next, last| {
+        let joins = next.bid == last.bid && last.until.is_none_or(|until| next.from <= until);
+        if joins {
+            *last = Tenure { from: last.from.min(next.from), ..next.clone() };
+        }
+        joins
+    });
+    // A Service can be older than its use of a port, which only one has at a time.
     let mut free_from = Timestamp::MIN;
     for one in &mut all {
         one.from = one.from.max(free_from);
@@ -159,6 +179,9 @@ mod tests {
         ];
         assert_eq!(of_port(1, all.clone()), expected);
         assert_eq!(of_port(2, all), []);
+        let joined = |second| of_port(1, vec![tenure(1, 0, 10, false), second]);
+        assert_eq!(joined(tenure(1, 10, 20, false)), [tenure(1, 0, 20, false)]);
+        assert_eq!(joined(tenure(1, 0, 9999, true)), [tenure(1, 0, 9999, true)]);
     }
 
     #[test]

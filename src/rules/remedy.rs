@@ -6,7 +6,7 @@ use crate::contract::reason::Reason::{self, *};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
     pub by_helm: bool,
-    /// Some replica leads, answers, or is ready.
+    /// Some replica leads, answers, or has a running container.
     pub runs: bool,
 }
 
@@ -25,7 +25,7 @@ pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
         PortPromisedTwice | PortNotHeld | StrayHold | WrongPort | LeaseWithoutReservation | Overdue | NoLeader if !runs => {
             "Start the operator, or find out from its pods' logs why it has stopped.".into()
         }
-        NoLeader => "Look at the operator's log: it runs, and cannot renew its Lease.".into(),
+        NoLeader => format!("It runs, and its log says why it cannot lead. {again} if it lacks a right."),
         WrongProvider => format!("Set {} to the address that the leases name.", setting("provider", "provider")),
         ManifestMissing => format!(
             "Set {} to the namespace of the provider's Manifests. If that is right, the provider has lost this lease: close it, and delete its namespace.",

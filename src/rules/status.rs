@@ -16,8 +16,9 @@ use super::{
 use crate::contract::{
     reason::Reason,
     resource::{
-        MANIFEST_AWAITED, NAMESPACE_MISSING, PAIR_REFUSED, PASSTHROUGH_REFUSED, PORTS_PENDING,
-        PREEMPTED, PROMISE_BROKEN, Phase, READY, SERVICE_DIFFERS, VARIABLES_MISSING,
+        MANIFEST_AWAITED, NAMESPACE_MISSING, OTHER_PORTS, PAIR_REFUSED, PASSTHROUGH_REFUSED,
+        PORTS_PENDING, PREEMPTED, PROMISE_BROKEN, Phase, READY, SERVICE_DIFFERS, VARIABLES_MISSING,
+        list,
     },
 };
 
@@ -146,6 +147,11 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     report.warn_while(is_so, VARIABLES_MISSING, Reason::PodWithoutVariables, &message);
     let message = "A Service runs on other ports than those promised, until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
+    let mut unmet = reservation.spec.ports.clone();
+    unmet.retain(|port| goal.slots.iter().all(|slot| slot.port != *port));
+    let message =
+        format!("The lease was deployed without {}, which the reservation names.", list(&unmet));
+    report.warn_while(!unmet.is_empty(), OTHER_PORTS, Reason::PortInTheWay, &message);
     let differs = differences(at.state, at.policy).filter(|found| found.due <= at.now);
     let message = differs.map(|found| found.text).unwrap_or_default();
     report.warn_while(!message.is_empty(), SERVICE_DIFFERS, Reason::ServiceDiffers, &message);

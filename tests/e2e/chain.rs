@@ -464,6 +464,7 @@ async fn one_bid_that_the_node_always_refuses_keeps_nothing_else_back() {
     node.bid(&Bid::new(8), 1);
     site.until_reason(&Bid::new(8), "Reserved").await;
     operator.until_caught_up(&node).await;
+    assert!(site.until_finding("ChainUnavailable").await.contains("1 of the"));
     node.suffer(Ailment::None);
     site.until_reason(&Bid::new(7), "Reserved").await;
     site.check().await;

@@ -422,5 +422,10 @@ async fn bad_values_are_refused_and_every_option_installs() {
     for line in operator.process.log().lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string(), "{line}");
     }
+    assert!(site.until_finding("BadCertificate").await.contains("the Secret mine is missing"));
+    site.kube
+        .post(&format!("{OWN_NAMESPACE}/secrets"), &json!({"metadata": {"name": "mine"}}))
+        .await
+        .unwrap();
     site.check().await;
 }

@@ -225,3 +225,10 @@ async fn the_cli_goes_through_the_proxy_that_kubectl_would() {
         assert!(run(command, b"").await.ok().contains("free"));
     }
 }
+
+#[tokio::test]
+async fn a_mistyped_manifest_namespace_is_found_before_the_first_lease() {
+    let site = Site::start(CLUSTER).await;
+    let _operator = site.operator(OURS).args(&["--manifest-namespace=leases"]).start(&site).await;
+    assert!(site.until_finding("ManifestMissing").await.contains("leases, which does not exist"));
+}

@@ -40,6 +40,7 @@ async fn a_hundred_leases_get_their_ports_beside_two_busy_neighbours() {
             site.decide(&bid, "Closed").await;
             site.until(&bid.reservation_path(), |found| found["status"]["phase"] == "Released")
                 .await;
+            site.kube.delete(&bid.namespace_path()).await.unwrap();
         }
     };
     tokio::select! { () = leases => {}, () = neighbour("left-") => {}, () = neighbour("right-") => {} }
@@ -184,5 +185,8 @@ async fn no_port_is_written_from_a_range_that_the_cluster_no_longer_has() {
     site.until_webhook_answers().await;
     assert_eq!(site.fill_range().await.len(), 9);
     assert_eq!(site.provider.deploy(&bid, &apps).await.unwrap().ports(), [30009]);
+    site.until_finding("RangeOutsideCluster").await;
+    operator.stop().await;
+    let _operator = site.operator("30000-30009").with_webhooks().start(&site).await;
     site.check().await;
 }

@@ -153,8 +153,12 @@ async fn a_reservation_that_names_its_ports_gets_all_or_says_which_is_in_the_way
     })
     .await;
     site.decide(&other, "Closed").await;
-    site.decide(&outside, "Closed").await;
     assert_eq!(ports(&site.until_reason(&exact, "Reserved").await), [30003, 30001]);
     assert_eq!(site.provider.deploy(&exact, &bew_and_web()).await.unwrap().ports(), [30003, 30001]);
+
+    site.provider.deploy(&outside, &spread(1, 1)).await.unwrap();
+    site.until(&outside.reservation_path(), |found| found["status"]["problem"] == "OtherPorts")
+        .await;
+    site.kube.delete(&outside.reservation_path()).await.unwrap();
     site.check().await;
 }

@@ -52,6 +52,10 @@ rules:
 # The pod makes the Deployment its owner, so that it goes at an uninstall.
 rules:
   - {apiGroups: [""], resources: [pods], resourceNames: [{{ $name }}], verbs: [patch, delete]}
+  {{- with $.Values.tls.existingSecret }}
+  # For `akash-ports check`, to see that it is there.
+  - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [list]}
+  {{- end }}
 {{- else }}
 rules:
   - {apiGroups: [akash.network], resources: [portreservations, manifests], verbs: [list]}

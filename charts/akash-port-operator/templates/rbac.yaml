@@ -85,6 +85,10 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
+  {{- with $.Values.tls.existingSecret }}
+  # For `akash-ports check`, to see that it is there.
+  - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [list]}
+  {{- end }}
   {{- else if eq $role "holds" }}
   # To ask about ports, and to delete the holds of releases before 0.3.0.
   - apiGroups: [""]

@@ -54,6 +54,10 @@ impl Agenda {
         count >= SET_ASIDE_AFTER
     }
 
+    pub fn count_set_aside(&self) -> usize {
+        self.failures.values().filter(|count| **count >= SET_ASIDE_AFTER).count()
+    }
+
     pub fn forgive(&mut self, name: LeaseName) {
         self.failures.remove(&name);
     }

@@ -13,7 +13,10 @@ use super::{ChainSync, Error, agenda::Agenda};
 use crate::{
     akash::{id::OrderId, market::Height},
     chain::{self, Tip, duration_of},
-    contract::resource::{NAMESPACE_MISSING, Outcome, Phase},
+    contract::{
+        reason::Reason,
+        resource::{NAMESPACE_MISSING, Outcome, Phase},
+    },
     rules::{consequence::concerns_us, facts::Reservation, progress::Progress},
 };
 
@@ -85,6 +88,11 @@ impl ChainSync {
         self.add_unverified(walk);
         let settled = self.work_off(walk, deadline).await;
 
+        let count = walk.agenda.count_set_aside();
+        let text = format!("{count} of the provider's bids cannot be followed; the log names them");
+        self.cluster
+            .leadership
+            .report("bids", (count > 0).then_some((Reason::ChainUnavailable, text)));
         let is_done = walk.agenda.is_empty();
         if let Some(cursor) =
             walk.cursor.filter(|cursor| is_done && walked.is_ok() && *cursor <= tip.height)

@@ -62,9 +62,6 @@ pub fn desired(
         Address::Service { .. } if !by_service => {
             bail!("it is missing: install or upgrade the chart again")
         }
-        Address::Service { .. } if config.webhooks.iter().flatten().count() < 2 => {
-            bail!("it lacks one of its two webhooks: upgrade the chart again")
-        }
         Address::Service { .. } => {}
     }
     for client in config.webhooks.iter_mut().flatten().map(|hook| &mut hook.client_config) {

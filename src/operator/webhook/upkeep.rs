@@ -136,6 +136,11 @@ impl Upkeep {
         let hooks = || live.iter().flat_map(|config| config.webhooks.iter().flatten());
         let bundles: Vec<_> =
             hooks().map(|hook| hook.client_config.ca_bundle.clone().unwrap_or_default()).collect();
+        let lacking =
+            format!("the MutatingWebhookConfiguration {MANAGER} lacks one of its two webhooks");
+        self.cluster
+            .leadership
+            .report("webhooks", (bundles.len() == 1).then_some((Reason::OwnObjectBroken, lacking)));
         let trusts = |authority: &str| {
             self.files.is_some()
                 || bundles
