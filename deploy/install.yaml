@@ -590,14 +590,16 @@ spec:
             - --drain-delay=5s
             - --log-format=text
             - --api-auth=none
-            - --history-days=30
-            - --history-megabytes=8
           env:
             - name: AKASH_PORTS_POD_IP
               valueFrom:
                 fieldRef: {fieldPath: status.podIP}
             - name: RUST_LOG
               value: info
+            - name: AKASH_PORTS_HISTORY_DAYS
+              value: "30"
+            - name: AKASH_PORTS_HISTORY_MEGABYTES
+              value: "8"
           ports:
             - {name: api, containerPort: 8080}
             - {name: admin, containerPort: 9090}

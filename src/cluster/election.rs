@@ -158,7 +158,8 @@ impl<'a> Elector<'a> {
 
     /// Runs for ever. Unless it `stands`, it only keeps track of who leads.
     pub async fn run(&mut self, stands: bool) {
-        let mut changes = pin!(changes_of(self.api.clone(), MANAGER));
+        let mut changes =
+            pin!(changes_of(self.api.clone(), MANAGER).filter_map(std::future::ready));
         let mut not_before = Instant::now();
         loop {
             let wait = match self.holder() {
@@ -171,7 +172,7 @@ impl<'a> Elector<'a> {
             let due = not_before.max(self.since + wait);
             tokio::select! {
                 // A deleted Lease may still have a leader, who will make it again.
-                Some(Some(lease)) = changes.next() => if version(&lease) > self.seen.as_ref().map_or(0, version) {
+                Some(lease) = changes.next() => if version(&lease) > self.seen.as_ref().map_or(0, version) {
                     self.observe(Some(lease));
                 },
                 () = tokio::time::sleep_until(due.into()), if stands => {

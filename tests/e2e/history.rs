@@ -62,9 +62,7 @@ async fn the_leases_that_had_a_port_outlast_their_reservations_and_a_restart() {
     site.akash_ports(&["pool", "30118", "--at", "14:05"]).await.refused("its offset");
 
     operator.stop().await;
-    let mut forgetful = launch.clone();
-    forgetful.args.iter_mut().for_each(|arg| *arg = arg.replace("days=30", "days=0"));
-    let _operator = forgetful.start(&site).await;
+    let _operator = launch.env("AKASH_PORTS_HISTORY_DAYS", "0").start(&site).await;
     site.until(PAGES, |pages| items(&pages["items"]).is_empty()).await;
     site.check().await;
 }

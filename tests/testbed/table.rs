@@ -31,12 +31,21 @@ impl Plane {
         self.etcd("deleterange", json!({"key": base64(key)})).await;
     }
 
+    /// In pages, as etcd's gateway takes no reply of over 4 MB.
     pub async fn contents(&self) -> Contents {
-        let all = json!({"key": base64("/registry/"), "range_end": base64("/registry0")});
-        let entry = |entry: &Value| {
-            (String::from_utf8(bytes(&entry["key"])).unwrap(), bytes(&entry["value"]))
-        };
-        items(&self.etcd("range", all).await["kvs"]).iter().map(entry).collect()
+        let (mut all, mut from) = (Contents::new(), "/registry/".to_owned());
+        loop {
+            let range =
+                json!({"key": base64(&from), "range_end": base64("/registry0"), "limit": 100});
+            let page = self.etcd("range", range).await;
+            for entry in items(&page["kvs"]) {
+                from = String::from_utf8(bytes(&entry["key"])).unwrap();
+                all.insert(from.clone(), bytes(&entry["value"]));
+            }
+            if page["more"] != true {
+                return all;
+            }
+        }
     }
 
     /// Changes the table behind the apiserver's back, while nothing else writes to it.

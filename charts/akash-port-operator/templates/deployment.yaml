@@ -35,9 +35,6 @@ spec:
             - --drain-delay=5s
             - --log-format={{ .Values.log.format }}
             - --api-auth={{ .Values.api.auth }}
-            {{- range $setting, $number := .Values.history }}
-            - --history-{{ $setting }}={{ $number }}
-            {{- end }}
             {{- with .Values.publicHost }}
             - {{ print "--public-host=" . | quote }}
             {{- end }}
@@ -69,6 +66,11 @@ spec:
                 fieldRef: {fieldPath: status.podIP}
             - name: RUST_LOG
               value: {{ .Values.log.level }}
+            {{- /* Not as flags, which the image of an earlier release would refuse. */}}
+            {{- range $setting, $number := .Values.history }}
+            - name: AKASH_PORTS_HISTORY_{{ upper $setting }}
+              value: {{ quote $number }}
+            {{- end }}
             {{- if .Values.nodeSecret }}
             - name: AKASH_PORTS_NODE
               valueFrom:

@@ -51,7 +51,7 @@ async fn the_scenarios_pass_and_helm_test_tells_a_sound_install_from_a_broken_on
         let found = inside(&["check", "--patience=30"]).await;
         assert!(found.success && !found.stderr.contains("forbidden"), "{found:?}");
         let found = inside(&["pool", "32767"]).await;
-        assert!(found.stdout.contains("OWNER") && found.stderr.is_empty(), "{found:?}");
+        assert!(found.stdout.starts_with("Port 32767 is") && found.stderr.is_empty(), "{found:?}");
 
         site.helm("upgrade", &["--reuse-values", "--set", "portRange=1-2"]).await.ok();
         assert!(site.until_finding("ReplicaDown").await.contains("helm rollback"));

@@ -16,10 +16,12 @@ use std::{
     cell::{Cell, OnceCell, RefCell},
     collections::{BTreeMap, HashMap, HashSet},
     ops::RangeInclusive,
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
 use futures::{FutureExt, StreamExt, future::try_join_all, stream};
+use tokio::sync::Semaphore;
 
 use crate::testbed::*;
 
@@ -333,7 +335,12 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     soak
 }
 
+/// A soak keeps a core busy, which other tests do not.
+static CORES: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().unwrap().get()));
+
 async fn passes(mode: Mode) {
+    let _core = CORES.acquire().await;
     let short = if mode == Mode::Bursts { 150 } else { 75 };
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
     assert_eq!(soak.failures(), [0; 8], "{FORBIDDEN:?}");
