@@ -16,7 +16,6 @@ use std::{
     cell::{Cell, OnceCell, RefCell},
     collections::{BTreeMap, HashMap, HashSet},
     ops::RangeInclusive,
-    sync::LazyLock,
     time::{Duration, Instant},
 };
 
@@ -218,6 +217,25 @@ impl Soak {
         };
         let found = self.within(|| async { when(leaked().await, Vec::is_empty).ok() }).await;
         if found.is_none() {
+            for left in self
+                .site
+                .kube
+                .list(RESERVATIONS)
+                .await
+                .iter()
+                .filter(|left| left["status"]["phase"] != "Released")
+            {
+                let namespace = self
+                    .site
+                    .kube
+                    .get(&format!("{NAMESPACES}/{}", left["metadata"]["name"].as_str().unwrap()))
+                    .await;
+                eprintln!(
+                    "  {} {:?}",
+                    condition(left, "Ready"),
+                    namespace.map(|found| found["status"].to_string())
+                );
+            }
             leaked().await.into_iter().for_each(|port| self.blame(LEAKED, port.to_string()));
         }
     }
@@ -335,12 +353,11 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     soak
 }
 
-/// A soak keeps a core busy, which other tests do not.
-static CORES: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().unwrap().get()));
+/// A soak keeps one of two cores busy, and one in bursts both. Other tests mostly wait.
+static CORES: Semaphore = Semaphore::const_new(2);
 
 async fn passes(mode: Mode) {
-    let _core = CORES.acquire().await;
+    let _cores = CORES.acquire_many(if mode == Mode::Bursts { 2 } else { 1 }).await;
     let short = if mode == Mode::Bursts { 150 } else { 75 };
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
     assert_eq!(soak.failures(), [0; 8], "{FORBIDDEN:?}");

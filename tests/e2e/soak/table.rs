@@ -5,8 +5,10 @@ use super::*;
 const LEAKED_BY_APISERVER: &str = "known limit: ports leaked by a kill of the apiserver";
 const EXPOSED_BY_APISERVER: &str = "known limit: ports exposed by a kill of the apiserver";
 
-/// Every update frees its old ports just before it is stored. That is over within this time.
+/// Every update frees its old ports just before it is stored. That is over within this time,
+/// unless it queues behind a burst.
 const PASSING: Duration = Duration::from_secs(2);
+const PASSING_IN_A_BURST: Duration = Duration::from_secs(10);
 
 struct Exposure {
     since: Instant,
@@ -54,6 +56,7 @@ impl Soak {
             }
         }
 
+        let passing = if self.mode == Mode::Bursts { PASSING_IN_A_BURST } else { PASSING };
         let blamed = self.counted(EXPOSED);
         let exposed = table.exposed();
         // A second Service that takes an exposed port hides the fault, and its delete shows it again.
@@ -67,7 +70,7 @@ impl Soak {
             if outage {
                 exposure.cause = EXPOSED_BY_APISERVER;
             }
-            if exposure.since.elapsed() > PASSING && !exposure.is_counted {
+            if exposure.since.elapsed() > passing && !exposure.is_counted {
                 exposure.is_counted = true;
                 self.blame(exposure.cause, format!("port {port} of {owner} stays free"));
             }
