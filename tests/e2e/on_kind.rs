@@ -61,12 +61,16 @@ impl<'a> Silence<'a> {
         silence
     }
 
+    /// kind's network has IPv6 too, and a kubelet falls back on it.
     fn edit_rules(&self, verb: &str) -> bool {
-        [["PREROUTING", "-i"], ["POSTROUTING", "-o"]].iter().all(|chain| {
-            let mut docker = Command::new("docker");
-            docker.args(["exec", self.0, "iptables", "--wait", "-t", "mangle", verb]).args(chain);
-            docker.args(["eth0", "-j", "DROP"]).status().is_ok_and(|status| status.success())
-        })
+        let chains = [["PREROUTING", "-i"], ["POSTROUTING", "-o"]];
+        ["iptables", "ip6tables"].iter().flat_map(|tool| chains.map(|chain| (tool, chain))).all(
+            |(tool, chain)| {
+                let mut docker = Command::new("docker");
+                docker.args(["exec", self.0, tool, "--wait", "-t", "mangle", verb]).args(chain);
+                docker.args(["eth0", "-j", "DROP"]).status().is_ok_and(|status| status.success())
+            },
+        )
     }
 }
 
