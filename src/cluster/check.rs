@@ -164,9 +164,9 @@ impl Cluster {
         look.setup.runs = !leaders.is_empty();
         if let Some(deployment) = look.if_allowed(self.deployment().await)? {
             look.setup.by_helm = deployment.annotations().contains_key("meta.helm.sh/release-name");
-            look.setup.runs |=
-                look.if_allowed(self.replicas(&deployment).await)?.iter().any(is_running);
-            let own = look.if_allowed(self.look_at_own_objects(&deployment).await)?;
+            let replicas = look.if_allowed(self.replicas(&deployment).await)?;
+            look.setup.runs |= replicas.iter().any(is_running);
+            let own = look.if_allowed(self.look_at_own_objects(&deployment, &replicas).await)?;
             look.findings.extend(own);
             if let Some(name) = look.if_allowed(self.missing_secret(&deployment).await)? {
                 look.find(

@@ -29,10 +29,13 @@ pub struct Installation {
     renewed: Option<Timestamp>,
 }
 
+fn named(name: &str) -> ListParams {
+    ListParams::default().fields(&format!("metadata.name={name}"))
+}
+
 /// The most recently renewed first.
 pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, Error> {
-    let ours = ListParams::default().fields(&format!("metadata.name={MANAGER}"));
-    let leases = call(Api::<Lease>::all(client.clone()).list(&ours)).await?;
+    let leases = call(Api::<Lease>::all(client.clone()).list(&named(MANAGER))).await?;
     let read = |lease: &Lease| {
         let renewed = lease.spec.as_ref()?.renew_time.as_ref().map(|time| time.0);
         // Twice the Lease's duration, as this machine's clock may differ.
@@ -57,8 +60,7 @@ pub(super) async fn find<K>(api: Api<K>, name: &str) -> Result<Option<K>, Error>
 where
     K: Clone + std::fmt::Debug + DeserializeOwned,
 {
-    let named = ListParams::default().fields(&format!("metadata.name={name}"));
-    Ok(call(api.list(&named)).await?.items.pop())
+    Ok(call(api.list(&named(name))).await?.items.pop())
 }
 
 pub(super) fn is_running(pod: &Pod) -> bool {
@@ -107,13 +109,13 @@ impl Cluster {
             self.client.clone(),
             &deployment.namespace().unwrap_or_default(),
         );
-        let named = ListParams::default().fields(&format!("metadata.name={name}"));
-        Ok(call(api.list_metadata(&named)).await?.items.is_empty().then_some(name))
+        Ok(call(api.list_metadata(&named(&name))).await?.items.is_empty().then_some(name))
     }
 
     pub(super) async fn look_at_own_objects(
         &self,
         deployment: &Deployment,
+        replicas: &[Pod],
     ) -> Result<Vec<Finding>, Error> {
         let (client, namespace) =
             (|| self.client.clone(), deployment.namespace().unwrap_or_default());
@@ -143,12 +145,11 @@ impl Cluster {
         // With none available, other findings say more.
         let status = deployment.status.clone().unwrap_or_default();
         if status.available_replicas > Some(0) && status.unavailable_replicas > Some(0) {
-            let pods = self.replicas(deployment).await?;
             let conditions = status.conditions.iter().flatten();
             let refusal = conditions
                 .filter(|one| one.type_ == "ReplicaFailure")
                 .filter_map(|one| one.message.clone());
-            let why = Vec::from_iter(pods.iter().filter_map(trouble).chain(refusal)).join("; ");
+            let why = Vec::from_iter(replicas.iter().filter_map(trouble).chain(refusal)).join("; ");
             findings.push(Finding::new(
                 Reason::ReplicaDown,
                 format!("a replica does not start, while others still serve ({why})"),

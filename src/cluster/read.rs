@@ -18,7 +18,7 @@ use crate::{
     world::store::key,
 };
 
-fn is_excused<V: View>(error: &Error) -> bool {
+pub(super) fn is_excused<V: View>(error: &Error) -> bool {
     V::EXCUSED.is_some_and(|code| error.code() == Some(code))
 }
 

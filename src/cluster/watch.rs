@@ -12,7 +12,7 @@ use kube_runtime::watcher::{self, Event};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
-use super::{Cluster, Error, object::Object, views::View};
+use super::{Cluster, Error, object::Object, read::is_excused, views::View};
 use crate::{
     contract::reason::Reason,
     rules::facts::{BarePod, HostPod, Manifest, Namespace, Quota, Reservation, Service},
@@ -136,7 +136,7 @@ impl Cluster {
             if began.elapsed() > SILENCE {
                 (pauses, last_problem) = (RETRIES.build(), None);
             }
-            let problem = if error.code().is_some() && error.code() == V::EXCUSED {
+            let problem = if is_excused::<V>(&error) {
                 listed();
                 error
                     .code()
