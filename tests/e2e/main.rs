@@ -27,6 +27,7 @@ mod repairs;
 mod replicas;
 mod reservations;
 mod resource;
+mod reuse;
 mod scenarios;
 mod self_healing;
 mod slow_etcd;

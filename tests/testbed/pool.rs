@@ -12,6 +12,10 @@ use super::*;
 /// Each takes some hundred MB.
 const MOST_IDLE: usize = 8;
 
+/// `clean` may be from a moment before a controller had finished, as with the APIService of a CRD
+/// that is served already. It would finish again after every round.
+const MOST_ROUNDS: usize = 10;
+
 /// What etcd has, by key.
 pub type Contents = BTreeMap<String, Vec<u8>>;
 
@@ -72,27 +76,34 @@ fn is_its_own(key: &str, clean: &Contents) -> bool {
     }
 }
 
-/// Writes to etcd itself, so that no finalizer or controller is waited for.
-async fn put_back(plane: &Plane, clean: &Contents) -> bool {
+/// Writes to etcd itself, so that no finalizer or controller is waited for. Says whether it could.
+pub async fn put_back(plane: &Plane, clean: &Contents) -> bool {
     let kube = Kube::new(&plane.kubeconfig).await;
     // The namespace controller may be emptying it, and would go on in the next test's of that name.
     let is_closing = |namespace: &serde_json::Value| namespace["status"]["phase"] != "Active";
     if kube.list(NAMESPACES).await.iter().any(is_closing) {
         return false;
     }
-    let is_clean = || async {
+    let mut rounds = 0;
+    loop {
         let found = plane.contents().await;
         let mut keys = Vec::from_iter(found.keys().chain(clean.keys()));
         keys.retain(|key| found.get(*key) != clean.get(*key) && !is_its_own(key, clean));
-        for key in &keys {
-            match clean.get(*key) {
+        if keys.is_empty() {
+            break;
+        }
+        rounds += 1;
+        if rounds > MOST_ROUNDS {
+            eprintln!("a control plane is not used again, as it keeps writing {keys:?}");
+            return false;
+        }
+        for key in keys {
+            match clean.get(key) {
                 Some(value) => plane.write_key(key, value).await,
                 None => plane.delete_key(key).await,
             }
         }
-        when(keys.len(), |changed| *changed == 0)
-    };
-    until("the control plane is as it was", is_clean).await;
+    }
     // A write that takes a port makes the apiserver read its table again.
     let port = plane.first_port();
     let refusal = kube.post(STRANGERS, &stranger("twice", &[port, port])).await.unwrap_err();
