@@ -184,6 +184,7 @@ spec:
             properties:
               conditions:
                 items:
+                  description: A condition, as Kubernetes has them.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -193,6 +194,7 @@ spec:
                     reason:
                       type: string
                     status:
+                      description: Whether a condition holds.
                       enum:
                       - "True"
                       - "False"
@@ -263,6 +265,7 @@ spec:
                   on, its absence closes the lease.
                 type: boolean
               phase:
+                description: Where a reservation is in its life.
                 enum:
                 - Pending
                 - Reserved
@@ -288,6 +291,7 @@ spec:
                       minimum: 1
                       type: integer
                     protocol:
+                      description: That of a port.
                       enum:
                       - TCP
                       - UDP
@@ -385,6 +389,10 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
     verbs: [list, create, update, delete]
+  # For the admin in the default namespace, and for tenants in their own.
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
@@ -405,21 +413,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
----
-# Source: akash-port-operator/templates/rbac.yaml
-apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  name: akash-port-operator-events
-  namespace: "default"
-  labels:
-    app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
-rules:
-  # The Events of cluster-scoped objects live in the default namespace.
-  - apiGroups: [events.k8s.io]
-    resources: [events]
-    verbs: [create]
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -462,19 +455,6 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
----
-# Source: akash-port-operator/templates/rbac.yaml
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  name: akash-port-operator-events
-  namespace: "default"
-  labels:
-    app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-events}
-subjects:
-  - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
 ---
 # Source: akash-port-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -708,6 +688,10 @@ spec:
         apiVersions: ["*"]
         resources: [networkpolicies]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [events.k8s.io]
+        apiVersions: ["*"]
+        resources: [events]
+        operations: [CREATE]
   matchConditions:
     - name: by-the-operator
       expression: request.userInfo.?username.orValue('') in ['system:serviceaccount:akash-services:akash-port-operator', 'system:serviceaccount:akash-services:akash-port-operator-check']
@@ -716,6 +700,7 @@ spec:
       expression: >-
         request.userInfo.username == 'system:serviceaccount:akash-services:akash-port-operator' && (
         request.namespace == 'akash-port-holds' ||
+        (request.namespace == 'default' && request.resource.resource == 'events') ||
         'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
     - name: isProbe
       expression: >-

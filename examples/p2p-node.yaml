@@ -8,6 +8,7 @@ services:
       - RAD_EXTERNAL_ADDR=$(AKASH_EXTERNAL_HOST):$(AKASH_EXTERNAL_PORT_8776)
     expose:
       - port: 8776
+        as: 8776
         to: [{global: true}]
       # TCP as port 80 goes by hostname, and needs no port of its own.
       - port: 8080
@@ -15,15 +16,18 @@ services:
         to: [{global: true}]
 profiles:
   compute:
-    small:
+    node:
       resources:
         cpu: {units: 0.5}
         memory: {size: 512Mi}
         storage: {size: 1Gi}
   placement:
     dcloud:
+      # Only providers with the operator bid.
+      attributes:
+        port-promises: "true"
       pricing:
-        small: {denom: uact, amount: 1000}
+        node: {denom: uact, amount: 1000}
 deployment:
   node:
-    dcloud: {profile: small, count: 1}
+    dcloud: {profile: node, count: 1}

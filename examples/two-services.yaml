@@ -17,17 +17,26 @@ services:
         to: [{global: true}]
 profiles:
   compute:
-    small:
+    web:
+      resources:
+        cpu: {units: 0.5}
+        memory: {size: 512Mi}
+        storage: {size: 1Gi}
+    bew:
       resources:
         cpu: {units: 0.5}
         memory: {size: 512Mi}
         storage: {size: 1Gi}
   placement:
     dcloud:
+      # Only providers with the operator bid.
+      attributes:
+        port-promises: "true"
       pricing:
-        small: {denom: uact, amount: 1000}
+        web: {denom: uact, amount: 1000}
+        bew: {denom: uact, amount: 1000}
 deployment:
   web:
-    dcloud: {profile: small, count: 1}
+    dcloud: {profile: web, count: 1}
   bew:
-    dcloud: {profile: small, count: 1}
+    dcloud: {profile: bew, count: 1}

@@ -24,26 +24,54 @@
 //! The functions in `rules` look at one `BidState` and say what to write next. The `operator`
 //! writes it, and the reply goes back into the `World`.
 //!
-//! The product is two programs, and this library is only their entry points. Other programs
-//! use the resource and the HTTP API.
+//! # For other programs
+//!
+//! [`sdl::plan`] says which promised port goes to which service, [`api::Client`] asks a provider for
+//! its promise, and [`resource`] has the PortReservation, for use with kube. `examples/client.rs`
+//! uses all three. What is exported here stays in every later release. Types may gain fields and
+//! variants, and the traits and times in them are those of the kube and jiff in `Cargo.toml`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod akash;
 mod chain;
 mod cli;
+mod client;
 mod cluster;
 mod contract;
 mod download;
 mod operator;
 mod process;
 mod rules;
-mod sdl;
+pub mod sdl;
 #[cfg(test)]
 mod testing;
 mod world;
 
 use std::process::ExitCode;
+
+/// The tenants' API, and a client of it.
+pub mod api {
+    pub use crate::{
+        client::{Client, Error, Options},
+        contract::proposal::{About, Problem, Proposal, Route},
+    };
+}
+
+/// The ids of orders, bids and leases.
+pub mod id {
+    pub use crate::akash::id::{BidId, IdError, LeaseName, OrderId};
+}
+
+/// The PortReservation resource. Its [`Stored`](resource::Stored) status dereferences to a [`Status`](resource::Status).
+pub mod resource {
+    pub use crate::{
+        akash::layout::Protocol,
+        contract::resource::{
+            Condition, Outcome, Phase, Port, PortReservation, Spec, Status, Stored, Truth,
+        },
+    };
+}
 
 /// Runs `akash-port-operator` with the process's arguments.
 pub fn operator_main() -> ExitCode {

@@ -9,7 +9,9 @@ use sha2::{Digest, Sha224};
 /// An account of 20 or 32 bytes, as a schema can check it: without the checksum.
 pub const ADDRESS_PATTERN: &str = "^akash1([02-9ac-hj-np-z]{38}|[02-9ac-hj-np-z]{58})$";
 
+/// Why a text is no id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum IdError {
     #[error("not an Akash address: expected akash1 and 38 or 58 lower-case bech32 characters")]
     Address,
@@ -17,6 +19,8 @@ pub enum IdError {
     Checksum,
     #[error("not a whole number in range, written without a sign or leading zeros")]
     Number,
+    #[error("not an order: expected owner/dseq/gseq/oseq")]
+    Order,
 }
 
 /// Whether `text` matches [`ADDRESS_PATTERN`].
@@ -49,22 +53,44 @@ pub fn sequence<T: FromStr>(text: &str) -> Result<T, IdError> {
     text.parse().map_err(|_| IdError::Number)
 }
 
+/// An order. As text it is `owner/dseq/gseq/oseq`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct OrderId {
+    /// The tenant's address.
     pub owner: String,
+    /// The deployment's number.
     pub dseq: u64,
+    /// The group's number.
     pub gseq: u32,
+    /// The order's number.
     pub oseq: u32,
 }
 
+impl FromStr for OrderId {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        let [owner, dseq, gseq, oseq] = Vec::from_iter(text.split('/'))[..] else {
+            return Err(IdError::Order);
+        };
+        Ok(Self {
+            owner: address(owner)?,
+            dseq: sequence(dseq)?,
+            gseq: sequence(gseq)?,
+            oseq: sequence(oseq)?,
+        })
+    }
+}
+
 impl OrderId {
+    /// The bid of the provider with this address.
     pub fn bid_by(&self, provider: &str) -> BidId {
         let Self { owner, dseq, gseq, oseq } = self.clone();
         BidId { owner, dseq, gseq, oseq, provider: provider.to_owned() }
     }
 
     /// That of `provider`'s bid on it.
-    pub fn lease_name(&self, provider: &str) -> LeaseName {
+    pub(crate) fn lease_name(&self, provider: &str) -> LeaseName {
         LeaseName::of(format_args!("{self}/{provider}"))
     }
 }
@@ -100,6 +126,7 @@ pub struct BidId {
 }
 
 impl BidId {
+    /// The order that it is a bid on.
     pub fn order(&self) -> OrderId {
         OrderId { owner: self.owner.clone(), dseq: self.dseq, gseq: self.gseq, oseq: self.oseq }
     }
@@ -155,17 +182,18 @@ impl LeaseName {
         Self(name)
     }
 
-    pub fn parse(text: &str) -> Option<Self> {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
         let name: [u8; 45] = text.as_bytes().try_into().ok()?;
         name.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'v')).then_some(Self(name))
     }
 
+    /// Its 45 characters.
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()
     }
 
     /// Releases before 0.3.0 named a bid's holds `h-<name>` and `h-<name>-<number>`.
-    pub fn of_hold(name: &str) -> Option<Self> {
+    pub(crate) fn of_hold(name: &str) -> Option<Self> {
         let rest = name.strip_prefix("h-")?;
         let (lease, number) = rest.split_once('-').unwrap_or((rest, "0"));
         number.parse::<u16>().ok().and(Self::parse(lease))
@@ -216,6 +244,14 @@ pub mod tests {
         for text in ["", "akash1", &OWNER.to_uppercase(), &OWNER.replace("akash", "osmos")] {
             assert_eq!(address(text), Err(IdError::Address), "{text}");
         }
+    }
+
+    #[test]
+    fn an_order_reads_back_from_its_text() {
+        let order = bid(7).order();
+        assert_eq!(order.to_string().parse(), Ok(order));
+        assert_eq!(bid(7).to_string().parse::<OrderId>(), Err(IdError::Order));
+        assert_eq!("nobody/7/1/1".parse::<OrderId>(), Err(IdError::Address));
     }
 
     #[test]

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 /// The provider names a service's NodePort Service with this ending.
 pub const NODE_PORT_SUFFIX: &str = "-np";
 
+/// That of a port.
 #[derive(
     Clone,
     Copy,
@@ -24,6 +25,7 @@ pub const NODE_PORT_SUFFIX: &str = "-np";
     schemars::JsonSchema,
 )]
 #[serde(rename_all = "UPPERCASE")]
+#[non_exhaustive]
 pub enum Protocol {
     Tcp,
     Udp,
@@ -31,7 +33,7 @@ pub enum Protocol {
 
 impl Protocol {
     /// Reads it as Akash does: in any letter case, and TCP when empty.
-    pub fn parse(text: &str) -> Option<Self> {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
         match text.to_ascii_uppercase().as_str() {
             "TCP" | "" => Some(Self::Tcp),
             "UDP" => Some(Self::Udp),
@@ -69,39 +71,46 @@ impl Expose {
 
 /// Where a NodePort leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Target {
+    /// Its name in the SDL.
     pub service: String,
+    /// The SDL's `as`, or else the container port.
     pub service_port: u16,
+    /// The SDL's `port`.
     pub container_port: u16,
     pub protocol: Protocol,
 }
 
 /// What makes an entry a pair: the other protocol on its service port, which the provider leaves out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Pair {
     /// Its place among its service's exposes, which the provider would have named it by.
-    pub index: usize,
+    pub(crate) index: usize,
     pub container_port: u16,
     pub protocol: Protocol,
 }
 
 impl Pair {
     /// What the provider would have called it.
-    pub fn name(&self, service_port: u16) -> String {
+    pub(crate) fn name(&self, service_port: u16) -> String {
         format!("{}-{service_port}", self.index)
     }
 }
 
 /// One Service port that needs a NodePort.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Entry {
     pub target: Target,
+    /// The second protocol, if TCP and UDP share the port.
     pub pair: Option<Pair>,
 }
 
 impl Entry {
     /// The container port of each of its protocols.
-    pub fn container_ports(&self) -> impl Iterator<Item = (u16, Protocol)> + use<> {
+    pub(crate) fn container_ports(&self) -> impl Iterator<Item = (u16, Protocol)> + use<> {
         let pair = self.pair.map(|pair| (pair.container_port, pair.protocol));
         std::iter::once((self.target.container_port, self.target.protocol)).chain(pair)
     }

@@ -4,6 +4,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt,
+    ops::RangeInclusive,
 };
 
 use super::layout::{Expose, layout};
@@ -45,6 +46,8 @@ pub struct Wish {
     pub ports: BTreeMap<u16, Option<Obstacle>>,
     /// Some of the list is no port, and is passed over.
     pub is_malformed: bool,
+    /// The items that are written as `FIRST-LAST`. Their outside ports should be consecutive too.
+    pub ranges: Vec<RangeInclusive<u16>>,
     exposed: BTreeSet<u16>,
 }
 
@@ -58,15 +61,15 @@ impl Wish {
         let pairs = env.into_iter().map(|line| line.split_once('=').unwrap_or((line, "")));
         let (_, list) = pairs.filter(|(name, _)| *name == VARIABLE).last()?;
         let items = list.split(',').map(str::trim).filter(|item| !item.is_empty());
-        let numbers: Vec<_> =
-            items.take(MOST).map(|item| item.parse().ok().filter(|port| *port != 0)).collect();
+        let items = Vec::from_iter(items.take(MOST).map(range));
+        let listed = || items.iter().flatten().cloned();
         let entries = layout([(service, exposes)]);
         let routed: BTreeSet<_> = entries
             .iter()
             .flat_map(|entry| entry.container_ports())
             .map(|(port, _)| port)
             .collect();
-        let judge = |&port: &u16| {
+        let judge = |port: u16| {
             (
                 port,
                 obstacle(port, exposes)
@@ -75,8 +78,9 @@ impl Wish {
         };
         Some(Self {
             service: service.to_owned(),
-            ports: numbers.iter().flatten().map(judge).collect(),
-            is_malformed: numbers.contains(&None),
+            ports: listed().flatten().take(MOST).map(judge).collect(),
+            is_malformed: items.contains(&None),
+            ranges: listed().filter(|range| range.len() > 1).collect(),
             exposed: exposes.iter().map(|expose| expose.container_port).collect(),
         })
     }
@@ -86,12 +90,30 @@ impl Wish {
         self.ports.iter().filter(|(_, obstacle)| obstacle.is_none()).map(|(port, _)| *port)
     }
 
+    /// The others, with neighbours that have one obstacle as `FIRST-LAST`.
+    pub fn refused(&self) -> Vec<(String, Obstacle)> {
+        let all =
+            Vec::from_iter(self.ports.iter().filter_map(|(port, why)| Some((*port, (*why)?))));
+        let runs = all.chunk_by(|a, b| a.0 + 1 == b.0 && a.1 == b.1).filter_map(|run| match run {
+            [(first, why), .., (last, _)] => Some((format!("{first}-{last}"), *why)),
+            _ => run.first().map(|(port, why)| (port.to_string(), *why)),
+        });
+        runs.collect()
+    }
+
     /// `None` if the port is not listed.
     pub fn judge(&self, container_port: u16, node_port: u16) -> Option<Result<(), Obstacle>> {
         let clashes = node_port != container_port && self.exposed.contains(&node_port);
         let obstacle = self.ports.get(&container_port)?.or(clashes.then_some(Obstacle::Clash));
         Some(obstacle.map_or(Ok(()), Err))
     }
+}
+
+/// One port, or `FIRST-LAST`.
+fn range(item: &str) -> Option<RangeInclusive<u16>> {
+    let port = |text: &str| text.trim().parse().ok().filter(|port| *port != 0);
+    let (first, last) = item.split_once('-').unwrap_or((item, item));
+    Some(port(first)?..=port(last)?).filter(|range| (1..=MOST).contains(&range.len()))
 }
 
 /// Whatever else leads to the container's port would find nobody there.
@@ -149,6 +171,9 @@ mod tests {
         assert_eq!(read(&["@S=1", "A=@=1"]), None);
         assert_eq!(read(&["@=1", "@= 3 ,2,3,"]), Some((vec![2, 3], false)));
         assert_eq!(read(&["@"]), Some((vec![], false)));
-        assert_eq!(read(&["@=0,65536,1-2,7/udp,$(A),9"]), Some((vec![9], true)));
+        assert_eq!(read(&["@=5 - 7,2-2,6"]), Some((vec![2, 5, 6, 7], false)));
+        for item in ["0", "65536", "7/udp", "$(A)", "2-1", "0-1", "1-", "-1", "1-2-3", "1-257"] {
+            assert_eq!(read(&[&format!("@={item},9")]), Some((vec![9], true)), "{item}");
+        }
     }
 }

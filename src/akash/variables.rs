@@ -1,6 +1,6 @@
-//! The environment variables that tell a container its external ports.
+//! The environment variables that tell a container where the world reaches it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use super::layout::{Entry, Protocol};
 
@@ -9,6 +9,14 @@ pub const LISTEN_PREFIX: &str = "AKASH_LISTEN_PORT_";
 /// A copy of the provider's [`PUBLIC_HOSTNAME`], which comes too late in the list for `$(…)`.
 pub const HOST: &str = "AKASH_EXTERNAL_HOST";
 pub const PUBLIC_HOSTNAME: &str = "AKASH_CLUSTER_PUBLIC_HOSTNAME";
+/// A service's own leased IP. With `_<SERVICE>` after it, any service's.
+pub const IP: &str = "AKASH_EXTERNAL_IP";
+/// The tenant's switch that lets us replace the values which it has given our variables.
+pub const DEFAULTS: &str = "AKASH_PORT_DEFAULTS";
+
+fn in_capitals(service: &str) -> String {
+    service.to_ascii_uppercase().replace('-', "_")
+}
 
 /// The port variables of `service`, given each entry of the lease and its value. Where two
 /// entries would give one name, TCP comes before UDP, and then the first has it.
@@ -27,7 +35,7 @@ pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String,
         },
     );
     let all = routes.iter().map(|(owner, port, _, value)| {
-        (format!("{PORT_PREFIX}{}_{port}", owner.to_ascii_uppercase().replace('-', "_")), *value)
+        (format!("{PORT_PREFIX}{}_{port}", in_capitals(owner)), *value)
     });
     let mut seen = HashSet::new();
     own.chain(all).filter(|(name, _)| seen.insert(name.clone())).collect()
@@ -43,8 +51,32 @@ pub fn listen(container_port: u16) -> String {
     format!("{LISTEN_PREFIX}{container_port}")
 }
 
+/// The IP variables of `service`, given the value for each service that has a leased IP.
+pub fn ip_variables<T: Copy>(leased: &BTreeMap<&str, T>, service: &str) -> Vec<(String, T)> {
+    let own = leased.get(service).map(|value| (IP.to_owned(), *value));
+    let all = leased.iter().map(|(owner, value)| (format!("{IP}_{}", in_capitals(owner)), *value));
+    own.into_iter().chain(all).collect()
+}
+
+pub fn is_ip(name: &str) -> bool {
+    name.strip_prefix(IP).is_some_and(|rest| rest.is_empty() || rest.starts_with('_'))
+}
+
 pub fn is_ours(name: &str) -> bool {
-    name == HOST || name.starts_with(PORT_PREFIX) || name.starts_with(LISTEN_PREFIX)
+    name == HOST || is_ip(name) || name.starts_with(PORT_PREFIX) || name.starts_with(LISTEN_PREFIX)
+}
+
+/// Of a value of [`DEFAULTS`].
+pub fn is_true(value: &str) -> bool {
+    value.trim().eq_ignore_ascii_case("true")
+}
+
+/// The names that a shell would look up in `text`.
+pub fn shell_references(text: &str) -> impl Iterator<Item = &str> {
+    let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    let starts = text.split('$').skip(1).map(|rest| rest.strip_prefix('{').unwrap_or(rest));
+    starts
+        .filter_map(move |rest| rest.split(|c| !is_word(c)).next().filter(|name| !name.is_empty()))
 }
 
 /// The names that the kubelet would look up in `text`. To it, `$$` is a plain dollar.
@@ -80,6 +112,20 @@ mod tests {
         for (text, expected) in cases {
             assert_eq!(references(text), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn a_shell_reads_names_with_or_without_braces() {
+        assert!(shell_references("$A:${B_1:-x}/$(C) $ é$é").eq(["A", "B_1"]));
+    }
+
+    #[test]
+    fn only_a_service_with_a_leased_ip_has_the_short_name() {
+        let leased = BTreeMap::from([("my-db", 1), ("web", 2)]);
+        let all = [(format!("{IP}_MY_DB"), 1), (format!("{IP}_WEB"), 2)];
+        assert_eq!(ip_variables(&leased, "worker"), all);
+        assert_eq!(ip_variables(&leased, "web"), [&[(IP.into(), 2)][..], &all].concat());
+        assert_eq!([IP, &all[0].0, "AKASH_EXTERNAL_IPS"].map(is_ip), [true, true, false]);
     }
 
     #[test]

@@ -15,7 +15,10 @@ mod throttle;
 use jiff::{SignedDuration, Timestamp};
 
 pub use self::{rpc::Node, throttle::Throttle};
-use crate::akash::{id::BidId, market::Height};
+use crate::{
+    akash::{id::BidId, market::Height},
+    contract::proposal::{PROMISES_ATTRIBUTE, is_host},
+};
 
 /// The chain records heights, not times.
 pub fn duration_of(blocks: u64) -> SignedDuration {
@@ -103,7 +106,21 @@ impl Price {
 
 #[derive(Debug, Default)]
 pub struct Provider {
+    pub address: String,
     /// That of the provider's own API.
-    pub url: String,
+    url: String,
     pub attributes: std::collections::HashMap<String, String>,
+}
+
+impl Provider {
+    /// That of its own API. Its NodePorts are there too, unless the operator says otherwise.
+    pub fn host(&self) -> Option<String> {
+        let url = reqwest::Url::parse(&self.url).ok()?;
+        Some(url.host_str()?.trim_matches(['[', ']']).to_owned()).filter(|host| is_host(host))
+    }
+
+    /// Whether it has the attribute by which an SDL asks for the operator.
+    pub fn can_be_required(&self) -> bool {
+        self.attributes.get(PROMISES_ATTRIBUTE).is_some_and(|value| value == "true")
+    }
 }

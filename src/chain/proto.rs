@@ -174,6 +174,7 @@ pub mod lease {
 }
 
 pub const PROVIDER: &str = "/akash.provider.v1beta4.Query/Provider";
+pub const PROVIDERS: &str = "/akash.provider.v1beta4.Query/Providers";
 pub const ACCOUNT: &str = "/cosmos.auth.v1beta1.Query/Account";
 
 #[derive(Clone, PartialEq, Message)]
@@ -189,7 +190,23 @@ pub struct ProviderReply {
 }
 
 #[derive(Clone, PartialEq, Message)]
+pub struct ProvidersRequest {
+    #[prost(message, optional, tag = "1")]
+    pub page: Option<PageRequest>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ProvidersReply {
+    #[prost(message, repeated, tag = "1")]
+    pub providers: Vec<ProviderRecord>,
+    #[prost(message, optional, tag = "2")]
+    pub page: Option<PageReply>,
+}
+
+#[derive(Clone, PartialEq, Message)]
 pub struct ProviderRecord {
+    #[prost(string, tag = "1")]
+    pub owner: String,
     #[prost(string, tag = "2")]
     pub host_uri: String,
     #[prost(message, repeated, tag = "3")]

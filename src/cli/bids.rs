@@ -12,12 +12,11 @@ use anyhow::{Context, Result, bail};
 use backon::{ExponentialBuilder, Retryable};
 use futures::{StreamExt, stream};
 use jiff::SignedDuration;
-use reqwest::Url;
 use serde_json::{Value, json};
 
 use super::{
     Deployment, Output,
-    ask::{self, Asker, Outcome},
+    ask::{self, AT_ONCE, Outcome},
     input::Templates,
     promise,
     text::table,
@@ -25,17 +24,14 @@ use super::{
 use crate::{
     akash::layout::Entry,
     chain::{self, Node, Offer},
-    contract::proposal::is_host,
-    sdl::plan::{Group, Plan},
+    client::Client,
+    contract::{proposal::URL_ATTRIBUTE, resource::is_consecutive},
+    sdl::{Group, Plan},
 };
 
-/// The provider attribute that gives the API's URL.
-pub const ATTRIBUTE: &str = "port-reservations";
 /// A tenant who goes by the time that the ports are held will find the bid gone.
 const ADVICE: &str = "A provider closes its bid when that is 5 minutes old. Accept before then.";
 const POLL: Duration = Duration::from_secs(2);
-/// More than an order ever has bids.
-const AT_ONCE: usize = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -46,7 +42,7 @@ pub struct Args {
     /// A node's CometBFT RPC URL
     #[arg(long, env = "AKASH_NODE", hide_env_values = true, value_name = "URL")]
     node: String,
-    /// Keep only the bids that promise all the ports, and passthrough if the file asks for it
+    /// Keep only the bids that promise all the ports, with passthrough if the file asks for it, and consecutive if it names a range
     #[arg(long)]
     with_ports: bool,
     /// Wait for bids, for up to this long
@@ -73,7 +69,7 @@ struct Row<'a> {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let (plan, node) = (args.templates.plan(&args.file)?, Node::new(&args.node)?);
-    let (asker, began) = (args.ask.asker(None)?, Instant::now());
+    let (client, began) = (args.ask.client(None)?, Instant::now());
     let (mut progress, mut providers) = (Progress::default(), Providers::new());
     let mut was_slow = false;
     let rows = loop {
@@ -82,7 +78,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
             Ok(offers) => {
                 let open = offers.len();
                 look_up(&offers, &node, &mut providers).await;
-                let mut rows = compare(offers, &plan, &providers, &asker).await?;
+                let mut rows = compare(offers, &plan, &providers, &client).await?;
                 let promising = rows.iter().filter(|row| row.will_do()).count();
                 rows.retain(|row| row.will_do() || !args.with_ports);
                 let enough = |gseq| {
@@ -151,7 +147,7 @@ async fn compare<'a>(
     offers: Vec<Offer>,
     plan: &'a Plan,
     providers: &Providers,
-    asker: &Asker,
+    client: &Client,
 ) -> Result<Vec<Row<'a>>> {
     let mut asked = Vec::new();
     for offer in offers {
@@ -165,7 +161,7 @@ async fn compare<'a>(
         };
         asked.push(async move {
             Row {
-                outcome: ask_provider(&offer, &group.entries, providers, asker).await,
+                outcome: ask_provider(&offer, &group.entries, providers, client).await,
                 offer,
                 group,
             }
@@ -180,34 +176,34 @@ async fn ask_provider(
     offer: &Offer,
     entries: &[Entry],
     providers: &Providers,
-    asker: &Asker,
+    client: &Client,
 ) -> Outcome {
     if entries.is_empty() {
         return Ok(Default::default());
     }
     let provider =
         providers.get(&offer.bid.provider).ok_or("the node did not give its attributes")?;
-    let api = provider.attributes.get(ATTRIBUTE).ok_or("it has no port operator")?;
-    let mut promise = asker.ask(api, &offer.bid.order(), entries.len()).await?;
-    // A provider's NodePorts are on the host of its own API, unless it says otherwise.
-    let own_host =
-        || Some(Url::parse(&provider.url).ok()?.host_str()?.trim_matches(['[', ']']).to_owned());
-    promise.host = promise.host.or_else(|| own_host().filter(|host| is_host(host)));
+    let api = provider.attributes.get(URL_ATTRIBUTE).ok_or("it has no port operator")?;
+    let mut promise = ask::ask(client, api, &offer.bid.order(), entries.len()).await?;
+    promise.host = promise.host.or_else(|| provider.host());
     Ok(promise)
 }
 
 impl Row<'_> {
     fn will_do(&self) -> bool {
-        self.outcome
-            .as_ref()
-            .is_ok_and(|promise| promise.passthrough || !self.group.needs_passthrough())
+        self.outcome.as_ref().is_ok_and(|promise| {
+            (promise.passthrough || !self.group.needs_passthrough())
+                && (is_consecutive(&promise.proposed_ports) || !self.group.names_a_range())
+        })
     }
 
     fn json(&self) -> Value {
         let Offer { bid, bseq, age, price, .. } = &self.offer;
         let mut row = match &self.outcome {
             Ok(proposal) => promise::json(proposal, Some(&self.group.entries)),
-            Err(problem) => json!({"problem": problem, "passthrough": false, "ports": []}),
+            Err(problem) => {
+                json!({"problem": problem, "passthrough": false, "consecutive": false, "ports": []})
+            }
         };
         row["provider"] = json!(bid.provider);
         (row["gseq"], row["oseq"]) = (json!(bid.gseq), json!(bid.oseq));
@@ -231,6 +227,7 @@ impl Row<'_> {
                     promise::time_left(proposal),
                     ports
                         .map(|[name, address]| format!("{name} at {address}"))
+                        .chain(promise::succession(proposal).map(String::from))
                         .chain(offered)
                         .collect(),
                 )

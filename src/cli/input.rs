@@ -10,8 +10,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::text::printable;
 use crate::sdl::{
-    self, Remark,
-    plan::Plan,
+    self, Plan, Remark,
     template::{Values, is_name},
 };
 

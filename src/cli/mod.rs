@@ -8,7 +8,7 @@ mod outside;
 mod plan;
 mod pool;
 mod promise;
-mod public;
+mod providers;
 mod show;
 mod text;
 
@@ -29,6 +29,8 @@ use crate::{
 enum Command {
     /// Show which promised port goes to which service of an SDL file. It works offline
     Plan(plan::Args),
+    /// List the providers that run the operator, and whether each answers
+    Providers(providers::Args),
     /// Compare a deployment's open bids by price and by the ports that they promise
     Bids(bids::Args),
     /// Ask one provider for the ports that it promises
@@ -82,6 +84,7 @@ pub fn main() -> ExitCode {
     process::exit(process::block_on(async {
         match command {
             Command::Plan(args) => plan::run(&args),
+            Command::Providers(args) => providers::run(args).await,
             Command::Bids(args) => bids::run(args).await,
             Command::Show(args) => show::run(args).await,
             Command::Completions { shell } => {

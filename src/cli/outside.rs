@@ -11,12 +11,11 @@ use tokio::{
     time::timeout,
 };
 
-use super::bids::ATTRIBUTE;
 use crate::{
     chain::Node,
     cluster::Cluster,
     contract::{
-        proposal::About,
+        proposal::{About, PROMISES_ATTRIBUTE, URL_ATTRIBUTE},
         reason::Reason::{self, *},
         resource::list,
     },
@@ -45,23 +44,28 @@ pub async fn look(cluster: &Cluster, node: &Node, provider: &str) -> Result<Seen
     let record =
         record.with_context(|| format!("the chain at {node} has no provider {provider}"))?;
     let mut seen = Seen::default();
-    let about = match record.attributes.get(ATTRIBUTE) {
+    let about = match record.attributes.get(URL_ATTRIBUTE) {
         Some(url) => ask_api(url, provider).await.inspect(|_| {
             seen.passed.push(format!("Tenants find the API at {url}, and trust its certificate."))
         }),
         None => Err((
             AttributeMissing,
-            format!("the provider has no attribute {ATTRIBUTE} on the chain"),
+            format!("the provider has no attribute {URL_ATTRIBUTE} on the chain"),
         )),
     };
     let about =
         about.map_err(|(reason, message)| seen.findings.push(Finding::new(reason, message))).ok();
+    if record.can_be_required() {
+        seen.passed.push(format!("An SDL can require this provider by {PROMISES_ATTRIBUTE}."));
+    } else {
+        let message = format!(
+            "the provider has no attribute {PROMISES_ATTRIBUTE} with the value true on the chain, so it cannot bid on orders that require it"
+        );
+        seen.findings.push(Finding::new(AttributeMissing, message));
+    }
 
     // Without a host from the API, a tenant is shown that of the provider's own URL.
-    let own = Url::parse(&record.url)
-        .ok()
-        .and_then(|url| Some(url.host_str()?.trim_matches(['[', ']']).to_owned()));
-    let shown = about.as_ref().and_then(|about| about.host.clone()).or(own);
+    let shown = about.as_ref().and_then(|about| about.host.clone()).or(record.host());
     let told = cluster.told_host().await.context("cannot list leases' pods")?;
     match (&told, &shown) {
         (Some(told), Some(shown)) if about.is_some() && !told.eq_ignore_ascii_case(shown) => {

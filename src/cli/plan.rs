@@ -16,7 +16,7 @@ use crate::{
         variables::{HOST, listen},
     },
     contract::resource::MAX_COUNT,
-    sdl::plan::Group,
+    sdl::{Group, Plan, Remark},
 };
 
 #[derive(clap::Args)]
@@ -30,9 +30,19 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let groups = args.templates.plan(&args.file)?.groups;
-    let json = json!({"groups": groups.iter().map(group_json).collect::<Vec<_>>()});
-    args.output.print(&json, || groups.iter().map(group_text).collect::<Vec<_>>().join("\n"))
+    let Plan { groups, console, .. } = args.templates.plan(&args.file)?;
+    let json =
+        json!({"groups": groups.iter().map(group_json).collect::<Vec<_>>(), "console": console});
+    args.output.print(&json, || {
+        Vec::from_iter(groups.iter().map(group_text).chain(console_text(&console))).join("\n")
+    })
+}
+
+fn console_text(notes: &[Remark]) -> Option<String> {
+    let lines =
+        String::from_iter(notes.iter().map(|note| format!("  {}\n", printable(&note.to_string()))));
+    let title = "Console's form would not take this file as it is. Its API and its editor for updates would.";
+    (!notes.is_empty()).then(|| format!("{title}\n{lines}"))
 }
 
 pub fn entry_json(Entry { target, pair }: &Entry) -> Value {
@@ -58,6 +68,11 @@ fn group_json(group: &Group) -> Value {
     let variables =
         group.services.iter().map(|service| (service, Value::from_iter(group.variables(service))));
     let mut json = json!({"name": group.name, "gseq": group.gseq, "count": group.count, "ports": ports, "variables": Value::from_iter(variables)});
+    if !group.with_leased_ips.is_empty() {
+        let of =
+            |service: &String| (service.clone(), Value::from_iter(group.ip_variables(service)));
+        json["ipVariables"] = group.services.iter().map(of).collect();
+    }
     if !group.wishes.is_empty() {
         let passed =
             group.wishes.iter().map(|wish| (&wish.service, Value::from_iter(wish.possible())));
@@ -68,12 +83,26 @@ fn group_json(group: &Group) -> Value {
 
 fn group_text(group: &Group) -> String {
     let title = format!("Group {} (gseq {})", printable(&group.name), group.gseq);
-    if group.count == 0 {
-        return format!("{title} needs no NodePort.\n");
+    match (group.count, group.with_leased_ips.is_empty()) {
+        (0, true) => format!("{title} needs no NodePort.\n"),
+        (0, false) => format!("{title} needs no NodePort.\n\n{}", variables_table(group)),
+        (count, _) => {
+            let (promised, plural) =
+                (count.min(MAX_COUNT.into()), if count == 1 { "" } else { "s" });
+            format!(
+                "{title} is promised {promised} port{plural}.\n\n{}\n{}",
+                ports_table(group, promised),
+                variables_table(group)
+            )
+        }
     }
-    let promised = group.count.min(MAX_COUNT.into());
-    let ordinal =
-        |index: usize| if index < promised { format!("#{}", index + 1) } else { "any".into() };
+}
+
+fn ordinal(index: usize) -> String {
+    if index < MAX_COUNT.into() { format!("#{}", index + 1) } else { "any".into() }
+}
+
+fn ports_table(group: &Group, promised: usize) -> String {
     let row = |(index, entry): (usize, &Entry)| {
         let Target { service, service_port, container_port, .. } = &entry.target;
         // Only to tell two entries apart: it is not the outside port.
@@ -90,11 +119,13 @@ fn group_text(group: &Group) -> String {
     };
     let spares = (group.entries.len()..promised)
         .map(|index| [ordinal(index), "(spare)".into(), String::new()]);
-    let ports = table(
+    table(
         ["PORT", "SERVICE", "CONTAINER PORT"],
         group.entries.iter().enumerate().map(row).chain(spares),
-    );
+    )
+}
 
+fn variables_table(group: &Group) -> String {
     let variables = group.services.iter().flat_map(|service| {
         let ports = group
             .variables(service)
@@ -104,13 +135,12 @@ fn group_text(group: &Group) -> String {
         let listening = listening.map(|(port, index)| {
             [String::new(), listen(port), index.map_or(port.to_string(), ordinal)]
         });
+        let ips = group.ip_variables(service).into_iter();
+        let ips = ips.map(|(name, of)| [String::new(), name, format!("the leased IP of {of}")]);
         std::iter::once([service.clone(), HOST.into(), "the provider's host".into()])
             .chain(ports)
             .chain(listening)
+            .chain(ips)
     });
-    let plural = if group.count == 1 { "" } else { "s" };
-    format!(
-        "{title} is promised {promised} port{plural}.\n\n{ports}\n{}",
-        table(["SERVICE", "VARIABLE", "VALUE"], variables)
-    )
+    table(["SERVICE", "VARIABLE", "VALUE"], variables)
 }

@@ -4,7 +4,13 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::plan::{entry_json, entry_text};
-use crate::{akash::layout::Entry, contract::proposal::Proposal};
+use crate::{
+    akash::layout::Entry,
+    contract::{
+        proposal::{Proposal, Route},
+        resource::is_consecutive,
+    },
+};
 
 fn address(proposal: &Proposal, port: u16) -> String {
     match &proposal.host {
@@ -14,11 +20,20 @@ fn address(proposal: &Proposal, port: u16) -> String {
     }
 }
 
-/// A line for each port: with `entries`, for each of those.
+/// `None` for a single port.
+pub fn succession(Proposal { proposed_ports: ports, .. }: &Proposal) -> Option<&'static str> {
+    (ports.len() > 1).then(|| if is_consecutive(ports) { "consecutive" } else { "NOT consecutive" })
+}
+
+/// A line for each port: for each that the provider says leads somewhere, or else for each of `entries`.
 pub fn ports_text(proposal: &Proposal, entries: Option<&[Entry]>) -> Vec<[String; 2]> {
     let addresses = proposal.proposed_ports.iter().map(|port| address(proposal, *port));
     let name = |entry: &Entry| format!("{} {}", entry.target.service, entry_text(entry));
+    let of_route = |Route { port, service, container_port, protocol }: &Route| {
+        [format!("{service} {container_port}/{protocol}"), address(proposal, *port)]
+    };
     match entries {
+        _ if !proposal.ports.is_empty() => proposal.ports.iter().map(of_route).collect(),
         Some(entries) => {
             entries.iter().zip(addresses).map(|(entry, address)| [name(entry), address]).collect()
         }
@@ -33,14 +48,28 @@ pub fn time_left(proposal: &Proposal) -> String {
     proposal.expires_at.map_or("-".into(), |expires| format!("{:#}", left(expires)))
 }
 
+/// In the form of [`entry_json`]. A spare has no routes.
+fn routes_json<'a>(mut routes: impl Iterator<Item = &'a Route>) -> Value {
+    let end =
+        |route: &Route| json!({"containerPort": route.container_port, "protocol": route.protocol});
+    let Some(first) = routes.next() else { return json!({}) };
+    let mut entry = end(first);
+    entry["service"] = json!(first.service);
+    routes.next().inspect(|second| entry["secondProtocol"] = end(second));
+    entry
+}
+
 pub fn json(proposal: &Proposal, entries: Option<&[Entry]>) -> Value {
     let mut ports: Vec<_> = match entries {
-        Some(entries) => entries.iter().map(entry_json).collect(),
-        None => vec![json!({}); proposal.proposed_ports.len()],
+        Some(entries) if proposal.ports.is_empty() => entries.iter().map(entry_json).collect(),
+        _ => vec![json!({}); proposal.proposed_ports.len()],
     };
-    ports
-        .iter_mut()
-        .zip(&proposal.proposed_ports)
-        .for_each(|(entry, port)| entry["port"] = json!(port));
-    json!({"host": proposal.host, "state": proposal.state, "expiresAt": proposal.expires_at, "passthrough": proposal.passthrough, "ports": ports})
+    for (entry, port) in ports.iter_mut().zip(&proposal.proposed_ports) {
+        // After an update the order of the file no longer says where a port leads.
+        if !proposal.ports.is_empty() {
+            *entry = routes_json(proposal.ports.iter().filter(|route| route.port == *port));
+        }
+        entry["port"] = json!(port);
+    }
+    json!({"host": proposal.host, "state": proposal.state, "expiresAt": proposal.expires_at, "passthrough": proposal.passthrough, "consecutive": is_consecutive(&proposal.proposed_ports), "ports": ports})
 }

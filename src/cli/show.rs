@@ -45,15 +45,20 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         .transpose()?
         .map(|group| group.entries);
 
-    let (asker, order) = (args.ask.asker(Some(url.clone()))?, OrderId { owner, dseq, gseq, oseq });
-    let outcome = asker.ask(url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
+    let (client, order) =
+        (args.ask.client(Some(url.clone()))?, OrderId { owner, dseq, gseq, oseq });
+    let outcome =
+        ask::ask(&client, url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
     let proposal = outcome
         .map_err(|problem| anyhow!("no promise from the provider: {}", printable(&problem)))?;
     args.output.print(&promise::json(&proposal, entries.as_deref()), || {
         let row = |[name, address]: [String; 2]| [name, address, promise::time_left(&proposal)];
-        table(
+        let lines = table(
             ["PORT", "ADDRESS", "HELD FOR"],
             promise::ports_text(&proposal, entries.as_deref()).into_iter().map(row),
-        )
+        );
+        let verdict =
+            promise::succession(&proposal).map(|words| format!("\nThe ports are {words}.\n"));
+        lines + &verdict.unwrap_or_default()
     })
 }

@@ -13,8 +13,15 @@ use k8s_openapi::{
 use kube::{Api, api::ObjectMeta};
 use tokio::sync::{mpsc, watch};
 
-use super::{MANAGER, call, views::View, write::post_params};
-use crate::rules::{facts::Reservation, report::Notice};
+use super::{
+    MANAGER, call,
+    views::{SERVICE_LABEL, View},
+    write::post_params,
+};
+use crate::{
+    akash::{id::LeaseName, layout::NODE_PORT_SUFFIX},
+    rules::{facts::Reservation, report::Notice},
+};
 
 const BACKLOG: usize = 2048;
 /// How long an Event gives way to the controller's own writes.
@@ -23,12 +30,30 @@ const PATIENCE: Duration = Duration::from_secs(15);
 /// In a burst the controller is idle now and then, but never for this long.
 const CALM: Duration = Duration::from_millis(50);
 
+/// The provider makes a lease's namespace after its Manifest, so an Event may have to wait for it.
+const NAMESPACE_PAUSES: [Duration; 3] =
+    [Duration::from_secs(1), Duration::from_secs(4), Duration::from_secs(30)];
+
+#[derive(Clone)]
+enum About {
+    Reservation {
+        name: String,
+        uid: String,
+    },
+    /// One of a lease's services, or a pod of it. Only these reach the tenant.
+    Tenant {
+        lease: LeaseName,
+        service: String,
+        pod: Option<String>,
+    },
+}
+
 struct Unsent {
-    name: String,
-    uid: String,
+    about: About,
     notice: Notice,
     time: Timestamp,
     due: tokio::time::Instant,
+    tries: usize,
 }
 
 pub struct Events {
@@ -41,17 +66,19 @@ impl Events {
     pub fn start(client: kube::Client) -> Self {
         let (backlog, mut unsent) = mpsc::channel::<Unsent>(BACKLOG);
         let (busy, mut is_busy) = watch::channel(false);
-        // The Events of a cluster-scoped object belong in the default namespace.
-        let api = Api::<Event>::namespaced(client, "default");
         let waiting = watch::Sender::new(0);
-        let left = waiting.clone();
+        let (left, again) = (waiting.clone(), backlog.clone());
         tokio::spawn(async move {
             while let Some(next) = unsent.recv().await {
                 if unsent.len() < BACKLOG * 3 / 4 {
                     tokio::time::timeout_at(next.due, until_calm(&mut is_busy)).await.ok();
                 }
-                if let Err(error) = call(api.create(&post_params(), &event(next))).await {
-                    tracing::warn!(%error, "cannot write an Event");
+                if let Some(pause) = write(&client, &next).await {
+                    let (again, left) = (again.clone(), left.clone());
+                    tokio::spawn(async move {
+                        tokio::time::sleep(pause).await;
+                        enqueue(&again, &left, Unsent { tries: next.tries + 1, ..next });
+                    });
                 }
                 left.send_modify(|count| *count -= 1);
             }
@@ -74,20 +101,54 @@ impl Events {
             tracing::warn!(reservation, reason, "{}", notice.message);
         } else {
             tracing::info!(reservation, reason, "{}", notice.message);
-            // The end of the backlog is kept for warnings. The log has it all.
-            if self.backlog.capacity() < BACKLOG / 8 {
-                return;
-            }
+        }
+        self.send(
+            &About::Reservation { name: about.name.clone(), uid: about.uid.clone() },
+            &notice,
+        );
+    }
+
+    /// In the lease's namespace. The notice must say nothing of any other lease.
+    pub fn tell_tenant(&self, lease: LeaseName, service: &str, pod: Option<&str>, notice: &Notice) {
+        self.send(
+            &About::Tenant { lease, service: service.to_owned(), pod: pod.map(String::from) },
+            notice,
+        );
+    }
+
+    fn send(&self, about: &About, notice: &Notice) {
+        // The end of the backlog is kept for warnings. The log has it all.
+        if !notice.warning && self.backlog.capacity() < BACKLOG / 8 {
+            return;
         }
         let due = tokio::time::Instant::now() + PATIENCE;
         for note in notice.notes() {
-            let Ok(place) = self.backlog.try_reserve() else { return };
-            let (name, uid) = (about.name.clone(), about.uid.clone());
             let notice = Notice::new(notice.reason, note.to_owned(), notice.warning);
-            self.waiting.send_modify(|count| *count += 1);
-            place.send(Unsent { name, uid, notice, time: Timestamp::now(), due });
+            let unsent =
+                Unsent { about: about.clone(), notice, time: Timestamp::now(), due, tries: 0 };
+            enqueue(&self.backlog, &self.waiting, unsent);
         }
     }
+}
+
+fn enqueue(backlog: &mpsc::Sender<Unsent>, waiting: &watch::Sender<usize>, unsent: Unsent) {
+    if let Ok(place) = backlog.try_reserve() {
+        waiting.send_modify(|count| *count += 1);
+        place.send(unsent);
+    }
+}
+
+/// Says after how long to try again, if at all.
+async fn write(client: &kube::Client, unsent: &Unsent) -> Option<Duration> {
+    let event = event(unsent);
+    let api = Api::<Event>::namespaced(client.clone(), event.metadata.namespace.as_deref()?);
+    let error = call(api.create(&post_params(), &event)).await.err()?;
+    match (&unsent.about, error.code()) {
+        (About::Tenant { .. }, Some(404)) => return NAMESPACE_PAUSES.get(unsent.tries).copied(),
+        (About::Tenant { .. }, Some(403)) if error.to_string().contains("being terminated") => {}
+        _ => tracing::warn!(%error, "cannot write an Event"),
+    }
+    None
 }
 
 async fn until_calm(is_busy: &mut watch::Receiver<bool>) {
@@ -97,26 +158,38 @@ async fn until_calm(is_busy: &mut watch::Receiver<bool>) {
     }
 }
 
-fn event(Unsent { name, uid, notice, time, .. }: Unsent) -> Event {
-    let kind = Reservation::resource();
+fn event(Unsent { about, notice, time, .. }: &Unsent) -> Event {
+    let (mut metadata, mut regarding) = (ObjectMeta::default(), ObjectReference::default());
+    // An object's own name may leave no room for a suffix.
+    let suffix = format!("{:x}", time.as_nanosecond());
+    match about.clone() {
+        About::Reservation { name, uid } => {
+            let kind = Reservation::resource();
+            // The Events of a cluster-scoped object belong in the default namespace.
+            (metadata.namespace, metadata.name) =
+                (Some("default".into()), Some(format!("{uid}.{suffix}")));
+            (regarding.api_version, regarding.kind) = (Some(kind.api_version), Some(kind.kind));
+            (regarding.name, regarding.uid) = (Some(name), Some(uid));
+        }
+        About::Tenant { lease, service, pod } => {
+            let kind = if pod.is_some() { "Pod" } else { "Service" };
+            (metadata.namespace, metadata.name) =
+                (Some(lease.to_string()), Some(format!("{service}.{suffix}")));
+            (regarding.api_version, regarding.kind) = (Some("v1".into()), Some(kind.into()));
+            regarding.namespace = Some(lease.to_string());
+            regarding.name = pod.or(Some(format!("{service}{NODE_PORT_SUFFIX}")));
+            // The provider picks a service's Events by this.
+            metadata.labels = Some([(SERVICE_LABEL.into(), service)].into());
+        }
+    }
     Event {
-        // Named by UID: a reservation's own name may leave no room for a suffix.
-        metadata: ObjectMeta {
-            name: Some(format!("{uid}.{:x}", time.as_nanosecond())),
-            ..ObjectMeta::default()
-        },
-        regarding: Some(ObjectReference {
-            api_version: Some(kind.api_version),
-            kind: Some(kind.kind),
-            name: Some(name),
-            uid: Some(uid),
-            ..ObjectReference::default()
-        }),
+        metadata,
+        regarding: Some(regarding),
         type_: Some(if notice.warning { "Warning" } else { "Normal" }.into()),
         reason: Some(notice.reason.to_string()),
-        note: Some(notice.message),
+        note: Some(notice.message.clone()),
         action: Some("Reconcile".into()),
-        event_time: Some(MicroTime(time)),
+        event_time: Some(MicroTime(*time)),
         reporting_controller: Some(MANAGER.into()),
         reporting_instance: Some(MANAGER.into()),
         ..Event::default()

@@ -18,9 +18,15 @@ use super::{
 use crate::{
     akash::{
         id::LeaseName,
-        variables::{PUBLIC_HOSTNAME, is_ours, references},
+        variables::{
+            DEFAULTS, HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip, is_ours, is_true, references,
+            shell_references,
+        },
     },
-    contract::{marks::VARIABLES_LABEL, proposal::is_host},
+    contract::{
+        marks::{IP_VARIABLES, VARIABLES_LABEL},
+        proposal::is_host,
+    },
     rules::facts::{BarePod, NodeTrouble, PodVariables, Service},
 };
 
@@ -35,7 +41,7 @@ pub struct PodSpec {
 
 #[derive(Deserialize)]
 pub struct Container {
-    pub env: Option<Vec<Variable>>,
+    env: Option<Vec<Variable>>,
     command: Option<Vec<String>>,
     args: Option<Vec<String>>,
 }
@@ -43,7 +49,40 @@ pub struct Container {
 #[derive(Deserialize)]
 pub struct Variable {
     pub name: String,
-    pub value: Option<String>,
+    value: Option<String>,
+}
+
+impl Container {
+    pub fn env(&self) -> &[Variable] {
+        self.env.as_deref().unwrap_or_default()
+    }
+
+    pub fn sets(&self, name: &str) -> bool {
+        self.env().iter().any(|one| one.name == name)
+    }
+
+    /// The last of a name counts.
+    pub fn value(&self, name: &str) -> Option<&str> {
+        self.env().iter().rfind(|one| one.name == name)?.value.as_deref()
+    }
+
+    /// Whether the tenant's values of our variables are only for providers without the operator.
+    pub fn has_defaults(&self) -> bool {
+        self.value(DEFAULTS).is_some_and(is_true)
+    }
+
+    /// Wherever it could refer to a variable.
+    fn texts(&self) -> impl Iterator<Item = &String> {
+        let command_line = self.command.iter().chain(&self.args).flatten();
+        self.env().iter().flat_map(|one| &one.value).chain(command_line)
+    }
+
+    /// The names of ours that it has a default for. A program may read those without a reference.
+    fn defaults(&self) -> impl Iterator<Item = &str> {
+        let has_defaults = self.has_defaults();
+        let names = self.env().iter().filter(move |_| has_defaults).map(|one| &*one.name);
+        names.filter(|name| is_ours(name) && !name.starts_with(LISTEN_PREFIX))
+    }
 }
 
 fn variables(pod: &Object) -> PodVariables {
@@ -57,15 +96,29 @@ fn variables(pod: &Object) -> PodVariables {
         node: spec.node_name.clone(),
         ..PodVariables::default()
     };
-    for Container { env, command, args } in spec.containers.iter().chain(&spec.init_containers) {
-        let env = || env.iter().flatten();
+    let added = Vec::from_iter(pod.annotation(IP_VARIABLES).unwrap_or_default().split(','));
+    for container in spec.containers.iter().chain(&spec.init_containers) {
         let port = |one: &Variable| Some((one.name.clone(), one.value.as_ref()?.parse().ok()?));
-        found.ports.extend(env().filter(|one| is_ours(&one.name)).filter_map(port));
-        let texts = env().flat_map(|one| &one.value).chain(command.iter().chain(args).flatten());
-        let is_missed = |name: &&str| is_ours(name) && env().all(|one| one.name != *name);
         found
-            .missed
-            .extend(texts.flat_map(|text| references(text)).filter(is_missed).map(String::from));
+            .ports
+            .extend(container.env().iter().filter(|one| is_ours(&one.name)).filter_map(port));
+
+        let referred = || container.texts().flat_map(|text| references(text));
+        let unset = referred().filter(|name| is_ours(name) && !container.sets(name));
+        let is_right_host = container.value(HOST) == container.value(PUBLIC_HOSTNAME);
+        let defaults = || container.defaults().filter(|name| !added.contains(name));
+        let unreplaced = defaults().filter(|name| *name != HOST || !is_right_host);
+        found.missed.extend(unset.chain(unreplaced).filter(|name| !is_ip(name)).map(String::from));
+
+        // A first pod never has an IP, so a shell's reference counts too.
+        let used = referred().chain(container.texts().flat_map(|text| shell_references(text)));
+        let left_to_us = |name: &&str| !container.sets(name) || added.contains(name);
+        let ips = BTreeSet::from_iter(
+            used.filter(left_to_us).chain(defaults()).filter(|name| is_ip(name)),
+        );
+        let with_ip =
+            |name: &str| (name.to_owned(), container.value(name).and_then(|ip| ip.parse().ok()));
+        found.ips.extend(ips.into_iter().map(with_ip));
     }
     found
 }
@@ -76,14 +129,16 @@ impl Cluster {
         Ok(pods.iter().filter(|pod| !pod.is_deleting()).map(variables).collect())
     }
 
-    /// Those that were made from the same Manifest as the Service.
-    pub async fn pods_of(&self, service: &Service) -> Result<Vec<PodVariables>, Error> {
-        let labels = format!(
-            "{SERVICE_LABEL}={},{VERSION_LABEL}={}",
-            service.service(),
-            service.manifest_version
-        );
-        self.pods(&service.namespace, ListParams::default().labels(&labels)).await
+    /// Those of one service. With `live`, only those that were made from the same Manifest as that.
+    pub async fn pods_of(
+        &self,
+        lease: LeaseName,
+        service: &str,
+        live: Option<&Service>,
+    ) -> Result<Vec<PodVariables>, Error> {
+        let mut labels = format!("{SERVICE_LABEL}={service}");
+        labels.extend(live.map(|live| format!(",{VERSION_LABEL}={}", live.manifest_version)));
+        self.pods(lease.as_str(), ListParams::default().labels(&labels)).await
     }
 
     /// The host that the provider tells containers. A tenant can set its own, so most leases decide.

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
+    net::IpAddr,
     sync::Arc,
 };
 
@@ -19,7 +20,8 @@ use crate::{
     contract::{
         intent::Intent,
         marks::{ACCEPTED, BID_NUMBER, INTENT, LEASE_LIVE, RECORD, SOURCE_LABEL, VARIABLES_LABEL},
-        resource::{Outcome, PortReservation, Spec, Status},
+        reason::Reason,
+        resource::{Outcome, PortReservation, READY, Spec, Status},
     },
     rules::facts::{BarePod, Manifest, Namespace, Quota, Reservation, Role, Service, ServicePort},
     world::{
@@ -32,6 +34,8 @@ use crate::{
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
 /// Its label for the version of the Manifest that an object was made from.
 pub const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
+/// Its label for what serves a Service.
+const TARGET_LABEL: &str = "akash.network/service-target";
 
 pub trait View: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
@@ -67,7 +71,10 @@ impl View for Reservation {
             return State::Unreadable;
         };
         let old = old.filter(|old| old.uid == object.uid());
+        let is_closed =
+            status.says(READY, Reason::Closing) || status.says(READY, Reason::LeaseClosed);
         State::Present(Arc::new(Self {
+            closed: is_closed.then(|| old.and_then(|old| old.closed).unwrap_or(object.version())),
             name: object.name().to_owned(),
             uid: object.uid().to_owned(),
             version: object.version(),
@@ -104,6 +111,13 @@ pub struct ServiceSpec {
     health_check_node_port: Option<u16>,
     external_traffic_policy: Option<String>,
     allocate_load_balancer_node_ports: Option<bool>,
+    selector: Option<HashMap<String, String>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct ServiceStatus {
+    load_balancer: core::LoadBalancerStatus,
 }
 
 #[derive(Deserialize)]
@@ -178,6 +192,17 @@ pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(Leas
     Some((LeaseName::parse(object.namespace()).filter(|_| ours)?, service))
 }
 
+/// `None` unless it is the LoadBalancer of a leased IP. Only its selector names its service.
+fn leased_ip(object: &Object, spec: &ServiceSpec) -> Option<Role> {
+    let is_one = spec.kind == "LoadBalancer" && object.label(TARGET_LABEL) == Some("metal-lb");
+    let lease = LeaseName::parse(object.namespace()).filter(|_| is_one)?;
+    let service =
+        spec.selector.as_ref()?.get(SERVICE_LABEL).filter(|name| layout::is_dns_label(name))?;
+    let ingress = object.status::<ServiceStatus>().and_then(|status| status.load_balancer.ingress);
+    let ips = ingress.into_iter().flatten().filter_map(|one| one.ip?.parse().ok());
+    Some(Role::LeasedIp { lease, service: service.clone(), ip: ips.min_by_key(IpAddr::is_ipv6) })
+}
+
 impl View for Service {
     fn resource() -> ApiResource {
         ApiResource::erase::<core::Service>(&())
@@ -198,6 +223,8 @@ impl View for Service {
                 Role::Hold { lease, record: record.unwrap_or_else(|| spec.node_ports().collect()) }
             } else if let Some((lease, service)) = lease_service(object, &spec) {
                 Role::Lease { lease, service: service.to_owned() }
+            } else if let Some(role) = leased_ip(object, &spec) {
+                role
             } else if spec.node_ports().next().is_some() {
                 Role::Foreign
             } else {
@@ -295,7 +322,11 @@ fn read_content(object: &Object, manifest: &mut Manifest) -> Option<()> {
     }
     let entries = layout::layout(services.iter().map(|(name, exposes)| (*name, &exposes[..])));
     let exposes = services.iter().flat_map(|(_, exposes)| exposes);
-    manifest.leased_ports = exposes.filter(|expose| expose.on_leased_ip).count();
+    manifest.leased_ports = exposes.clone().filter(|expose| expose.on_leased_ip).count();
+    manifest.ordered_ports = exposes.filter(|expose| expose.is_random_port()).count();
+    if manifest.leased_ports > 0 {
+        manifest.services = services.iter().map(|(name, _)| (*name).to_owned()).collect();
+    }
     (manifest.content, manifest.wishes) = (Some((spec.lease_id, entries)), wishes);
     Some(())
 }
@@ -318,8 +349,17 @@ impl View for Manifest {
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
         let (version, changed) = (object.version(), object.touched.unwrap_or(object.created()));
-        let (content, wishes, leased_ports) = Default::default();
-        let mut manifest = Manifest { lease, version, changed, content, wishes, leased_ports };
+        let (content, wishes, leased_ports, ordered_ports, services) = Default::default();
+        let mut manifest = Manifest {
+            lease,
+            version,
+            changed,
+            content,
+            wishes,
+            leased_ports,
+            ordered_ports,
+            services,
+        };
         read_content(object, &mut manifest);
         State::Present(Arc::new(manifest))
     }

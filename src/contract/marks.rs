@@ -24,3 +24,5 @@ pub const BULLETIN: &str = "ports.akash.network/operator";
 pub const ACCEPTED: &str = "ports.akash.network/accepted";
 /// The label of a ConfigMap of the history, and its annotation with the time of the last record.
 pub const HISTORY: &str = "ports.akash.network/history";
+/// On a lease's pod: the names of the IP variables that the webhook added. Others are the tenant's.
+pub const IP_VARIABLES: &str = "ports.akash.network/ip-variables";

@@ -48,6 +48,7 @@ pub const MAX_TTL_SECONDS: u32 = 86_400;
     {"rule": "!has(self.ports) || size(self.ports) == self.count", "message": "count must be the number of ports"},
     {"rule": "has(self.ports) == has(oldSelf.ports) && (!has(self.ports) || self.ports == oldSelf.ports)", "message": "ports is immutable"}
 ]))]
+#[non_exhaustive]
 pub struct Spec {
     /// The bid. It cannot be changed.
     #[serde(rename = "bidID")]
@@ -73,12 +74,22 @@ pub struct Spec {
     pub outcome: Option<Outcome>,
 }
 
+impl Spec {
+    /// For `count` ports of the operator's choice, with its default TTL.
+    pub fn new(bid: BidId, count: u16) -> Self {
+        Self { bid, count, ports: Vec::new(), ttl_seconds: None, outcome: None }
+    }
+}
+
+/// What became of a bid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub enum Outcome {
     Won,
     Closed,
 }
 
+/// Where a reservation is in its life.
 #[derive(
     Clone,
     Copy,
@@ -93,6 +104,7 @@ pub enum Outcome {
     Deserialize,
     JsonSchema,
 )]
+#[non_exhaustive]
 pub enum Phase {
     #[default]
     Pending,
@@ -102,9 +114,10 @@ pub enum Phase {
 }
 
 impl Phase {
-    pub const ALL: [Self; 4] = [Self::Pending, Self::Reserved, Self::Allocated, Self::Released];
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Pending, Self::Reserved, Self::Allocated, Self::Released];
 
-    pub fn as_str(self) -> &'static str {
+    pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Pending => "Pending",
             Self::Reserved => "Reserved",
@@ -134,8 +147,16 @@ pub struct Stored {
     problem: Option<String>,
 }
 
+impl std::ops::Deref for Stored {
+    type Target = Status;
+
+    fn deref(&self) -> &Status {
+        &self.status
+    }
+}
+
 impl Stored {
-    pub fn of(status: &Status) -> Self {
+    pub(crate) fn of(status: &Status) -> Self {
         // With a dseq of 13 digits, a row then has at most 120 characters.
         const WIDTH: usize = 14;
         let ports = Vec::from_iter(status.promised());
@@ -151,8 +172,10 @@ impl Stored {
     }
 }
 
+/// What the operator has done about it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[non_exhaustive]
 pub struct Status {
     pub phase: Phase,
     /// The lease, once the bid has won.
@@ -181,21 +204,22 @@ pub struct Status {
 }
 
 impl Status {
+    /// The one of this type, such as `Ready` or `PromiseBroken`.
     pub fn condition(&self, kind: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.kind == kind)
     }
 
     /// Since when the condition has been as it is.
-    pub fn since(&self, kind: &str) -> Option<Timestamp> {
+    pub(crate) fn since(&self, kind: &str) -> Option<Timestamp> {
         self.condition(kind).map(|condition| condition.last_transition_time)
     }
 
-    pub fn says(&self, kind: &str, reason: Reason) -> bool {
+    pub(crate) fn says(&self, kind: &str, reason: Reason) -> bool {
         self.condition(kind).is_some_and(|condition| condition.reason == reason.as_str())
     }
 
     /// The conditions that say something bad, the worst first.
-    pub fn problems(&self) -> impl Iterator<Item = &Condition> {
+    pub(crate) fn problems(&self) -> impl Iterator<Item = &Condition> {
         let kinds = [
             READY,
             PROMISE_BROKEN,
@@ -217,6 +241,7 @@ impl Status {
         kinds.into_iter().filter_map(|kind| self.condition(kind)).filter(is_bad)
     }
 
+    /// The ports that are promised now, in their order.
     pub fn promised(&self) -> impl Iterator<Item = u16> {
         self.ports.iter().filter(|_| self.phase.promises()).map(|port| port.port)
     }
@@ -225,6 +250,7 @@ impl Status {
 /// A NodePort, and where it leads once the manifest has arrived. One that leads nowhere is a spare.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[non_exhaustive]
 pub struct Port {
     #[schemars(with = "i32", range(min = 1, max = 65_535))]
     pub port: u16,
@@ -241,7 +267,7 @@ pub struct Port {
 }
 
 impl Port {
-    pub fn new(port: u16, target: Option<&Target>) -> Self {
+    pub(crate) fn new(port: u16, target: Option<&Target>) -> Self {
         Self {
             port,
             service: target.map(|target| target.service.clone()),
@@ -251,7 +277,7 @@ impl Port {
         }
     }
 
-    pub fn target(&self) -> Option<Target> {
+    pub(crate) fn target(&self) -> Option<Target> {
         Some(Target {
             service: self.service.clone()?,
             service_port: self.service_port?,
@@ -273,8 +299,10 @@ pub const OTHER_PORTS: &str = "OtherPorts";
 pub const PASSTHROUGH_REFUSED: &str = "PassthroughRefused";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 
+/// A condition, as Kubernetes has them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[non_exhaustive]
 pub struct Condition {
     #[serde(rename = "type")]
     pub kind: String,
@@ -285,6 +313,7 @@ pub struct Condition {
     pub last_transition_time: Timestamp,
 }
 
+/// Whether a condition holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Truth {
     True,
@@ -299,6 +328,11 @@ pub fn summary(ports: &[u16]) -> String {
         short => list(short),
     });
     runs.collect::<Vec<_>>().join(",")
+}
+
+/// Whether each is one more than the one before.
+pub fn is_consecutive(ports: &[u16]) -> bool {
+    ports.windows(2).all(|two| two[0].checked_add(1) == Some(two[1]))
 }
 
 /// Ports in their order, separated by commas.

@@ -1,6 +1,6 @@
 //! What to write into a lease's Service or pod at admission.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -239,6 +239,9 @@ impl<'a> Draft<'a> {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Variables {
     pub ports: Vec<(String, u16)>,
+    /// Nothing waits for these. Replicas of 0.2.0 give none.
+    #[serde(default)]
+    pub ips: Vec<(String, IpAddr)>,
     /// Every entry of the lease has a port.
     pub complete: bool,
 }
@@ -264,5 +267,5 @@ pub fn variables(subject: &Subject, state: &BidState, policy: &Policy) -> Variab
             .into_iter()
             .flat_map(|one| one.variables(&entries)),
     );
-    Variables { ports, complete }
+    Variables { ports, ips: variables::ip_variables(&state.ips(), &subject.service), complete }
 }

@@ -1,5 +1,4 @@
-//! Which pod to evict next, of those that were made without the variables that they need, or that
-//! listen where their Service no longer leads.
+//! Which pod to evict next, of those that were made without the webhook and need its variables.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,7 +10,6 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     admit::{self, Subject, Variables},
     facts::{BarePod, BidState, PodVariables, Policy},
-    passthrough::Listening,
     time::later,
 };
 use crate::akash::{
@@ -24,8 +22,6 @@ const RETRY: SignedDuration = SignedDuration::from_mins(1);
 /// If a service has no bare pod this long after an eviction, the new pod got its variables.
 const PROOF: SignedDuration = SignedDuration::from_mins(10);
 
-type Ports = Vec<(String, u16)>;
-
 /// What one leader has done so far.
 #[derive(Default)]
 pub struct Evictions {
@@ -36,9 +32,6 @@ pub struct Evictions {
     /// For each service, its bare pods before the first eviction, and the time of the last. Any
     /// other shows that evicting does not help.
     rounds: HashMap<(LeaseName, String), (HashSet<String>, Timestamp)>,
-    /// For each service with passthrough, where its pods should listen, and by UID those that did
-    /// not when that was first looked at. No others are evicted for it, so this cannot loop.
-    outdated: HashMap<(LeaseName, String), (Ports, Vec<String>)>,
 }
 
 fn of_service<'a>(state: &'a BidState, service: &'a str) -> impl Iterator<Item = &'a Arc<BarePod>> {
@@ -46,7 +39,7 @@ fn of_service<'a>(state: &'a BidState, service: &'a str) -> impl Iterator<Item =
 }
 
 /// What a new pod would be given.
-fn variables(
+pub fn variables(
     name: LeaseName,
     service: &str,
     manifest_version: u64,
@@ -58,25 +51,35 @@ fn variables(
     admit::variables(&subject, state, policy)
 }
 
-/// Whether a pod came after the install and after its reservation, and so missed the webhook.
+/// Whether a pod came after the install and after any reservation, and so missed the webhook.
 pub fn is_late(created: Timestamp, state: &BidState, installed: Timestamp) -> bool {
     created > installed
-        && state.reservation().is_some_and(|reservation| created >= reservation.created)
+        && state.reservation().is_none_or(|reservation| created >= reservation.created)
 }
 
-/// A variable that its successor would have: one that the pod refers to in vain, or that says where
-/// its Service now leads.
+/// A variable that its successor would have: one that the pod needs and lacks, or has wrong.
 pub fn cause(
     pod: &BarePod,
     found: &PodVariables,
     state: &BidState,
     policy: &Policy,
 ) -> Option<String> {
-    let given = variables(pod.lease, &pod.service, pod.manifest_version, state, policy).ports;
-    let would_have =
-        |name: &&String| *name == HOST || given.iter().any(|(given, _)| given == *name);
-    let passed = || given.iter().find(|one| listens_elsewhere(found, one)).map(|(name, _)| name);
-    found.missed.iter().find(would_have).or_else(passed).filter(|_| found.is_managed).cloned()
+    let given = variables(pod.lease, &pod.service, pod.manifest_version, state, policy);
+    let would_change = |name: &&String| {
+        let is_other = |one: &(String, u16)| one.0 == **name && !found.ports.contains(one);
+        *name == HOST || given.ports.iter().any(is_other)
+    };
+    let missed = found.missed.iter().find(would_change);
+    missed.or(wrong_variable(found, &given)).filter(|_| found.is_managed).cloned()
+}
+
+/// One of `given` that says where its Service leads or which IP it has, and that the pod goes against.
+pub fn wrong_variable<'a>(pod: &PodVariables, given: &'a Variables) -> Option<&'a String> {
+    let port = given.ports.iter().find(|one| listens_elsewhere(pod, one)).map(|(name, _)| name);
+    let has_another = |(name, ip): &&(String, _)| {
+        pod.ips.iter().any(|(used, has)| used == name && *has != Some(*ip))
+    };
+    port.or(given.ips.iter().find(has_another).map(|(name, _)| name))
 }
 
 /// A pod that was not told is taken to listen on its container port.
@@ -86,48 +89,6 @@ fn listens_elsewhere(pod: &PodVariables, (name, port): &(String, u16)) -> bool {
 }
 
 impl Evictions {
-    /// The services whose pods have not been seen to listen on these ports.
-    pub fn unexamined<'a>(
-        &mut self,
-        states: impl Iterator<Item = (LeaseName, &'a BidState)>,
-        policy: &Policy,
-    ) -> Vec<((LeaseName, String), Ports)> {
-        let mut expected = HashMap::new();
-        for (name, state) in states {
-            for service in
-                Listening::all(state, policy).filter(|one| one.is_decided).map(Listening::service)
-            {
-                let Variables { mut ports, complete } = variables(name, service, 0, state, policy);
-                ports.retain(|(name, _)| name.starts_with(LISTEN_PREFIX));
-                expected.extend(complete.then(|| ((name, service.to_owned()), ports)));
-            }
-        }
-        self.outdated.retain(|service, (ports, _)| expected.get(service) == Some(ports));
-        expected.retain(|service, _| {
-            self.outdated.get(service).is_none_or(|(_, left)| !left.is_empty())
-        });
-        expected.into_iter().collect()
-    }
-
-    /// The next of a service's `pods` to evict, and the variable that it has wrong.
-    pub fn examine<'a>(
-        &mut self,
-        service: (LeaseName, String),
-        expected: &Ports,
-        pods: &'a [PodVariables],
-    ) -> Option<(&'a PodVariables, String)> {
-        let wrong = |pod: &'a PodVariables| {
-            Some((pod, expected.iter().find(|one| listens_elsewhere(pod, one))?.0.clone()))
-        };
-        let wrong: Vec<_> =
-            pods.iter().filter(|pod| pod.is_managed && pod.is_complete).filter_map(wrong).collect();
-        let now: Vec<_> = wrong.iter().map(|(pod, _)| pod.uid.clone()).collect();
-        let (_, left) =
-            self.outdated.entry(service).or_insert_with(|| (expected.clone(), now.clone()));
-        left.retain(|uid| now.contains(uid));
-        wrong.into_iter().find(|(pod, _)| left.contains(&pod.uid))
-    }
-
     /// The pods that may be evicted if they prove to have a [`cause`], the oldest first.
     pub fn candidates<'a>(
         &mut self,
@@ -160,7 +121,7 @@ impl Evictions {
             });
             let Some(newest) = pods.iter().map(|pod| pod.manifest_version).max() else { continue };
             if may_help
-                && !state.services.is_empty()
+                && !(state.services.is_empty() && state.leased_ips.is_empty())
                 && variables(name, service, newest, state, policy).complete
             {
                 candidates.extend(pods.into_iter().cloned());
@@ -242,33 +203,6 @@ mod tests {
                 next.inspect(|pod| evictions.attempt(pod, &state, at(*now)));
             }
         }
-    }
-
-    #[test]
-    fn a_pod_that_listens_elsewhere_goes_and_its_successor_stays_whatever_it_does() {
-        let (name, mut evictions) = (format!("{LISTEN_PREFIX}7"), Evictions::default());
-        let pod = |uid: &str, told: Option<u16>| {
-            let ports = Vec::from_iter(told.map(|port| (name.clone(), port)));
-            PodVariables {
-                uid: uid.into(),
-                ports,
-                is_managed: true,
-                is_complete: true,
-                ..PodVariables::default()
-            }
-        };
-        let service = (state(&[]).reservations[0].lease, "web".to_owned());
-        let mut next = |pods: &[PodVariables]| {
-            evictions
-                .examine(service.clone(), &vec![(name.clone(), 1)], pods)
-                .map(|(pod, _)| pod.uid.clone())
-        };
-        assert_eq!(
-            next(&[pod("right", Some(1)), pod("wrong", Some(2)), pod("untold", None)]).unwrap(),
-            "wrong"
-        );
-        assert_eq!(next(&[pod("successor", Some(2)), pod("untold", None)]).unwrap(), "untold");
-        assert_eq!(next(&[pod("successor", Some(2))]), None);
     }
 
     #[test]

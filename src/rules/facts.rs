@@ -1,7 +1,7 @@
 //! What is known about one bid and its lease: the few fields of each object that matter.
 //! A tenant's `env` and `credentials` have no place here.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -68,6 +68,8 @@ pub struct Reservation {
     pub created: Timestamp,
     /// The version at which it was first seen. It orders those created within one second.
     pub arrival: u64,
+    /// The version at which its lease was first seen closed. Releases may come in another order.
+    pub closed: Option<u64>,
     pub deleting: bool,
     pub lease: LeaseName,
     pub from_chain: bool,
@@ -114,6 +116,12 @@ pub enum Role {
         lease: LeaseName,
         service: String,
     },
+    /// The LoadBalancer of one port of a leased IP. It gets its address some time after it is made.
+    LeasedIp {
+        lease: LeaseName,
+        service: String,
+        ip: Option<IpAddr>,
+    },
     Foreign,
 }
 
@@ -156,7 +164,7 @@ impl Service {
     pub fn lease(&self) -> Option<LeaseName> {
         match self.role {
             Role::Hold { lease, .. } | Role::Lease { lease, .. } => Some(lease),
-            Role::Foreign => None,
+            Role::LeasedIp { .. } | Role::Foreign => None,
         }
     }
 
@@ -190,6 +198,10 @@ pub struct Manifest {
     pub wishes: Vec<Wish>,
     /// How many ports are on leased IPs. Each will have a LoadBalancer.
     pub leased_ports: usize,
+    /// Its order's number of random ports, in which a pair counts twice.
+    pub ordered_ports: usize,
+    /// The names of all its services, if it has a leased IP.
+    pub services: Vec<String>,
 }
 
 /// A ResourceQuota on the NodePorts of a lease's namespace.
@@ -236,8 +248,10 @@ pub struct PodVariables {
     pub is_complete: bool,
     /// Those that it has, where the value is a port.
     pub ports: Vec<(String, u16)>,
-    /// Those that it refers to, and does not have.
+    /// Those that it refers to and does not have, or has only its own default for.
     pub missed: Vec<String>,
+    /// The IP variables that it uses and leaves to us, each with the address that it has.
+    pub ips: Vec<(String, Option<IpAddr>)>,
     /// A controller would make it again.
     pub is_managed: bool,
     /// `None` until it is scheduled.
@@ -332,6 +346,8 @@ pub struct BidState {
     pub holds: Vec<Arc<Service>>,
     /// In the order of their services' names.
     pub services: Vec<Arc<Service>>,
+    /// The LoadBalancers of its leased IPs, in the order of their names.
+    pub leased_ips: Vec<Arc<Service>>,
     pub manifest: Option<Arc<Manifest>>,
     pub namespace: Option<Arc<Namespace>>,
     pub quotas: Vec<Arc<Quota>>,
@@ -378,6 +394,16 @@ impl BidState {
 
     pub fn service(&self, service: &str) -> Option<&Arc<Service>> {
         self.services.iter().find(|live| live.service() == service)
+    }
+
+    /// The address of each service that has one. Of several, its first LoadBalancer's counts.
+    pub fn ips(&self) -> BTreeMap<&str, IpAddr> {
+        let standing = self.leased_ips.iter().rev().filter(|one| !one.deleting);
+        let ips = standing.filter_map(|one| match &one.role {
+            Role::LeasedIp { service, ip, .. } => Some((&**service, (*ip)?)),
+            _ => None,
+        });
+        ips.collect()
     }
 
     /// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.

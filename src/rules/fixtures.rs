@@ -104,6 +104,7 @@ impl Scene {
             version: 1,
             created: at(0),
             arrival: 1,
+            closed: None,
             deleting: false,
             from_chain: false,
             lease_is_live: false,
@@ -188,6 +189,8 @@ impl Scene {
             content,
             wishes: Vec::new(),
             leased_ports: 0,
+            ordered_ports: routes.len(),
+            services: Vec::new(),
         };
         self.state.manifest = Some(Arc::new(manifest));
         self

@@ -78,10 +78,13 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     slots.truncate(count);
     let lost = lost(&slots, at);
     let needed = lost.len() + count - slots.len();
-    let former = at.former.clone().filter(|_| slots.is_empty());
-    let pick = || at.ledger.pick(needed, &assign::ports(&slots), at.now);
-    let picked =
-        if needed == 0 { Ok(Vec::new()) } else { at.turn.map(|()| former.unwrap_or_else(pick)) };
+    let former = at.former.clone().filter(|_| slots.is_empty()).unwrap_or_default();
+    let pick = |()| {
+        let except = [assign::ports(&slots), former.clone()].concat();
+        [former.clone(), at.ledger.pick(needed.saturating_sub(former.len()), &except, at.now)]
+            .concat()
+    };
+    let picked = if needed == 0 { Ok(Vec::new()) } else { at.turn.map(pick) };
 
     match picked {
         Ok(picked) if picked.len() == needed => {

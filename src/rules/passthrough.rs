@@ -104,36 +104,43 @@ pub fn openings(state: &BidState) -> Vec<Opening> {
     openings.filter(|opening| !opening.ports.is_empty()).collect()
 }
 
-/// A sentence for each thing that was asked for and is not done.
-pub fn refusals(state: &BidState, slots: &[Slot], policy: &Policy) -> Vec<String> {
-    let mut sentences = Vec::new();
-    for listening @ Listening { wish, .. } in Listening::all(state, policy) {
-        let service = &wish.service;
+/// By service, a sentence for each thing that it asked for and that is not done.
+pub fn refusals<'a>(
+    state: &'a BidState,
+    slots: &[Slot],
+    policy: &Policy,
+) -> Vec<(&'a str, String)> {
+    let with_port = |entry: &Entry| Some((entry.clone(), port_of(slots, &entry.target)?));
+    let entries = || Vec::from_iter(state.entries().iter().filter_map(with_port));
+    let all = Listening::all(state, policy)
+        .map(|one| (one.service(), one.refusals(&entries(), policy).join(" ")));
+    all.filter(|(_, text)| !text.is_empty()).collect()
+}
+
+impl Listening<'_> {
+    fn refusals(self, entries: &[(Entry, u16)], policy: &Policy) -> Vec<String> {
+        let (wish, service, mut sentences) = (self.wish, self.service(), Vec::new());
         if wish.is_malformed {
             sentences.push(format!(
                 "The {VARIABLE} of {service} has something that is no port, which is passed over."
             ));
         }
-        if !listening.is_on {
+        if !self.is_on {
             let why = if policy.passthrough {
                 "its pods were made without it; update the deployment"
             } else {
                 "this provider does not offer it"
             };
             sentences.push(format!("{service} has no passthrough: {why}."));
-            continue;
+            return sentences;
         }
-        let with_port = |entry: &Entry| Some((entry.clone(), port_of(slots, &entry.target)?));
-        let entries: Vec<_> = state.entries().iter().filter_map(with_port).collect();
-        for (port, obstacle) in &wish.ports {
-            let node_port = listening.routes(&entries).find(|(routed, _)| routed == port);
-            let clash = node_port.and_then(|(_, node_port)| wish.judge(*port, node_port)?.err());
-            sentences.extend(
-                obstacle
-                    .or(clash)
-                    .map(|why| format!("Port {port} of {service} has no passthrough: {why}.")),
-            );
+        let routes = std::collections::BTreeMap::from_iter(self.routes(entries));
+        let clashes = wish.possible().filter_map(|port| {
+            Some((port.to_string(), wish.judge(port, *routes.get(&port)?)?.err()?))
+        });
+        for (ports, why) in wish.refused().into_iter().chain(clashes) {
+            sentences.push(format!("Port {ports} of {service} has no passthrough: {why}."));
         }
+        sentences
     }
-    sentences
 }

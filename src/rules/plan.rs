@@ -115,8 +115,9 @@ impl Planner<'_> {
         let state = self.at.state;
         match state.content() {
             Some((bid, entries)) if state.is_deployed() && !entries.is_empty() => {
-                let count = u16::try_from(entries.len());
-                let count = count.unwrap_or(MAX_COUNT).min(MAX_COUNT);
+                // As its order counts, so that a redeploy's order is seen to be of the same size.
+                let count = state.manifest.as_ref().map_or(0, |manifest| manifest.ordered_ports);
+                let count = u16::try_from(count).unwrap_or(MAX_COUNT).min(MAX_COUNT);
                 self.after_fresh_read(Step::Adopt { bid: bid.clone(), count })
             }
             _ => Step::Rest(None),

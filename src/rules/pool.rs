@@ -36,7 +36,7 @@ impl PortState {
         match service.role {
             Role::Hold { .. } => Self::Held,
             Role::Lease { .. } => Self::Leased,
-            Role::Foreign => Self::Foreign,
+            Role::LeasedIp { .. } | Role::Foreign => Self::Foreign,
         }
     }
 }

@@ -56,7 +56,7 @@ pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
         OwnObjectBroken | CannotWatch => format!("{again}, which restores its objects and its rights."),
         RangeClosed => "Open the whole range, for TCP and UDP, in each firewall and NAT on the way to the public host.".into(),
         WrongHost => format!("Set {} to the provider's public hostname, which is provider.<its domain>.", setting("publicHost", "public-host")),
-        AttributeMissing => "Add the attribute port-reservations, with the API's URL, to the provider's chart, and upgrade that.".into(),
+        AttributeMissing => "Add the attributes port-reservations, with the API's URL, and port-promises, with \"true\", to the provider's chart, and upgrade that.".into(),
         ApiUnreachable => "Correct the attribute port-reservations, or the chart's api.hostname and route, or that name's DNS record.".into(),
         UntrustedCertificate => "Give the gateway a certificate for that name from a public CA, such as Let's Encrypt, and use an https URL.".into(),
         UnreadableObject => "Correct the object with kubectl edit, or delete it.".into(),

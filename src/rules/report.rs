@@ -50,13 +50,15 @@ impl Notice {
 pub struct Report {
     pub status: Status,
     pub notices: Vec<Notice>,
+    /// For the lease's own namespace, each with its service.
+    pub for_tenant: Vec<(String, Notice)>,
     pub(super) now: Timestamp,
 }
 
 impl Report {
     pub(super) fn on(status: &Status, now: Timestamp) -> Self {
         let now = after(now, SignedDuration::ZERO);
-        Self { status: status.clone(), notices: Vec::new(), now }
+        Self { status: status.clone(), notices: Vec::new(), for_tenant: Vec::new(), now }
     }
 
     pub(super) fn set(&mut self, kind: &str, is_so: bool, reason: Reason, mut message: String) {

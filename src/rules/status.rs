@@ -12,6 +12,7 @@ use super::{
     lifecycle::{Stage, manifest_due, stranded},
     passthrough,
     report::Report,
+    tenant,
 };
 use crate::contract::{
     reason::Reason,
@@ -164,14 +165,16 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     let message = "The namespace's ResourceQuota has no room for the second protocol of a port.";
     let is_refused = has_pairs && !at.state.has_quota_for_pairs();
     report.warn_while(is_refused, PAIR_REFUSED, Reason::PairRefused, message);
-    let refusals = passthrough::refusals(at.state, &goal.slots, at.policy).join(" ");
+    let refusals = passthrough::refusals(at.state, &goal.slots, at.policy);
+    let message = Vec::from_iter(refusals.iter().map(|(_, text)| &**text)).join(" ");
     report.warn_while(
         !refusals.is_empty(),
         PASSTHROUGH_REFUSED,
         Reason::PassthroughRefused,
-        &refusals,
+        &message,
     );
     record_broken_promises(&mut report, &goal.breaks);
+    report.for_tenant = tenant::notices(&reservation.status, &report.status, &refusals);
     report
 }
 

@@ -30,6 +30,7 @@ fn at(listed: &Listed, message: String) -> Remark {
 
 pub fn warnings<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Remark> + 'a {
     repeats(name, service)
+        .chain(two_as_80(name, service))
         .chain(ties(name, service))
         .chain(random(service).filter_map(misleading))
         .chain(refused_wishes(service))
@@ -82,6 +83,20 @@ fn repeats<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Rema
     })
 }
 
+/// They share the service's one inner Service, which takes the first of each number.
+fn two_as_80(name: &str, service: &Service) -> Option<Remark> {
+    let is_80 =
+        |listed: &&Listed| listed.expose.external_port == 80 && !listed.expose.is_random_port();
+    let mut all = service.exposes.iter().filter(is_80);
+    let first = all.next()?.expose.container_port;
+    let second = all.find(|listed| listed.expose.container_port != first)?;
+    let message = format!(
+        "`{name}` exposes both {first} and {} as 80, and only {first} gets the traffic. Give the other another `as`, or a service of its own",
+        second.expose.container_port
+    );
+    Some(at(second, message))
+}
+
 fn ties(name: &str, service: &Service) -> Option<Remark> {
     let is_tie = |pair: &&[Listed]| {
         let differ = pair[0].expose != pair[1].expose
@@ -99,10 +114,8 @@ fn ties(name: &str, service: &Service) -> Option<Remark> {
 fn refused_wishes(service: &Service) -> impl Iterator<Item = Remark> {
     service.wish.iter().flat_map(|(wish, line)| {
         let name = &wish.service;
-        let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports with commas between them, and the rest is passed over"));
-        let refused = wish.ports.iter().filter_map(move |(port, obstacle)| {
-            obstacle.map(|why| format!("port {port} of `{name}` gets no passthrough: {why}"))
-        });
+        let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports and ranges of up to 256, as in 7777,50000-50009, with commas between them, and the rest is passed over"));
+        let refused = wish.refused().into_iter().map(move |(ports, why)| format!("port {ports} of `{name}` gets no passthrough: {why}"));
         malformed.into_iter().chain(refused).map(|message| Remark { line: Some(*line), message })
     })
 }

@@ -4,14 +4,17 @@
 //! Real files are messy, so whatever does not bear on ports is not looked at. Whatever does is
 //! refused where Akash would refuse it, with its line. A tenant's `env` is never quoted.
 
+mod console;
 mod decode;
 mod exposes;
 mod groups;
 mod keys;
-pub mod plan;
+mod plan;
 mod remark;
 mod service;
-pub mod template;
+mod settings;
+mod siblings;
+pub(crate) mod template;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -19,10 +22,23 @@ mod unfilled;
 mod values_file;
 mod variables;
 
-pub use self::{decode::MAX_BYTES, remark::Remark};
-use self::{plan::Plan, template::Values};
+pub(crate) use self::decode::MAX_BYTES;
+use self::template::Values;
+pub use self::{
+    plan::{Group, Plan},
+    remark::Remark,
+};
+pub use crate::akash::layout::{Entry, Pair, Protocol, Target};
 
-pub fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
+/// Plans an SDL file or a manifest's JSON, of up to 1 MiB. `values` are those of its `${NAME}`.
+pub fn plan(
+    file: &[u8],
+    values: impl IntoIterator<Item = (String, String)>,
+) -> Result<Plan, Remark> {
+    read(file, &Values(values.into_iter().collect()))
+}
+
+pub(crate) fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
     let text = decode::text(bytes)?;
     let root = tree::parse(&text).map_err(|error| unfilled::explain(&text, error, true))?;
     let mut reader = groups::Reader { values, warnings: Vec::new() };
@@ -34,9 +50,11 @@ pub fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
         for (name, service) in services {
             warnings.extend(exposes::warnings(name, service));
             warnings.extend(variables::warnings(name, services, group));
+            warnings.extend(settings::warnings(name, service, group));
+            warnings.extend(siblings::warnings(service, services));
         }
     }
     warnings.sort();
     warnings.dedup();
-    Ok(Plan { groups: planned, warnings })
+    Ok(Plan { groups: planned, warnings, console: console::notes(&root) })
 }

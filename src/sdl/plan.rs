@@ -9,24 +9,36 @@ use super::{
 use crate::akash::{
     layout::{Entry, layout},
     passthrough::Wish,
-    variables::variables,
+    variables::{ip_variables, variables},
 };
 
+/// What a file will get.
 #[derive(Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Plan {
+    /// Each has an order of its own.
     pub groups: Vec<Group>,
+    /// Of what will not do what it seems to say.
     pub warnings: Vec<Remark>,
+    /// What Console's form would change in the file, or refuse it for.
+    pub(crate) console: Vec<Remark>,
 }
 
+/// The services of one placement.
 #[derive(Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Group {
+    /// The placement's.
     pub name: String,
+    /// Its number in the deployment, from 1.
     pub gseq: u32,
     /// The order's number of random ports. It can be more than the entries.
     pub count: usize,
+    /// The n-th gets the n-th promised port.
     pub entries: Vec<Entry>,
-    pub services: Vec<String>,
-    pub wishes: Vec<Wish>,
+    pub(crate) services: Vec<String>,
+    pub(crate) with_leased_ips: Vec<String>,
+    pub(crate) wishes: Vec<Wish>,
 }
 
 pub(super) fn groups(groups: &Groups) -> Vec<Group> {
@@ -45,6 +57,11 @@ pub(super) fn groups(groups: &Groups) -> Vec<Group> {
                 .count(),
             entries: layout(exposes.iter().map(|(name, exposes)| (name.as_str(), &exposes[..]))),
             services: services.keys().cloned().collect(),
+            with_leased_ips: exposes
+                .iter()
+                .filter(|(_, all)| all.iter().any(|one| one.on_leased_ip))
+                .map(|(name, _)| (*name).clone())
+                .collect(),
             wishes: services.values().filter_map(|service| Some(service.wish.clone()?.0)).collect(),
         }
     };
@@ -52,14 +69,14 @@ pub(super) fn groups(groups: &Groups) -> Vec<Group> {
 }
 
 impl Group {
-    /// The port variables of one service, each with the position of its port.
+    /// The port variables of one service, each with the index of its entry.
     pub fn variables(&self, service: &str) -> Vec<(String, usize)> {
         variables(&self.entries.iter().cloned().zip(0..).collect::<Vec<_>>(), service)
     }
 
     /// The container ports that a service is told where to listen for. With each is the position
     /// of its port, if that is where.
-    pub fn listening(&self, service: &str) -> BTreeMap<u16, Option<usize>> {
+    pub(crate) fn listening(&self, service: &str) -> BTreeMap<u16, Option<usize>> {
         let Some(wish) = self.wishes.iter().find(|wish| wish.service == service) else {
             return BTreeMap::new();
         };
@@ -74,6 +91,17 @@ impl Group {
             .collect()
     }
 
+    /// The IP variables of one service, each with the service whose leased IP it gives.
+    pub(crate) fn ip_variables(&self, service: &str) -> Vec<(String, &str)> {
+        ip_variables(&self.with_leased_ips.iter().map(|name| (&**name, &**name)).collect(), service)
+    }
+
+    /// Whether it asks for passthrough on a range, and so needs consecutive ports.
+    pub fn names_a_range(&self) -> bool {
+        self.wishes.iter().any(|wish| !wish.ranges.is_empty())
+    }
+
+    /// Whether a provider without passthrough would not do.
     pub fn needs_passthrough(&self) -> bool {
         self.wishes.iter().any(|wish| wish.possible().next().is_some())
     }

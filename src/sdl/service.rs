@@ -53,6 +53,11 @@ impl Text {
         self.filled.split('=').next().unwrap_or_default()
     }
 
+    /// For an item of `env`.
+    pub fn value(&self) -> &str {
+        self.filled.split_once('=').map_or("", |(_, value)| value)
+    }
+
     pub fn remark(&self, message: String) -> super::remark::Remark {
         super::remark::Remark { line: Some(self.line), message }
     }

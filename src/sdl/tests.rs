@@ -301,6 +301,51 @@ fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none
             &[(6, "      - {port: 7, to: [{global: true}, {service: a, global: true}]}")],
             "counts twice",
         ),
+        (&[(4, "    env: ['AKASH_EXTERNAL_PORT_7=7']")], "add AKASH_PORT_DEFAULTS=true"),
+        (&[(4, "    env: ['AKASH_EXTERNAL_HOST=a', 'AKASH_PORT_DEFAULTS=false']")], "stays"),
+        (
+            &[(
+                4,
+                "    env: [AKASH_PORT_DEFAULTS=True, AKASH_EXTERNAL_PORT_7=7, 'A=$(AKASH_EXTERNAL_PORT_7)']",
+            )],
+            "",
+        ),
+        (
+            &[(
+                4,
+                "    env: [AKASH_PORT_DEFAULTS=true, 'A=$(AKASH_EXTERNAL_PORT_7)', AKASH_EXTERNAL_PORT_7=7]",
+            )],
+            "move it up",
+        ),
+        (&[(4, "    env: [AKASH_PORT_DEFAULTS=true, AKASH_EXTERNAL_PORT_9=9]")], "never replaced"),
+        (&[(4, "    env: [AKASH_PORT_DEFAULTS=1]")], "only as `true`"),
+        (&[(4, "    env: [AKASH_PORT_DEFAULT=true]")], "you may mean AKASH_PORT_DEFAULTS"),
+        (&[(4, "    env: [AKASH_PORT_PASSTHROUGH=7-9]")], "port 8-9 of `web` gets no passthrough"),
+        (&[(4, "    env: [AKASH_PORT_PASSTHROUGH=9-7]")], "ports and ranges"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_IP) $(AKASH_EXTERNAL_IP_WEB)']"), leased], ""),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_IP)']")], "it leases no IP"),
+        (&[(4, "    command: [sh, -c, 'a $AKASH_EXTERNAL_IP_WEB']")], "no service of its group"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_IP_DB)']"), leased], "only `web`"),
+        (&[(4, "    env: ['A=${AKASH_EXTERNAL_IP}']"), leased], "only this form"),
+        (
+            &[
+                (7, "      - {port: 8, as: 80, to: [{global: true}]}"),
+                (6, "      - {port: 7, as: 80, to: [{global: true}]}"),
+            ],
+            "both 7 and 8 as 80",
+        ),
+        (&[(6, "      - {port: 7, as: 80, to: [{global: true}, {service: db}]}")], ""),
+        (&[(4, "    env: ['API=http://web:9/v1']")], "`web:9` will not answer"),
+        (&[(4, "    args: ['--db=pg://me:pw@web:7']")], "`web:7` will not answer"),
+        (&[(4, "    env: [DB_HOST=web, DB_PORT=9]")], "`web:9` will not answer"),
+        (&[(4, "    env: ['A=a.web:9 my-web:9 web:99 pg://web:9@db']")], ""),
+        (
+            &[
+                (4, "    env: ['API=web:9']"),
+                (6, "      - {port: 7, as: 9, to: [{global: true}, {service: db}]}"),
+            ],
+            "",
+        ),
         (&[(7, "      - {port: 8, as: 9, to: [{global: true}]}")], "Give each its own `as`"),
     ];
     for (changes, expected) in cases {
@@ -314,8 +359,51 @@ fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none
     }
     let many: String =
         (1000..1300).map(|port| format!("- {{port: {port}, to: [{{global: true}}]}}\n")).collect();
-    let Plan { groups, warnings } = plan(&exposing(&many)).unwrap();
+    let Plan { groups, warnings, .. } = plan(&exposing(&many)).unwrap();
     assert_eq!((groups[0].count, warnings.len(), warnings[0].line), (300, 1, Some(261)));
+}
+
+#[test]
+fn what_consoles_form_would_change_is_noted_at_its_line() {
+    for (number, line, expected) in [
+        (10, "  web: {dcloud: {profile: web}}", ""),
+        (6, "      - {port: 80, to: [{global: true}]}", ""),
+        (10, "  web: {dcloud: {profile: small}}", "rename `small` to `web`"),
+        (10, "  web: {dcloud: {}, west: {}}", "only one placement"),
+        (6, "      - {port: 7, to: [{global: true}]}", "add `as: 7`"),
+        (6, "      - {port: 7, as: 7, proto: UDP, to: [{global: true}]}", "no UDP"),
+        (6, "      - {port: 7, as: 7}", "no `to`"),
+        (
+            6,
+            "      - {port: 7, as: 7, to: [{global: true}, {global: true, ip: a}]}",
+            "only the first",
+        ),
+    ] {
+        let notes = plan(&changed(&[(number, line)])).unwrap().console;
+        let is_right =
+            |one: &Remark| one.line == Some(number as u64) && one.message.contains(expected);
+        assert!(
+            notes.len() == usize::from(!expected.is_empty()) && notes.iter().all(is_right),
+            "{line}: {notes:?}"
+        );
+    }
+}
+
+#[test]
+fn no_example_gets_a_warning_and_consoles_form_would_change_only_their_udp() {
+    let examples = [
+        CLEAN,
+        include_str!("../../examples/anywhere.yaml"),
+        include_str!("../../examples/ftp-server.yaml"),
+        include_str!("../../examples/game-server.yaml"),
+        include_str!("../../examples/leased-ip.yaml"),
+        include_str!("../../examples/passthrough.yaml"),
+        include_str!("../../examples/two-services.yaml"),
+    ];
+    for Plan { warnings, console, .. } in examples.map(|text| plan(text).unwrap()) {
+        assert_eq!(warnings, []);
+        assert!(console.iter().all(|note| note.message.contains("no UDP")), "{console:?}");
+    }
 }
 
 #[test]

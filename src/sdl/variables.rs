@@ -10,7 +10,9 @@ use super::{
 use crate::akash::{
     layout::Expose,
     passthrough::VARIABLE,
-    variables::{HOST, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ours, listen, references},
+    variables::{
+        HOST, IP, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ip, is_ours, listen, references,
+    },
 };
 
 /// The provider appends these to the tenant's `env`.
@@ -42,7 +44,8 @@ pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group)
     let texts = env.chain(service.command_line.iter().map(|text| (text, false)));
     let ports = group.variables(name).into_iter().map(|(name, index)| (name, Some(index)));
     let listening = group.listening(name).into_iter().map(|(port, index)| (listen(port), index));
-    let given = ports.chain(listening).chain([(HOST.to_owned(), None)]).collect();
+    let ips = group.ip_variables(name).into_iter().map(|(name, _)| (name, None));
+    let given = ports.chain(listening).chain(ips).chain([(HOST.to_owned(), None)]).collect();
     let judge = Judge {
         name,
         service,
@@ -83,15 +86,6 @@ pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group)
         );
         warnings.extend(judge.listening_on(port).map(|text| text.remark(message)));
     }
-    let is_slip = |name: &str| {
-        name != VARIABLE
-            && name.len() < 40
-            && strsim::osa_distance(&name.to_uppercase(), VARIABLE) <= 4
-    };
-    let slips = service.env.iter().filter(|text| is_slip(text.name()));
-    warnings.extend(slips.map(|text| {
-        text.remark(format!("{} has no effect: you may mean {VARIABLE}", text.name()))
-    }));
     warnings
 }
 
@@ -207,7 +201,7 @@ impl Judge<'_> {
             strsim::osa_distance(upper.get(..prefix.len()).unwrap_or(&upper), prefix) <= 2
         };
         // A shell may have other variables of Akash's, from the image or from its own script.
-        let looks_ours = [PORT_PREFIX, LISTEN_PREFIX, HOST].into_iter().any(is_near)
+        let looks_ours = [PORT_PREFIX, LISTEN_PREFIX, HOST, IP].into_iter().any(is_near)
             || (by_kubelet
                 && ["AKASH_", "EXTERNAL_PORT_", "EXTERNAL_HOST"]
                     .iter()
@@ -219,6 +213,14 @@ impl Judge<'_> {
             _ if used.starts_with(LISTEN_PREFIX) && self.service.wish.is_none() => {
                 format!("only a service that sets {VARIABLE} gets it")
             }
+            _ if used == IP => "it leases no IP, as none of its exposes has `ip` under `to`".into(),
+            _ if is_ip(used) && self.group.with_leased_ips.is_empty() => {
+                "no service of its group leases an IP".into()
+            }
+            _ if is_ip(used) => format!(
+                "only `{}` can be asked for, as no other service leases an IP",
+                self.group.with_leased_ips.join("`, `")
+            ),
             Some(nearest) => format!("the nearest that will is $({nearest})"),
             None => "only a global expose has a variable, and TCP as port 80 has none".into(),
         };
@@ -252,7 +254,7 @@ impl Judge<'_> {
             |service: &str| self.services[service].exposes.iter().map(|listed| listed.expose);
         let leased = |service: &str| {
             format!(
-                "these variables give the provider's shared host and a port on it, not the leased IP of `{service}`"
+                "these variables give the provider's shared host and a port on it, not the leased IP of `{service}`. For that, use $({IP}) and the port's `as`"
             )
         };
         let Some(index) = index else {

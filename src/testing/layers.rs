@@ -8,7 +8,7 @@ const LAYERS: &[&[&str]] = &[
     &["contract"],
     &["rules", "sdl"],
     &["world"],
-    &["chain", "cluster"],
+    &["chain", "client", "cluster"],
     &["cli", "operator"],
 ];
 const PURE: [&str; 4] = ["akash", "rules", "sdl", "world"];

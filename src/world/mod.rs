@@ -366,6 +366,20 @@ impl World {
         }
     }
 
+    fn index_leased_ip(&mut self, old: Option<&Arc<Service>>, new: Option<&Arc<Service>>) {
+        for (service, is_there) in [(old, false), (new, true)] {
+            if let Some(service) = service
+                && let Role::LeasedIp { lease, .. } = service.role
+            {
+                self.remember(lease, |state| {
+                    state.leased_ips.retain(|other| other.name != service.name);
+                    state.leased_ips.extend(is_there.then(|| service.clone()));
+                    state.leased_ips.sort_by(|a, b| a.name.cmp(&b.name));
+                });
+            }
+        }
+    }
+
     pub fn index_service(&mut self, (old, new): Change<Service>) {
         let ports =
             |service: &Option<Arc<Service>>| service.iter().flat_map(|s| s.node_ports()).collect();
@@ -374,6 +388,7 @@ impl World {
         self.recount(Use::Service, &old_ports, &new_ports, false);
         self.wake_rivals(name, &new_ports);
         self.is_changed = true;
+        self.index_leased_ip(old.as_ref(), new.as_ref());
 
         // Both have one namespace and name, so they cannot belong to two leases.
         let Some(name) = name else { return };

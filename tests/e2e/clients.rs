@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -92,6 +92,7 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
     proxy.heal();
     operator.until_ready().await;
     expect("/capacity", get("/capacity"), 200).await;
+    expect("/", get("/"), 200).await;
     expect("/provider", get("/provider"), 200).await;
     expect("/openapi.json", get("/openapi.json"), 200).await;
 
@@ -112,6 +113,15 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
     for (request, status) in cases {
         expect(PORTS, request, status).await;
     }
+    node.lease(&bid);
+    site.provider.deploy(&bid, &bew_and_web()).await.unwrap();
+    let mapped = || async {
+        when(send(ports(&bid).bearer_auth(token("status"))).await, |answer| {
+            answer.body["ports"].is_array()
+        })
+    };
+    until("the answer has routes", mapped).await;
+    expect(PORTS, ports(&bid).bearer_auth(token("status")), 200).await;
     let statuses = |(route, item): (&String, &Value)| -> Vec<_> {
         item["get"]["responses"]
             .as_object()
@@ -145,6 +155,85 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
             .await
             .stderr
             .contains("gives more")
+    );
+    site.check().await;
+}
+
+#[tokio::test]
+async fn an_open_api_shows_where_ports_lead_only_to_their_owner_and_the_librarys_example_reads_it()
+{
+    let (site, node) = (Site::start("30000-30009").await, Node::start().await);
+    let sdk: Value = serde_json::from_str(include_str!("../data/tokens.json")).unwrap();
+    let token = |name: &str| sdk["tokens"][name].as_str().unwrap();
+    let bid = Bid { owner: sdk["owner"].as_str().unwrap().into(), ..Bid::new(1) };
+    node.open_account(&bid.owner, sdk["public_key"].as_str().unwrap());
+    node.bid(&bid, 3);
+    let launch = site.operator("30000-30002").with_webhooks().following(&node);
+    let operator =
+        launch.args(&["--public-host", PUBLIC_HOST, "--open-bid-share", "100"]).start(&site).await;
+    let url = operator.url();
+    let routes = async |token: &str| {
+        let answer =
+            send(HTTP.get(format!("{url}/bid-proposed-ports/{}", bid.order())).bearer_auth(token))
+                .await;
+        assert_eq!(answer.ports(), [30000, 30001, 30002]);
+        answer.body["ports"].clone()
+    };
+    assert_eq!(routes(token("status")).await, Value::Null);
+
+    let mut example = std::process::Command::new(env!("CARGO"));
+    example.current_dir(ROOT).args(["run", "--locked", "--quiet", "--example", "client", "--"]);
+    example.args(["examples/game-server.yaml", &url, &bid.order()]);
+    let output = run(example, b"").await.ok();
+    let [tcp, udp, reservation] = Vec::from_iter(output.lines())[..] else { panic!("{output}") };
+    assert_eq!(
+        [tcp, udp],
+        [
+            "game 27015/TCP is at provider.example.com:30000",
+            "game 27016/UDP is at provider.example.com:30001"
+        ]
+    );
+    let (made, live) = (
+        serde_json::from_str::<Value>(reservation).unwrap(),
+        site.until_reason(&bid, "Reserved").await,
+    );
+    assert_eq!(
+        (&made["metadata"]["name"], &made["spec"]["bidID"]),
+        (&live["metadata"]["name"], &live["spec"]["bidID"])
+    );
+    let typed: akash_port_operator::resource::PortReservation =
+        serde_json::from_value(live).unwrap();
+    assert!(typed.status.unwrap().promised().eq(30000..=30002));
+
+    node.lease(&bid);
+    site.provider.deploy(&bid, &[app("game").tcp(7, 0).udp(7, 0).udp(8, 9)]).await.unwrap();
+    let route = |port, inside, protocol| json!({"port": port, "service": "game", "container_port": inside, "protocol": protocol});
+    let expected = json!([route(30000, 7, "TCP"), route(30000, 7, "UDP"), route(30001, 8, "UDP")]);
+    until("it has routes", || async {
+        when(routes(token("status")).await, |found| *found == expected)
+    })
+    .await;
+    for other in ["nonsense", token("other_key"), token("logs"), token("dseq_2")] {
+        assert_eq!(routes(other).await, Value::Null);
+    }
+    assert!(!operator.ask(&bid).await.body.to_string().contains("game"));
+    let shown = site
+        .akash_ports(&[
+            "show",
+            &url,
+            "--owner",
+            &bid.owner,
+            "--dseq",
+            "1",
+            "--token",
+            token("status"),
+        ])
+        .await
+        .ok();
+    assert!(
+        shown.contains("game 8/UDP  provider.example.com:30001")
+            && shown.ends_with("are consecutive.\n"),
+        "{shown}"
     );
     site.check().await;
 }

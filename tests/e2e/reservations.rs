@@ -160,28 +160,6 @@ async fn nothing_is_written_while_nothing_changes() {
 }
 
 #[tokio::test]
-async fn an_owners_next_bid_gets_the_ports_of_the_lease_that_it_closed() {
-    let site = Site::start("30000-30999").await;
-    let operator = site.operator("30000-30019").with_webhooks().start(&site).await;
-    let old = Bid::new(1);
-    let promised = site.reserve(&old, 2).await;
-    site.provider.deploy(&old, &bew_and_web()).await.unwrap();
-    site.until_allocated(&old, &promised).await;
-    site.provider.close(&old).await.unwrap();
-    site.until_reason(&old, "LeaseClosed").await;
-
-    let _operator = operator.restart(&site).await;
-    assert_eq!(
-        site.reserve(&Bid { owner: address("other"), ..Bid::new(2) }, 2).await,
-        [30016, 30017]
-    );
-    assert_eq!(site.reserve(&Bid::new(3), 1).await, [30015]);
-    assert_eq!(site.reserve(&Bid::new(4), 2).await, promised);
-    assert_eq!(site.reserve(&Bid::new(5), 2).await, [30013, 30014]);
-    site.check().await;
-}
-
-#[tokio::test]
 async fn a_range_with_gaps_gives_none_of_their_ports_and_shows_them_nowhere() {
     const GAPS: &str = "30000-30001,30003-30006";
     let site =

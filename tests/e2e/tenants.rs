@@ -53,7 +53,7 @@ async fn plan_works_offline_from_a_file_or_a_pipe_with_values_from_three_places(
     assert!(text.starts_with(manual.split_once('…').unwrap().0), "{text}");
     cli(&["plan", game, "--set", "QUERY_PORT=\x1b[2J"], "")
         .await
-        .refused(r"examples/game-server.yaml:14: `port` is `\u{1b}[2J`");
+        .refused(r"examples/game-server.yaml:17: `port` is `\u{1b}[2J`");
     cli(&["plan", "/dev/zero"], "").await.refused("larger than 1 MiB");
     cli(&["plan", "missing.yaml"], "").await.refused("cannot read missing.yaml");
     assert!(cli(&["completions", "bash"], "").await.ok().contains("--with-ports"));
@@ -251,4 +251,69 @@ async fn a_list_that_cometbft_would_hang_up_on_is_called_slow_and_asked_for_only
     ];
     cli(&args, "").await.refused("the node did not answer in time");
     assert_eq!(node.take_calls(), ["Bids", "Bids"]);
+}
+
+#[tokio::test]
+async fn a_file_that_names_a_range_keeps_only_the_bids_with_consecutive_ports() {
+    let answer = |ports: [u16; 5]| {
+        get(
+            move || async move { json!({"proposed_ports": ports, "passthrough": true}).to_string() },
+        )
+    };
+    let router = Router::new()
+        .route("/run/{*order}", answer([1, 2, 3, 4, 5]))
+        .route("/gap/{*order}", answer([1, 2, 3, 5, 6]));
+    let ((port, _server), node, bid) = (serve(router).await, Node::start().await, Bid::new(7));
+    for name in ["run", "gap"] {
+        node.register(name, Some(&format!("http://127.0.0.1:{port}/{name}")));
+        node.bid(&Bid { provider: address(name), ..bid.clone() }, 5);
+    }
+    let bids =
+        ["bids", "-", "--owner", &bid.owner, "--dseq", "7", "--node", &node.url, "--allow-private"];
+    let file = include_str!("../../examples/ftp-server.yaml");
+    let table = cli(&bids, file).await.ok();
+    assert!(table.contains("  consecutive") && table.contains("NOT consecutive"), "{table}");
+    let kept = async |file: &str| {
+        cli_json(&[&bids[..], &["--with-ports"]].concat(), file).await["bids"].take()
+    };
+    let with_range = kept(file).await;
+    let [only] = items(&with_range) else { panic!("{with_range}") };
+    assert_eq!((&only["provider"], &only["consecutive"]), (&json!(address("run")), &json!(true)));
+    assert_eq!(items(&kept(&file.replace("=50000-50003", "=50000,50003")).await).len(), 2);
+}
+
+#[tokio::test]
+async fn providers_lists_those_that_say_they_run_the_operator_and_why_one_does_not_answer() {
+    let (site, node) = (Site::start("30000-30999").await, Node::real().await);
+    let args = ["providers", "--node", &node.url, "--allow-private"];
+    assert!(cli(&args, "").await.ok().starts_with("No provider"));
+    let operator = site.operator("30000-30019").with_webhooks().following(&node).start(&site).await;
+    node.register("provider", Some(&operator.url()));
+    node.register("plain", None);
+    node.register_with("copy", &[("port-reservations", &operator.url())]);
+    node.register("down", Some(&format!("http://127.0.0.1:{}/\x1b[2J", free_port())));
+    node.register_with("no-url", &[("port-promises", "true")]);
+
+    let table = cli(&args, "").await.ok();
+    assert!(table.lines().count() == 5 && !table.contains('\x1b'), "{table}");
+    for (name, text) in [
+        ("provider", "yes, with passthrough"),
+        ("copy", "no: that is another provider's API"),
+        ("down", "no: cannot be reached"),
+        ("no-url", "no: it has no attribute port-reservations"),
+    ] {
+        assert!(
+            table.lines().any(|line| line.starts_with(&address(name)) && line.contains(text)),
+            "{table}"
+        );
+    }
+    let expected = json!({
+        "provider": address("provider"), "api": operator.url(), "portPromises": true, "answers": true,
+        "host": "provider.example.com", "passthrough": true, "problem": null,
+    });
+    assert_eq!(cli_json(&args, "").await["providers"][0], expected);
+    assert_eq!(cli(&args[..3], "").await.ok().matches("--allow-private").count(), 3);
+    let nowhere = format!("http://127.0.0.1:{}", free_port());
+    cli(&["providers", "--node", &nowhere], "").await.refused("cannot list the providers");
+    site.check().await;
 }

@@ -241,18 +241,22 @@ impl Node {
         });
     }
 
-    /// The provider `address(name)`, with the URL of its port API if it has one.
+    /// The provider `address(name)`, with both attributes if it has a port API.
     pub fn register(&self, name: &str, api: Option<&str>) {
+        let both = api.map(|url| [("port-reservations", url), ("port-promises", "true")]);
+        self.register_with(name, &Vec::from_iter(both.into_iter().flatten()));
+    }
+
+    pub fn register_with(&self, name: &str, attributes: &[(&str, &str)]) {
         let attribute =
-            |url: &str| Attribute { key: "port-reservations".into(), value: url.into() };
-        let (host_uri, attributes) =
-            (format!("https://{name}.example.com:8443"), api.map(attribute).into_iter().collect());
-        let reply = ProviderReply { provider: Some(ProviderRecord { host_uri, attributes }) };
-        self.chain
-            .lock()
-            .unwrap()
-            .directory
-            .insert((PROVIDER, address(name)), reply.encode_to_vec());
+            |&(key, value): &(&str, &str)| Attribute { key: key.into(), value: value.into() };
+        let provider = Some(ProviderRecord {
+            owner: address(name),
+            host_uri: format!("https://{name}.example.com:8443"),
+            attributes: attributes.iter().map(attribute).collect(),
+        });
+        let reply = ProviderReply { provider }.encode_to_vec();
+        self.chain.lock().unwrap().directory.insert((PROVIDER, address(name)), reply);
     }
 
     pub fn open_account(&self, owner: &str, key_hex: &str) {
@@ -400,6 +404,7 @@ impl Chain {
             (_, Some("Lease")) => get(&market.leases),
             (_, Some("Bids")) => self.list(&market.bids, data),
             (_, Some("Leases")) => self.list(&market.leases, data),
+            _ if path == PROVIDERS => Ok(self.providers(data)),
             _ => {
                 let path =
                     [PROVIDER, ACCOUNT].into_iter().find(|known| *known == path).ok_or(6_u32)?;
@@ -409,6 +414,19 @@ impl Chain {
                     .ok_or(22)
             }
         }
+    }
+
+    fn providers(&self, data: &[u8]) -> Vec<u8> {
+        let key = ProvidersRequest::decode(data).unwrap().page.unwrap_or_default().key;
+        let all = self
+            .directory
+            .iter()
+            .filter(|((path, owner), _)| *path == PROVIDER && owner.as_bytes() >= &key[..]);
+        let mut rest =
+            all.filter_map(|(_, reply)| ProviderReply::decode(&**reply).unwrap().provider);
+        let providers = rest.by_ref().take(PAGE).collect();
+        let next_key = rest.next().map(|next| next.owner.into_bytes()).unwrap_or_default();
+        ProvidersReply { providers, page: Some(PageReply { next_key, total: 0 }) }.encode_to_vec()
     }
 
     fn list(&self, deals: &BTreeMap<Bid, (i32, u64)>, data: &[u8]) -> Result<Vec<u8>, u32> {

@@ -17,6 +17,7 @@ pub struct Expose {
     pub external: u16,
     pub proto: &'static str,
     pub global: bool,
+    pub on_leased_ip: bool,
 }
 
 impl Expose {
@@ -67,7 +68,7 @@ pub fn apps_of(sdl: &str) -> Vec<App> {
 
 impl App {
     fn expose(mut self, port: u16, external: u16, proto: &'static str, global: bool) -> Self {
-        self.exposes.push(Expose { port, external, proto, global });
+        self.exposes.push(Expose { port, external, proto, global, on_leased_ip: false });
         self.exposes.sort_by_key(|expose| (expose.port, expose.proto, !expose.global));
         self
     }
@@ -78,6 +79,12 @@ impl App {
 
     pub fn udp(self, port: u16, external: u16) -> Self {
         self.expose(port, external, "UDP", true)
+    }
+
+    /// Puts all its exposes so far on a leased IP.
+    pub fn on_leased_ip(mut self) -> Self {
+        self.exposes.iter_mut().for_each(|expose| expose.on_leased_ip = true);
+        self
     }
 
     pub fn local(self, port: u16) -> Self {
@@ -115,6 +122,9 @@ impl App {
             }
             if expose.global {
                 fields["global"] = json!(true);
+            }
+            if expose.on_leased_ip {
+                fields["ip"] = json!("public");
             }
             fields
         };
@@ -305,6 +315,32 @@ impl Provider {
                 self.0.put(&path, &old).await
             }
         }
+    }
+
+    /// What the provider's IP operator does after a deploy. Returns the LoadBalancers' paths.
+    pub async fn lease_ips(&self, bid: &Bid, app: &App) -> Vec<String> {
+        let mut paths = Vec::new();
+        for expose in app.exposes.iter().filter(|expose| expose.on_leased_ip) {
+            let name = format!(
+                "{}-ip-{}-{}",
+                app.name,
+                expose.external_port(),
+                expose.proto.to_lowercase()
+            );
+            let mut labels = lease_labels(bid);
+            labels["akash.network/service-target"] = json!("metal-lb");
+            let port = json!({"name": name, "port": expose.external_port(), "targetPort": expose.port, "protocol": expose.proto});
+            let selector =
+                json!({"akash.network": "true", "akash.network/manifest-service": app.name});
+            let shared = json!({"metallb.universe.tf/allow-shared-ip": bid.namespace()});
+            let service = json!({
+                "metadata": {"name": name, "labels": labels, "annotations": shared},
+                "spec": {"type": "LoadBalancer", "selector": selector, "ports": [port]},
+            });
+            self.0.post(&bid.services_path(), &service).await.unwrap();
+            paths.push(format!("{}/{name}", bid.services_path()));
+        }
+        paths
     }
 
     pub async fn close(&self, bid: &Bid) -> Result<(), Failure> {

@@ -168,6 +168,17 @@ impl Site {
         events["items"][0]["message"].as_str().unwrap().to_owned()
     }
 
+    /// Waits for an Event that the provider would show the tenant for this service, and returns its note.
+    pub async fn until_told(&self, bid: &Bid, service: &str, reason: &str) -> String {
+        let selectors = format!(
+            "labelSelector=akash.network/manifest-service={service}&fieldSelector=reason={reason}"
+        );
+        let path =
+            format!("/apis/events.k8s.io/v1/namespaces/{}/events?{selectors}", bid.namespace());
+        let events = self.until(&path, |events| !items(&events["items"]).is_empty()).await;
+        events["items"][0]["note"].as_str().unwrap().to_owned()
+    }
+
     /// The apiserver takes a moment to notice a webhook configuration.
     pub async fn until_webhook_answers(&self) {
         until("the webhook answers", || async {

@@ -140,6 +140,7 @@ spec:
             properties:
               conditions:
                 items:
+                  description: A condition, as Kubernetes has them.
                   properties:
                     lastTransitionTime:
                       format: date-time
@@ -149,6 +150,7 @@ spec:
                     reason:
                       type: string
                     status:
+                      description: Whether a condition holds.
                       enum:
                       - 'True'
                       - 'False'
@@ -216,6 +218,7 @@ spec:
                 description: Whether the lease's Manifest has been seen. From then on, its absence closes the lease.
                 type: boolean
               phase:
+                description: Where a reservation is in its life.
                 enum:
                 - Pending
                 - Reserved
@@ -239,6 +242,7 @@ spec:
                       minimum: 1.0
                       type: integer
                     protocol:
+                      description: That of a port.
                       enum:
                       - TCP
                       - UDP

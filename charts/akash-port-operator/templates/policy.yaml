@@ -18,6 +18,10 @@ spec:
         apiVersions: ["*"]
         resources: [networkpolicies]
         operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [events.k8s.io]
+        apiVersions: ["*"]
+        resources: [events]
+        operations: [CREATE]
   matchConditions:
     - name: by-the-operator
       expression: request.userInfo.?username.orValue('') in ['{{ $account }}', '{{ $account }}-check']
@@ -26,6 +30,7 @@ spec:
       expression: >-
         request.userInfo.username == '{{ $account }}' && (
         request.namespace == '{{ .Values.holdNamespace }}' ||
+        (request.namespace == 'default' && request.resource.resource == 'events') ||
         'akash.network/lease.id.owner' in namespaceObject.metadata.?labels.orValue({}))
     - name: isProbe
       expression: >-

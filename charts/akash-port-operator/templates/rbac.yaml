@@ -48,6 +48,10 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
     verbs: [list, create, update, delete]
+  # For the admin in the default namespace, and for tenants in their own.
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [akash-port-operator]
@@ -62,7 +66,7 @@ metadata:
     {{- include "ports.labels" . | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 {{ include "ports.subjects" . }}
-{{- range $role, $namespace := dict "state" .Release.Namespace "holds" .Values.holdNamespace "events" "default" }}
+{{- range $role, $namespace := dict "state" .Release.Namespace "holds" .Values.holdNamespace }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -89,7 +93,7 @@ rules:
   # For `akash-ports check`, to see that it is there.
   - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [list]}
   {{- end }}
-  {{- else if eq $role "holds" }}
+  {{- else }}
   # To ask about ports, and to delete the holds of releases before 0.3.0.
   - apiGroups: [""]
     resources: [services]
@@ -98,11 +102,6 @@ rules:
   - apiGroups: [""]
     resources: [configmaps]
     verbs: [get, list, create, update, delete]
-  {{- else }}
-  # The Events of cluster-scoped objects live in the default namespace.
-  - apiGroups: [events.k8s.io]
-    resources: [events]
-    verbs: [create]
   {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

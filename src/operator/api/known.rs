@@ -4,12 +4,13 @@ use axum::http::StatusCode;
 
 use super::refusal::Refusal;
 use crate::{
-    akash::id::OrderId,
+    akash::{id::OrderId, layout::Entry},
     contract::{
-        proposal::Proposal,
+        proposal::{Proposal, Route},
         reason::Reason,
         resource::{Phase, READY},
     },
+    rules::facts::BidState,
     world::World,
 };
 
@@ -63,4 +64,28 @@ pub fn know(world: &World, order: &OrderId) -> Known {
             ..Proposal::default()
         })),
     }
+}
+
+/// Where each promised port leads. A second protocol counts only if the lease's Service has it.
+pub fn routes(state: &BidState) -> Vec<Route> {
+    let mut routes = Vec::new();
+    for promised in state.reservation().iter().flat_map(|found| &found.status.ports) {
+        let (port, Some(target)) = (promised.port, promised.target()) else { continue };
+        let live = state.service(&target.service);
+        let is_paired = live.is_some_and(|live| {
+            live.ports.iter().any(|one| {
+                one.service_port == target.service_port && one.protocol != target.protocol
+            })
+        });
+        let pair = state.entry(&target).and_then(|entry| entry.pair).filter(|_| is_paired);
+        routes.extend(Entry { target: target.clone(), pair }.container_ports().map(
+            |(container_port, protocol)| Route {
+                port,
+                service: target.service.clone(),
+                container_port,
+                protocol,
+            },
+        ));
+    }
+    routes
 }

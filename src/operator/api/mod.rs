@@ -1,4 +1,4 @@
-//! The tenants' API. It answers with numbers only: nothing of a tenant's manifest.
+//! The tenants' API. Anything of a lease's manifest is shown only to its owner.
 
 mod auth;
 mod known;
@@ -10,7 +10,7 @@ use axum::{
     Json, Router,
     body::HttpBody,
     extract::{Path, Request, State, rejection::PathRejection},
-    http::{Method, StatusCode, header},
+    http::{HeaderMap, Method, StatusCode, header},
     routing::get,
 };
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ use tower_http::cors::{Any, CorsLayer};
 
 use self::{
     auth::require_owner,
-    known::{Known, know, not_yet},
+    known::{Known, know, not_yet, routes},
     refusal::Refusal,
 };
 use super::chain_sync::lookup::Lookup;
@@ -30,7 +30,7 @@ use crate::{
     },
     cluster::Cluster,
     contract::{
-        proposal::{About, Proposal},
+        proposal::{About, Proposal, Route},
         reason::Reason,
     },
     rules::facts::Limits,
@@ -69,6 +69,7 @@ pub fn router(api: Api) -> Router {
         .vary([]);
     Router::new()
         .route("/bid-proposed-ports/{owner}/{dseq}/{gseq}/{oseq}", get(proposed_ports))
+        .route("/", get(index))
         .route("/capacity", get(capacity))
         .route("/provider", get(about))
         .route("/openapi.json", get(document))
@@ -76,6 +77,14 @@ pub fn router(api: Api) -> Router {
         .method_not_allowed_fallback(only_get)
         .layer(cors)
         .with_state(Arc::new(api))
+}
+
+async fn index() -> Json<Value> {
+    Json(json!({
+        "name": "akash-port-operator",
+        "description": "This API gives the external ports that an Akash provider promises with its bids.",
+        "openapi": "./openapi.json",
+    }))
 }
 
 async fn no_such_route() -> Refusal {
@@ -125,7 +134,12 @@ async fn proposed_ports(
     }
     match known {
         Known::Settled(answer) => {
-            Ok(Json(Proposal { host: api.host.clone(), passthrough: api.passthrough, ..answer? }))
+            let mut proposal =
+                Proposal { host: api.host.clone(), passthrough: api.passthrough, ..answer? };
+            if head.headers.contains_key(header::AUTHORIZATION) {
+                proposal.ports = Box::pin(api.routes_for_owner(&head.headers, &order)).await;
+            }
+            Ok(Json(proposal))
         }
         Known::Expired(refusal) | Known::Unsettled(refusal) => Err(refusal),
         Known::Nothing => Err(Refusal::new(
@@ -141,6 +155,18 @@ impl Api {
         let early =
             || Refusal::later(Reason::NotReady, "The operator is still reading the cluster.");
         self.cluster.is_synced().then_some(()).ok_or_else(early)
+    }
+
+    /// The provider shows a lease's services to its owner alone, so we do too.
+    async fn routes_for_owner(&self, headers: &HeaderMap, order: &OrderId) -> Vec<Route> {
+        let routes = self.cluster.world().order(order).map(routes).unwrap_or_default();
+        let is_owner = match &self.lookup {
+            Some(lookup) if !routes.is_empty() => {
+                self.owner_only || require_owner(headers, order, lookup).await.is_ok()
+            }
+            _ => false,
+        };
+        if is_owner { routes } else { Vec::new() }
     }
 
     /// For an order that memory has not settled.

@@ -1,5 +1,5 @@
-//! Evicts the pods that [`Evictions`] names, one at a time, so that they are made again with the
-//! right variables.
+//! Evicts pods so that they are made again with the right variables. Bare pods go one at a time,
+//! as a drain can leave hundreds. Outdated ones go together: they are few, and of no use as they are.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -13,6 +13,7 @@ use crate::{
     rules::{
         eviction::{Evictions, cause},
         facts::{NodeTrouble, PodVariables},
+        outdated::{Key, Outdated},
         report::Notice,
     },
 };
@@ -26,16 +27,15 @@ struct Round {
 }
 
 impl Controller {
-    /// Runs until it is dropped, with `pause` before each eviction.
+    /// Runs until it is dropped, with `pause` before each round.
     pub async fn evict_pods(&self, pause: Duration) {
         let (mut evictions, mut waiting) = (Evictions::default(), HashMap::new());
+        let mut outdated = Outdated::default();
         loop {
             tokio::time::sleep(pause).await;
             let mut round = Round::default();
-            let evicted = match self.evict_bare(&mut evictions, &mut round).await {
-                Ok(false) => self.evict_outdated(&mut evictions, &mut round).await,
-                other => other,
-            };
+            let first = self.evict_outdated(&mut outdated, &mut round).await;
+            let evicted = first.and(self.evict_bare(&mut evictions, &mut round).await);
             if let Err(error) = &evicted {
                 tracing::warn!(%error, "cannot evict a pod that lacks its variables");
             }
@@ -100,52 +100,82 @@ impl Controller {
             }
             self.require_webhook(pod.lease).await?;
             evictions.attempt(&pod, self.cluster.world().state(pod.lease), Timestamp::now());
-            self.evict(pod.lease, &found, &format!("without {variable}")).await?;
+            self.evict(pod.lease, &pod.service, &found, &format!("without {variable}")).await?;
             return Ok(true);
         }
         Ok(false)
     }
 
-    /// They come in no fixed order, so one that cannot be evicted keeps no other waiting for long.
+    /// A service whose pod cannot be evicted keeps no other waiting.
     async fn evict_outdated(
         &self,
-        evictions: &mut Evictions,
+        outdated: &mut Outdated,
         round: &mut Round,
-    ) -> Result<bool, Error> {
-        let unexamined = evictions.unexamined(self.cluster.world().states(), &self.policy);
-        for ((name, service), expected) in unexamined {
-            let Some(live) = self.cluster.world().state(name).service(&service).cloned() else {
-                continue;
-            };
-            let pods = self.cluster.pods_of(&live).await?;
-            if let Some((pod, variable)) = evictions.examine((name, service), &expected, &pods)
-                && !self.must_wait(name, pod.node.as_ref(), round).await?
-            {
-                self.require_webhook(name).await?;
-                self.evict(name, pod, &format!("with another {variable}")).await?;
-                return Ok(true);
+    ) -> Result<(), Error> {
+        let (due, mut result) = (outdated.due(self.cluster.world().states(), &self.policy), Ok(()));
+        for key in due {
+            result = result.and(self.evict_outdated_of(&key, outdated, round).await);
+        }
+        result
+    }
+
+    async fn evict_outdated_of(
+        &self,
+        key @ (name, service): &Key,
+        outdated: &mut Outdated,
+        round: &mut Round,
+    ) -> Result<(), Error> {
+        let live = self.cluster.world().state(*name).service(service).cloned();
+        let pods = self.cluster.pods_of(*name, service, live.as_deref()).await?;
+        let installed = self.cluster.world().term.installed;
+        for (pod, variable) in outdated.examine(key, &pods, installed) {
+            if !self.must_wait(*name, pod.node.as_ref(), round).await? {
+                self.require_webhook(*name).await?;
+                let is_unset = pod.ips.contains(&(variable.clone(), None));
+                let how = if is_unset { "without" } else { "with another" };
+                self.evict(*name, service, pod, &format!("{how} {variable}")).await?;
             }
         }
-        Ok(false)
+        Ok(())
     }
 
     async fn require_webhook(&self, name: LeaseName) -> Result<(), Error> {
-        let service = self.cluster.world().state(name).services.first().cloned();
-        let service = service.ok_or(Error::Outdated)?;
-        let answers = self.cluster.webhook_answers(&service).await?;
+        let service = {
+            let world = self.cluster.world();
+            let state = world.state(name);
+            state.services.iter().chain(&state.leased_ips).next().cloned()
+        };
+        let answers = self.cluster.webhook_answers(&*service.ok_or(Error::Outdated)?).await?;
         answers.then_some(()).ok_or(Error::Stuck("the webhook does not answer"))
     }
 
-    async fn evict(&self, name: LeaseName, pod: &PodVariables, made: &str) -> Result<(), Error> {
+    async fn evict(
+        &self,
+        name: LeaseName,
+        service: &str,
+        pod: &PodVariables,
+        made: &str,
+    ) -> Result<(), Error> {
         // A clean stop waits for this, and no eviction follows it: the new pod needs a leader.
         let _permit = self.begin_write().ok_or(Error::Deposed)?;
         self.cluster.evict(name, pod).await?;
         self.metrics.evictions.inc();
         let message = format!("Evicted the pod {}, which was made {made}.", pod.name);
-        let reservation = self.cluster.world().state(name).reservation().cloned();
-        reservation.inspect(|about| {
-            self.events.publish(about, Notice::new(Reason::PodEvicted, message, false))
-        });
+        let for_tenant = format!("{message} The next pod gets the right value.");
+        self.events.tell_tenant(
+            name,
+            service,
+            Some(&pod.name),
+            &Notice::new(Reason::PodEvicted, for_tenant, false),
+        );
+        match self.cluster.world().state(name).reservation() {
+            Some(about) => {
+                self.events.publish(about, Notice::new(Reason::PodEvicted, message, false))
+            }
+            None => {
+                tracing::info!(lease = %name, reason = Reason::PodEvicted.as_str(), "{message}")
+            }
+        }
         Ok(())
     }
 }

@@ -70,8 +70,7 @@ impl Controller {
                 }
                 step if !wanted(&step) => return Ok(Stop::Unwanted),
                 Step::Adopt { bid, count } => {
-                    let spec =
-                        Spec { bid, count, ports: Vec::new(), ttl_seconds: None, outcome: None };
+                    let spec = Spec::new(bid, count);
                     self.write(lock, self.cluster.create_reservation(&spec, None)).await
                 }
                 Step::Report(reservation, report) => {
@@ -194,6 +193,9 @@ impl Controller {
     fn announce(&self, about: &Reservation, before: Phase, report: Report) {
         self.metrics.reported(before, &report);
         log_tenure(about, before, &report);
+        for (service, notice) in &report.for_tenant {
+            self.events.tell_tenant(about.lease, service, None, notice);
+        }
         report.notices.into_iter().for_each(|notice| self.events.publish(about, notice));
     }
 }

@@ -95,7 +95,11 @@ impl Controller {
             &self.cluster.world().situation(lock.name, &self.policy, now),
             service,
         );
-        let pods = if must_ask { self.cluster.pods_of(service).await? } else { Vec::new() };
+        let pods = if must_ask {
+            self.cluster.pods_of(lock.name, service.service(), Some(service)).await?
+        } else {
+            Vec::new()
+        };
         let amendment = amend::amendment(
             &self.cluster.world().situation(lock.name, &self.policy, now),
             slots,

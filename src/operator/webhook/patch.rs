@@ -1,6 +1,8 @@
 //! The JSON patches that put an answer into a Service or a pod.
 //!
-//! A pod's `env` is looked at for its names, and goes no further.
+//! A pod's `env` is looked at for our own variables, and goes no further.
+
+use std::collections::BTreeSet;
 
 use json_patch::{AddOperation, PatchOperation, ReplaceOperation, jsonptr::PointerBuf};
 use serde::Deserialize;
@@ -8,10 +10,13 @@ use serde_json::{Value, json};
 
 use super::gaps::Gap;
 use crate::{
-    akash::variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME},
-    cluster::{object::Object, pods::PodSpec},
+    akash::variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip},
+    cluster::{
+        object::Object,
+        pods::{Container, PodSpec},
+    },
     contract::{
-        marks::{INTENT, RECORD, VARIABLES_LABEL},
+        marks::{INTENT, IP_VARIABLES, RECORD, VARIABLES_LABEL},
         resource::list,
     },
     rules::admit::{Grant, Variables},
@@ -98,40 +103,50 @@ pub fn service(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Pat
 }
 
 pub fn pod(pod: &Object, variables: &Variables) -> Option<Vec<PatchOperation>> {
-    let (spec, mut patch) = (pod.spec::<PodSpec>()?, Vec::new());
+    let (spec, mut patch, mut added_ips) = (pod.spec::<PodSpec>()?, Vec::new(), BTreeSet::new());
     for (field, containers) in
-        [("containers", spec.containers), ("initContainers", spec.init_containers)]
+        [("containers", &spec.containers), ("initContainers", &spec.init_containers)]
     {
-        for (index, container) in containers.into_iter().enumerate() {
-            let (index, env) = (index.to_string(), container.env.unwrap_or_default());
-            let find = |name: &str| env.iter().rfind(|variable| variable.name == name);
-            // The Service leads to this port whatever the tenant has set, which is a default for elsewhere.
-            for (at, own) in
-                env.iter().enumerate().filter(|(_, own)| own.name.starts_with(LISTEN_PREFIX))
-            {
-                let ours = variables.ports.iter().find(|(name, _)| *name == own.name);
-                if let Some((name, port)) = ours {
-                    let value = json!({"name": name, "value": port.to_string()});
-                    patch.push(replace(&["spec", field, &index, "env", &at.to_string()], value));
-                }
-            }
-            let host = find(PUBLIC_HOSTNAME).and_then(|host| Some((HOST, host.value.clone()?)));
-            let ports =
-                variables.ports.iter().map(|(name, port)| (name.as_str(), port.to_string()));
-            let unset = host.into_iter().chain(ports).filter(|(name, _)| find(name).is_none());
-            let new: Vec<_> =
-                unset.map(|(name, value)| json!({"name": name, "value": value})).collect();
-            if !env.is_empty() {
-                // Ahead of the tenant's own, because `$(NAME)` sees only what comes earlier.
-                for (at, new) in new.into_iter().enumerate() {
-                    patch.push(add(&["spec", field, &index, "env", &at.to_string()], new));
-                }
-            } else if !new.is_empty() {
-                patch.push(add(&["spec", field, &index, "env"], new.into()));
-            }
+        for (index, container) in containers.iter().enumerate() {
+            let ours = values(container, variables);
+            let added = ours.iter().map(|(name, _)| *name).filter(|name| !container.sets(name));
+            added_ips.extend(added.filter(|name| is_ip(name)));
+            patch.extend(env(&["spec", field, &index.to_string(), "env"], container, &ours));
         }
     }
+    let added_ips = Vec::from_iter(added_ips).join(",");
+    patch.extend(annotate(pod, (!added_ips.is_empty()).then_some((IP_VARIABLES, added_ips))));
     let label = ["metadata", "labels", VARIABLES_LABEL];
     patch.extend(variables.complete.then(|| add(&label, json!("true"))));
     Some(patch)
+}
+
+fn values<'a>(container: &Container, variables: &'a Variables) -> Vec<(&'a str, String)> {
+    let host = container.value(PUBLIC_HOSTNAME).map(|host| (HOST, host.to_owned()));
+    let ports = variables.ports.iter().map(|(name, port)| (name.as_str(), port.to_string()));
+    let ips = variables.ips.iter().map(|(name, ip)| (name.as_str(), ip.to_string()));
+    host.into_iter().chain(ports).chain(ips).collect()
+}
+
+/// Writes `ours` into the container's list of variables, which is at `path`.
+fn env(path: &[&str], container: &Container, ours: &[(&str, String)]) -> Vec<PatchOperation> {
+    let as_json = |(name, value): &(&str, String)| json!({"name": name, "value": value});
+    let new = Vec::from_iter(ours.iter().filter(|(name, _)| !container.sets(name)).map(as_json));
+    if container.env().is_empty() {
+        return Vec::from_iter((!new.is_empty()).then(|| add(path, new.into())));
+    }
+    let (mut patch, has_defaults) = (Vec::new(), container.has_defaults());
+    for (at, own) in container.env().iter().enumerate() {
+        // The Service leads to our port to listen on, so the tenant's is always a default.
+        if (has_defaults || own.name.starts_with(LISTEN_PREFIX))
+            && let Some(one) = ours.iter().find(|(name, _)| *name == own.name)
+        {
+            patch.push(replace(&[path, &[&at.to_string()]].concat(), as_json(one)));
+        }
+    }
+    // Ahead of the tenant's own, because `$(NAME)` sees only what comes earlier.
+    for (at, new) in new.into_iter().enumerate() {
+        patch.push(add(&[path, &[&at.to_string()]].concat(), new));
+    }
+    patch
 }

@@ -145,3 +145,37 @@ async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
+async fn a_server_announces_the_ip_that_metallb_gives_its_lease() {
+    let (program, crds) = (tool("metallb"), script("tools/crds", &["metallb"]));
+    on_a_node(async |host| {
+        let (site, bid) = (&host.site, Bid::new(1));
+        site.install_crds(&crds).await;
+        let pool = json!({"apiVersion": "metallb.io/v1beta1", "kind": "IPAddressPool", "metadata": {"name": "default"}, "spec": {"addresses": ["192.0.2.200/32"]}});
+        site.kube.post("/apis/metallb.io/v1beta1/namespaces/default/ipaddresspools", &pool).await.unwrap();
+        let mut controller = Command::new(&program);
+        controller.args(["--namespace=default", "--webhook-mode=disabled"]).env("KUBECONFIG", &site.kubeconfig);
+        let _controller = site.sandbox.spawn("metallb", &mut controller);
+        host.helm("install", &[]).await;
+
+        let port = site.reserve(&bid, 1).await[0];
+        let game = app("game").tcp(7777, 0).on_leased_ip().env("AT", "$(AKASH_EXTERNAL_IP)");
+        let apps = [App { args: vec![answering("7777", "at $AT")], ..game }];
+        site.provider.deploy(&bid, &apps).await.unwrap();
+        assert_eq!(host.outside().until_answer(By::Tcp, port).await, "at $(AKASH_EXTERNAL_IP)");
+
+        let balancer = &site.provider.lease_ips(&bid, &apps[0]).await[0];
+        site.until(balancer, |found| found["status"]["loadBalancer"]["ingress"].is_array()).await;
+        let assigned = std::time::Instant::now();
+        // MetalLB's speaker, which would draw the address to this node, does not run.
+        host.run(&format!("ip netns exec outside ip route add 192.0.2.200 via {NODE_IP}")).await;
+        let client = Client { node: "192.0.2.200".into(), ..host.outside() };
+        let dial = || async { when(client.dial(By::Tcp, 7777).await?, |line| line == "at 192.0.2.200") };
+        until("it announces its IP", dial).await;
+        println!("It had its IP {:.1?} after the LoadBalancer.", assigned.elapsed());
+        site.check().await;
+    })
+    .await;
+}

@@ -45,6 +45,9 @@ async fn the_check_from_outside_finds_each_fault_of_a_set_up() {
             chain.register("provider", attribute);
             check(&trusted.cert).await.refused(finding);
         }
+        chain.register_with("provider", &[("port-reservations", API), ("port-promises", "yes")]);
+        check(&own.cert).await.refused("AttributeMissing: the provider has no attribute port-promises");
+        chain.register("provider", Some(API));
         host.helm("upgrade", &["--reuse-values", "--set", &format!("publicHost={PUBLIC_HOST}")]).await;
         until("all is well", || async { when(check(&own.cert).await, |found| found.success && found.stderr.is_empty()) }).await;
 

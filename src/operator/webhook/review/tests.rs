@@ -3,7 +3,7 @@ use crate::{
     akash::{
         id::tests::bid,
         layout::{Pair, Protocol},
-        variables::PUBLIC_HOSTNAME,
+        variables::{IP, PUBLIC_HOSTNAME},
     },
     contract::intent::Intent,
     rules::admit::Granted,
@@ -47,7 +47,9 @@ fn admitted(request: &Value) -> Option<Value> {
     let review = Review::of(serde_json::from_str(&request.to_string()).ok()?)?;
     let answer = match review.question(true) {
         Some(Question::Pod(_)) => {
-            Answer::Pod(Variables { ports: vec![("A".into(), 1), ("B".into(), 2)], complete: true })
+            let (ports, ips) =
+                (vec![("A".into(), 1), ("B".into(), 2)], vec![(IP.into(), [192, 0, 2, 1].into())]);
+            Answer::Pod(Variables { ports, ips, complete: true })
         }
         Some(Question::Service(_)) => {
             let pair = Some(Pair { index: 2, container_port: 9, protocol: Protocol::Udp });
@@ -92,7 +94,7 @@ fn numbered_entries_go_first_and_a_tenants_variable_is_kept() {
     };
     assert_eq!(
         (values("containers"), values("initContainers")),
-        (json!(["host", "2", "host", "mine"]), json!(["1", "2"]))
+        (json!(["host", "2", "192.0.2.1", "host", "mine"]), json!(["1", "2", "192.0.2.1"]))
     );
 }
 
