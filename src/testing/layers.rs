@@ -1,79 +1,189 @@
-//! Keeps the folders in the order that `docs/development.md` draws.
+//! Keeps the folders in the order that `docs/development.md` draws, at any depth.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
 
-/// From the bottom. A folder may use those of earlier rows, and none of its own row or later.
+use syn::{
+    Attribute, ItemMod, ItemUse, UseTree,
+    visit::{self, Visit},
+};
+
+/// From the bottom. A module may use those of earlier rows, and none of its own row or later.
 const LAYERS: &[&[&str]] = &[
-    &["akash"],
+    &["akash", "download"],
     &["contract"],
-    &["rules", "sdl"],
+    &["process", "rules", "sdl"],
     &["world"],
     &["chain", "client", "cluster"],
     &["cli", "operator"],
 ];
-const PURE: [&str; 4] = ["akash", "rules", "sdl", "world"];
-const IMPURE: [&str; 6] = ["kube::", "tokio::", "reqwest::", "std::fs", "std::env", "::now()"];
+const PURE: &[&str] = &["akash", "rules", "sdl", "world"];
+const IMPURE: [&str; 7] = [
+    "kube::",
+    "tokio::",
+    "reqwest::",
+    "std::fs::",
+    "std::env::",
+    "Timestamp::now::",
+    "Instant::now::",
+];
 
-fn files(path: PathBuf) -> Vec<PathBuf> {
-    match path.read_dir() {
-        Ok(entries) => entries.flat_map(|entry| files(entry.unwrap().path())).collect(),
-        Err(_) => vec![path],
-    }
+type Name = Vec<String>;
+/// For each module, every path in it, tests aside. Those into this crate begin with `crate`.
+type Uses = BTreeMap<Name, BTreeSet<Name>>;
+
+struct Reader<'a> {
+    module: Name,
+    source: &'a dyn Fn(&[String]) -> String,
+    uses: Uses,
 }
 
-/// Fails if a file of `folder` has one of the words, outside its comments and its tests.
-fn forbid(folder: &str, words: &[impl AsRef<str>]) {
-    let files = files(Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder));
-    for file in &files {
-        let text = std::fs::read_to_string(file).unwrap();
-        let code = text.lines().take_while(|line| !line.ends_with("mod tests {"));
-        for line in code.filter(|line| !line.trim_start().starts_with("//")) {
-            for word in words.iter().map(AsRef::as_ref) {
-                assert!(!line.contains(word), "{} has {word}: {line}", file.display());
+impl Reader<'_> {
+    fn read_file(&mut self) {
+        self.uses.entry(self.module.clone()).or_default();
+        let file = syn::parse_file(&(self.source)(&self.module[1..])).unwrap();
+        self.visit_file(&file);
+    }
+
+    fn note(&mut self, path: Name) {
+        let ups = path.iter().take_while(|part| *part == "super").count();
+        let path = match &*path[0] {
+            "self" => [&self.module, &path[1..]].concat(),
+            "super" => [&self.module[..self.module.len() - ups], &path[ups..]].concat(),
+            _ => path,
+        };
+        self.uses.entry(self.module.clone()).or_default().insert(path);
+    }
+
+    fn note_tree(&mut self, start: &[String], tree: &UseTree) {
+        let with = |part: &syn::Ident| [start, &[part.to_string()]].concat();
+        match tree {
+            UseTree::Path(path) => self.note_tree(&with(&path.ident), &path.tree),
+            UseTree::Name(name) => self.note(with(&name.ident)),
+            UseTree::Rename(name) => self.note(with(&name.ident)),
+            UseTree::Glob(_) => self.note(start.to_vec()),
+            UseTree::Group(group) => {
+                group.items.iter().for_each(|tree| self.note_tree(start, tree))
             }
         }
     }
 }
 
-#[test]
-fn a_folder_uses_only_the_layers_below_it() {
-    for (row, folders) in LAYERS.iter().enumerate() {
-        for folder in *folders {
-            let others = LAYERS[row..].concat().into_iter().filter(|other| other != folder);
-            forbid(folder, &others.map(|other| format!("{other}::")).collect::<Vec<_>>());
-        }
-    }
-}
-
-#[test]
-fn decisions_do_no_io_and_read_no_clock() {
-    PURE.iter().for_each(|folder| forbid(folder, &IMPURE));
-}
-
-#[test]
-fn the_files_of_a_pure_folder_use_each_other_in_no_circle() {
-    for folder in PURE {
-        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(folder);
-        let imports = |file: PathBuf| {
-            let text = std::fs::read_to_string(&file).ok()?;
-            let imports =
-                text.split_once("\nuse super::").and_then(|(_, rest)| rest.split_once(';'));
-            let words = imports?.0.split(|c: char| !c.is_alphanumeric() && c != '_');
-            Some((file.file_stem()?.to_str()?.to_owned(), Vec::from_iter(words.map(String::from))))
+impl Visit<'_> for Reader<'_> {
+    fn visit_item_mod(&mut self, item: &ItemMod) {
+        let is_for_tests = |one: &Attribute| {
+            one.path().is_ident("cfg")
+                && one.parse_args().is_ok_and(|word: syn::Ident| word == "test")
         };
-        let mut left = Vec::from_iter(
-            root.read_dir().unwrap().filter_map(|entry| imports(entry.unwrap().path())),
-        );
-        // Take away each file that uses none of those that are left.
-        while let Some(leaf) =
-            left.iter().position(|(_, uses)| left.iter().all(|(name, _)| !uses.contains(name)))
-        {
-            left.remove(leaf);
+        if !item.attrs.iter().any(is_for_tests) {
+            self.module.push(item.ident.to_string());
+            if item.content.is_some() {
+                visit::visit_item_mod(self, item)
+            } else {
+                self.read_file()
+            }
+            self.module.pop();
         }
-        assert!(
-            left.is_empty(),
-            "{folder}: {:?}",
-            Vec::from_iter(left.iter().map(|(name, _)| name))
-        );
     }
+
+    fn visit_item_use(&mut self, item: &ItemUse) {
+        self.note_tree(&[], &item.tree);
+    }
+
+    fn visit_visibility(&mut self, _: &syn::Visibility) {}
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        self.note(path.segments.iter().map(|part| part.ident.to_string()).collect());
+        visit::visit_path(self, path);
+    }
+}
+
+fn read(source: &dyn Fn(&[String]) -> String) -> Uses {
+    let mut reader = Reader { module: vec!["crate".into()], source, uses: Uses::new() };
+    reader.read_file();
+    reader.uses
+}
+
+fn on_disk(module: &[String]) -> String {
+    let name = if module.is_empty() { "lib".into() } else { module.join("/") };
+    let read = |file| {
+        std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(file))
+    };
+    read(format!("{name}.rs")).or_else(|_| read(format!("{name}/mod.rs"))).unwrap()
+}
+
+/// Each module below the root with each of its paths. The root's own modules only export.
+fn pairs(uses: &Uses) -> impl Iterator<Item = (&Name, &Name)> {
+    let own = uses.iter().filter(|(module, _)| {
+        module.get(1).is_some_and(|top| !["api", "id", "resource"].contains(&&**top))
+    });
+    own.flat_map(|(module, paths)| paths.iter().map(move |path| (module, path)))
+}
+
+fn upward(uses: &Uses) -> Vec<String> {
+    let row = |top: &str| LAYERS.iter().position(|row| row.contains(&top));
+    let wrong = pairs(uses).filter(|(module, path)| match (row(&module[1]), &path[..]) {
+        (None, _) => true,
+        (own, [start, top, ..]) if start == "crate" && *top != module[1] => {
+            row(top).is_none() || row(top) >= own
+        }
+        _ => false,
+    });
+    wrong.map(|(module, path)| format!("{} uses {}", module.join("::"), path.join("::"))).collect()
+}
+
+fn impure(uses: &Uses) -> Vec<String> {
+    let is_impure = |path: &Name| {
+        IMPURE.iter().any(|part| format!("::{}::", path.join("::")).contains(&format!("::{part}")))
+    };
+    let wrong = pairs(uses).filter(|(module, path)| PURE.contains(&&*module[1]) && is_impure(path));
+    wrong.map(|(module, path)| format!("{} uses {}", module.join("::"), path.join("::"))).collect()
+}
+
+/// The files and folders of a pure folder that use each other in a circle, or use one that does.
+fn circles(uses: &Uses) -> Vec<String> {
+    let mut left = BTreeSet::new();
+    for (module, path) in pairs(uses).filter(|(module, _)| PURE.contains(&&*module[1])) {
+        let shared = module.iter().zip(path).take_while(|(a, b)| a == b).count();
+        if let Some((from, to)) =
+            module.get(..=shared).zip(path.get(..=shared)).filter(|_| shared > 1)
+        {
+            left.insert((from, to));
+        }
+    }
+    // Take away each use of something that uses nothing which is left.
+    while let Some(leaf) =
+        left.iter().copied().find(|(_, to)| left.iter().all(|(from, _)| from != to))
+    {
+        left.remove(&leaf);
+    }
+    left.iter().map(|(from, to)| format!("{} uses {}", from.join("::"), to.join("::"))).collect()
+}
+
+#[test]
+fn folders_use_only_lower_layers_and_decisions_have_no_io_clock_or_circle() {
+    let uses = read(&on_disk);
+    assert_eq!([upward(&uses), impure(&uses), circles(&uses)].concat(), [""; 0]);
+}
+
+#[test]
+fn each_kind_of_breach_is_found_in_a_subfolder() {
+    let source = |module: &[String]| {
+        match &*module.join("/") {
+            "" => "mod rules;",
+            "rules" => "mod deep; mod flat; #[cfg(test)] mod tests { use crate::cli; }",
+            "rules/deep" => "mod a; mod b;",
+            "rules/deep/a" => "use super::{b::B, super::flat}; fn f() { jiff::Timestamp::now(); }",
+            "rules/deep/b" => "use crate::{cluster::Cluster, rules::deep::a};",
+            _ => "fn f() { crate::akash::g() }",
+        }
+        .to_owned()
+    };
+    let (uses, [a, b]) =
+        (read(&source), ["a", "b"].map(|file| format!("crate::rules::deep::{file}")));
+    assert_eq!(upward(&uses), [format!("{b} uses crate::cluster::Cluster")]);
+    assert_eq!(impure(&uses), [format!("{a} uses jiff::Timestamp::now")]);
+    assert_eq!(circles(&uses), [format!("{a} uses {b}"), format!("{b} uses {a}")]);
 }
