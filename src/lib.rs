@@ -11,7 +11,7 @@
 //!
 //! ```text
 //! World ─┬─ Ledger       who has each port
-//!        ├─ Line         which Pending bids come next
+//!        ├─ Queue         which Pending bids come next
 //!        └─ BidState, one for each bid
 //!             ├─ Reservation    ours       what was promised
 //!             ├─ Manifest       provider   which entries need a port
@@ -40,6 +40,7 @@ mod client;
 mod cluster;
 mod contract;
 mod download;
+mod model;
 mod operator;
 mod process;
 mod rules;

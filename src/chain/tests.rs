@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     market::{id, page_of, random_ports},
-    proto::{Price, *},
+    proto::Price,
     *,
 };
 use crate::{
@@ -16,6 +16,7 @@ use crate::{
         },
         market::EventKind,
     },
+    chain::proto::*,
     testing::arbitrary::{seeded, spoiled_bytes, spoiled_json},
 };
 

@@ -1,27 +1,19 @@
 //! `akash-ports`, the command line for tenants and admins.
 
-mod ask;
-mod bids;
-mod check;
-mod input;
-mod outside;
-mod plan;
-mod pool;
-mod promise;
-mod providers;
-mod show;
+mod admin;
+mod tenant;
 mod text;
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use crate::{
-    akash::id,
-    cluster::{self, Cluster, election::Bulletin, installations},
-    process,
+use self::{
+    admin::{check, pool},
+    tenant::{bids, plan, providers, show},
 };
+use crate::process;
 
 /// Shows and checks the ports that Akash providers reserve.
 #[derive(Parser)]
@@ -41,16 +33,6 @@ enum Command {
     Check(check::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(clap::Args)]
-struct Deployment {
-    /// The tenant's address
-    #[arg(long, value_parser = id::address, value_name = "ADDRESS")]
-    owner: String,
-    /// The deployment's number
-    #[arg(long, value_parser = id::sequence::<u64>)]
-    dseq: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -97,19 +79,3 @@ pub fn main() -> ExitCode {
         }
     }))
 }
-
-/// The cluster of the kubeconfig, and the settings that its operator last ran with.
-async fn connect() -> Result<(Cluster, Bulletin)> {
-    let clients = cluster::connect().await?;
-    let found =
-        installations(&clients.usual).await.context("cannot look for the operator's Lease")?;
-    let bulletin = found.into_iter().next().map(|found| found.bulletin).unwrap_or_else(|| {
-        eprintln!(
-            "note: no operator's Lease was found, so the default range and namespaces are assumed"
-        );
-        Default::default()
-    });
-    Ok((Cluster::new(clients, bulletin.scope.clone()), bulletin))
-}
-
-const NO_CRD: &str = "cannot read the cluster (is the operator installed in it?)";

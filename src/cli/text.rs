@@ -27,6 +27,7 @@ pub fn table<const N: usize>(
 
 #[cfg(test)]
 mod tests {
+
     #[test]
     fn control_characters_are_shown_and_not_obeyed() {
         let shown = super::printable("é \"a\"\x1b[2J\r\n\u{202e}\u{9b}");

@@ -19,10 +19,9 @@ use super::{
 };
 use crate::{
     contract::{marks::PROBE, reason::Reason},
-    rules::{
+    model::{objects::Manifest, progress::Progress},
+    rules::audit::{
         check::{Finding, check},
-        facts::Manifest,
-        progress::Progress,
         remedy::Setup,
         troubles::{Facts, troubles},
     },

@@ -44,6 +44,7 @@ fn proxy_for(server: &Uri, proxy: &str) -> Option<Uri> {
 
 #[cfg(test)]
 mod tests {
+
     #[test]
     fn the_variable_applies_to_https_beyond_loopback() {
         for (server, proxy, expected) in [

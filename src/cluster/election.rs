@@ -21,7 +21,7 @@ use tokio::sync::{Notify, watch};
 use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
 use crate::{
     contract::{marks::BULLETIN, reason::Reason},
-    rules::progress::Progress,
+    model::progress::Progress,
 };
 
 /// How long others leave an unchanged Lease alone.

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     akash::{id::LeaseName, layout::NODE_PORT_SUFFIX},
-    rules::{facts::Reservation, report::Notice},
+    model::{objects::Reservation, report::Notice},
 };
 
 const BACKLOG: usize = 2048;

@@ -8,7 +8,7 @@ use kube::{
 };
 
 use super::{Cluster, Error, call, write::post_params};
-use crate::{contract::marks::HISTORY, rules::history::Page};
+use crate::{contract::marks::HISTORY, model::history::Page};
 
 const PREFIX: &str = "history-";
 const ENTRY: &str = "leases.jsonl";

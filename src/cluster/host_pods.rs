@@ -12,7 +12,7 @@ use super::{
     views::{SERVICE_LABEL, View},
 };
 use crate::{
-    rules::facts::HostPod,
+    model::pods::HostPod,
     world::{
         World,
         store::{Change, State, Store},

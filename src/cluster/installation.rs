@@ -19,7 +19,7 @@ use super::{
     election::{self, Bulletin, holder},
     write::patch_params,
 };
-use crate::{contract::reason::Reason, rules::check::Finding};
+use crate::{contract::reason::Reason, rules::audit::check::Finding};
 
 /// An operator's Lease, in whichever namespace.
 pub struct Installation {

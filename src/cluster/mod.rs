@@ -29,7 +29,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 pub use self::{connect::connect, installation::installations};
-use crate::{rules::range::PortRange, world::World};
+use crate::{model::range::PortRange, world::World};
 
 /// The name under which the operator writes, and by which it labels what it makes.
 pub const MANAGER: &str = "akash-port-operator";

@@ -27,7 +27,10 @@ use crate::{
         marks::{IP_VARIABLES, VARIABLES_LABEL},
         proposal::is_host,
     },
-    rules::facts::{BarePod, NodeTrouble, PodVariables, Service},
+    model::{
+        objects::Service,
+        pods::{BarePod, NodeTrouble, PodVariables},
+    },
 };
 
 #[derive(Default, Deserialize)]

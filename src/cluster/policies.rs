@@ -10,7 +10,7 @@ use kube::{
 use serde_json::json;
 
 use super::{Cluster, Error, MANAGER, call, views::SERVICE_LABEL, write::post_params};
-use crate::{akash::id::LeaseName, rules::facts::Opening};
+use crate::{akash::id::LeaseName, model::memory::Opening};
 
 /// The chart's admission policy lets us write no others. The provider's begin with `akash-`, and go
 /// on with a name that a tenant chose.

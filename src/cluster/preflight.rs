@@ -9,7 +9,7 @@ use kube::{
 };
 
 use super::{Cluster, call, write::post_params};
-use crate::rules::facts::Reservation;
+use crate::model::objects::Reservation;
 
 impl Cluster {
     pub async fn preflight(&self) -> Result<()> {

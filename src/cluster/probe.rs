@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     contract::reason::Reason,
-    rules::{deadlines, facts::Service, range::PortRange},
+    model::{deadlines, objects::Service, range::PortRange},
 };
 
 const PAUSES: ExponentialBuilder = ExponentialBuilder::new()

@@ -14,7 +14,10 @@ use super::{Cluster, Error, call, object::Object, views::View};
 use crate::{
     akash::id::LeaseName,
     contract::marks::PROBE,
-    rules::facts::{BarePod, HostPod, Manifest, Namespace, Quota, Reservation, Service},
+    model::{
+        objects::{Manifest, Namespace, Quota, Reservation, Service},
+        pods::{BarePod, HostPod},
+    },
     world::store::key,
 };
 
@@ -62,7 +65,7 @@ impl Cluster {
         if self.world().state(name).entries().iter().any(|entry| entry.pair.is_some()) {
             self.get_all::<Quota>(name.as_str()).await?;
         }
-        self.edit(|world| world.remember(name, |state| state.memory.unsure = false));
+        self.edit(|world| world.update(name, |state| state.memory.unsure = false));
         Ok(())
     }
 

@@ -23,7 +23,10 @@ use crate::{
         reason::Reason,
         resource::{Outcome, PortReservation, READY, Spec, Status},
     },
-    rules::facts::{BarePod, Manifest, Namespace, Quota, Reservation, Role, Service, ServicePort},
+    model::{
+        objects::{Manifest, Namespace, Quota, Reservation, Role, Service, ServicePort},
+        pods::BarePod,
+    },
     world::{
         World,
         store::{Change, State, Store},
@@ -370,7 +373,7 @@ impl View for Manifest {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|manifest| manifest.lease) {
-            world.change(name, |state| state.manifest = new);
+            world.update_and_wake(name, |state| state.manifest = new);
         }
     }
 }
@@ -395,7 +398,7 @@ impl View for Namespace {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         if let Some(name) = new.as_ref().or(old.as_ref()).map(|namespace| namespace.lease) {
-            world.change(name, |state| state.namespace = new);
+            world.update_and_wake(name, |state| state.namespace = new);
         }
     }
 }
@@ -429,7 +432,7 @@ impl View for Quota {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         let Some(quota) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
-        world.change(quota.lease, |state| {
+        world.update_and_wake(quota.lease, |state| {
             state.quotas.retain(|other| other.name != quota.name);
             state.quotas.extend(new);
         });
@@ -469,7 +472,7 @@ impl View for BarePod {
 
     fn index(world: &mut World, (old, new): Change<Self>) {
         let Some(pod) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
-        world.change(pod.lease, |state| {
+        world.update_and_wake(pod.lease, |state| {
             state.bare_pods.remove(&pod.name);
             state.bare_pods.extend(new.map(|new| (new.name.clone(), new)));
         });

@@ -15,7 +15,10 @@ use tokio::{sync::watch, time::Instant};
 use super::{Cluster, Error, object::Object, read::is_excused, views::View};
 use crate::{
     contract::reason::Reason,
-    rules::facts::{BarePod, HostPod, Manifest, Namespace, Quota, Reservation, Service},
+    model::{
+        objects::{Manifest, Namespace, Quota, Reservation, Service},
+        pods::{BarePod, HostPod},
+    },
     world::store::State,
 };
 

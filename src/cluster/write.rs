@@ -18,11 +18,12 @@ use crate::{
         marks::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
         resource::{Outcome, Spec, Status, Stored},
     },
-    rules::{
-        amend::{Amendment, Dropped},
+    model::{
         deadlines,
-        facts::{Move, Reservation, Service},
+        memory::Move,
+        objects::{Reservation, Service},
     },
+    rules::reconcile::amend::{Amendment, Dropped},
     world::store::key,
 };
 

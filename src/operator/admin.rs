@@ -12,7 +12,8 @@ use axum::{
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::{contract::resource::Phase, operator::Operator, rules::pool};
+use super::Operator;
+use crate::{contract::resource::Phase, rules::audit::pool};
 
 pub fn router(operator: Arc<Operator>) -> Router {
     Router::new()
@@ -54,7 +55,7 @@ async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
         "leader": operator.controller.is_acting(),
         "range": world.ledger().range(),
         "clusterRange": world.ledger().cluster_range(),
-        "ports": BTreeMap::from(pool::counts(&world.pool())),
+        "ports": BTreeMap::from(pool::counts(&pool::pool(&world))),
         "reservations": BTreeMap::from(Phase::ALL.map(|phase| (phase, world.in_phase(phase).count()))),
         "chain": chain,
         "failing": failing,

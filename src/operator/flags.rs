@@ -9,19 +9,19 @@ use ipnet::IpNet;
 use jiff::SignedDuration;
 use reqwest::Url;
 
+use super::webhook::{Address, upkeep::Files};
 use crate::{
     akash::{id, layout::is_dns_label},
     cluster::Scope,
     contract::proposal::is_host,
-    operator::webhook::{Address, upkeep::Files},
-    process::{LogFormat, duration},
-    rules::{
+    model::{
         deadlines,
-        facts::{Limits, Policy},
         history::{Keeping, PAGE_BYTES},
+        policy::{Limits, Policy},
         range::PortRange,
         time::span,
     },
+    process::{LogFormat, duration},
 };
 
 #[derive(Clone, clap::Args)]

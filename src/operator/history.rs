@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     cluster::{Cluster, Error},
     contract::{reason::Reason, resource::Phase},
-    rules::{
+    model::{
         history::{Keeping, Page, RELEASE, Tenure},
         time::later,
     },

@@ -31,7 +31,7 @@ use crate::{
         events::Events,
         patiently,
     },
-    rules::{history::Keeping, progress::Progress},
+    model::{history::Keeping, progress::Progress},
 };
 
 /// How long requests that are under way, and then unsent Events, may delay the exit.

@@ -2,38 +2,65 @@
 
 use jiff::Timestamp;
 
-use super::{
-    assign::port_of,
-    facts::{BidState, Policy, Service},
-    goal::{self, Contest},
-    time::later,
-    waiting::is_open,
+use super::assigned::assigned;
+use crate::{
+    akash::id::LeaseName,
+    model::{objects::Service, policy::Policy, slots::port_of, state::BidState, time::later},
+    world::World,
 };
 
+/// A promised port that is not to be had at present.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contest {
+    /// Another lease's Service is about to be moved off it.
+    Awaited,
+    Lost,
+}
+
+/// Those of the bid's promised ports that it cannot have at present.
+pub fn contested(
+    world: &World,
+    name: LeaseName,
+    policy: &Policy,
+    now: Timestamp,
+) -> Vec<(u16, Contest)> {
+    let judge = |port| {
+        if !world.ledger().exists(port) {
+            return Some((port, Contest::Lost));
+        }
+        let user = world
+            .user_of(port)
+            .map(|service| (&**service, service.lease().map(|lease| world.state(lease))));
+        let others = world.states().filter(|(other, state)| *other != name && state.promises(port));
+        let rivals = Rivals { user, promised: others.map(|(_, state)| state).collect() };
+        Some((port, contest(port, world.state(name), &rivals, policy, now)?))
+    };
+    world.doubtful(name).filter_map(judge).collect()
+}
+
 /// Everyone else who has a part in one port.
-#[derive(Default)]
-pub struct Rivals<'a> {
-    /// The Service that has it, and the state of its lease, which is empty if it is no lease's.
-    pub user: Option<(&'a Service, &'a BidState)>,
+struct Rivals<'a> {
+    /// The Service that has it, and the state of its lease, if it is a lease's.
+    pub user: Option<(&'a Service, Option<&'a BidState>)>,
     /// Only a late write of a deposed leader, or a restore, promises a port twice.
     pub promised: Vec<&'a BidState>,
 }
 
 /// `None` if the port is `own`'s all the same.
-pub fn contest(
+fn contest(
     port: u16,
     own: &BidState,
     rivals: &Rivals,
     policy: &Policy,
     now: Timestamp,
 ) -> Option<Contest> {
-    let rank = |state: &BidState| (is_open(state), state.reservation().map(|found| found.version));
+    let rank = |state: &BidState| (state.is_open(), state.reservation().map(|found| found.version));
     if rivals.promised.iter().any(|other| rank(other) < rank(own)) {
         return Some(Contest::Lost);
     }
     let (service, lease) = rivals.user?;
     let is_recent = now < later(service.changed, policy.repair_window);
-    Some(if is_recent && is_to_move(port, service, lease) {
+    Some(if is_recent && lease.is_some_and(|lease| is_to_move(port, service, lease)) {
         Contest::Awaited
     } else {
         Contest::Lost
@@ -43,7 +70,7 @@ pub fn contest(
 /// Whether the Service was promised another port for the entry that is on this one.
 fn is_to_move(port: u16, service: &Service, lease: &BidState) -> bool {
     let Some(reservation) = lease.reservation() else { return false };
-    let slots = goal::assigned(reservation, lease);
+    let slots = assigned(reservation, lease);
     let routes = service.routes().into_iter().filter(|(live, _)| *live == port);
     let mut meant = routes.filter_map(|(_, target)| port_of(&slots, &target));
     meant.any(|meant| meant != port && reservation.status.promised().any(|told| told == meant))
@@ -56,7 +83,7 @@ mod tests {
     use super::{Contest::*, *};
     use crate::{
         contract::resource::{Outcome, Phase},
-        rules::fixtures::{Scene, at, policy},
+        testing::scenes::{Scene, at, policy},
     };
 
     #[test]
@@ -71,7 +98,8 @@ mod tests {
             ("it has adopted the port", told(1), 0, Lost),
             ("promised none", on_it(Scene::new(1)), 0, Lost),
         ] {
-            let rivals = Rivals { user: Some((&lease.services[0], &lease)), promised: Vec::new() };
+            let rivals =
+                Rivals { user: Some((&lease.services[0], Some(&lease))), promised: Vec::new() };
             assert_eq!(contest(1, &own, &rivals, &policy(), at(now)), Some(expected), "{name}");
         }
     }

@@ -1,42 +1,20 @@
-//! Every decision, as pure functions of plain values. Nothing here does I/O or reads a clock.
+//! Every decision, as functions of the world and the time. Nothing here does I/O or reads a clock.
 //!
-//! [`facts::BidState`] is all that is known about one bid. From it [`lifecycle`] tells the stage,
-//! [`goal`] the ports that it should have, [`status`] what to say of them, and [`plan`] the next
-//! write. [`admit`] and [`fill`] do the same for an admission.
-//! [`check`] checks the outcome without using any of those.
+//! | Question | Where |
+//! | --- | --- |
+//! | What goes into this Service or pod? | [`admit`] |
+//! | What is the next write for this bid? | [`reconcile`] |
+//! | Which pod has to be made again? | [`evict`] |
+//! | What follows from the chain's word on a bid? | [`bid_outcome`] |
+//! | What is wrong in this cluster? | [`audit`] |
+//!
+//! The first three share [`assigned`], [`contest`] and [`passthrough`].
 
 pub mod admit;
-pub mod amend;
-pub mod assign;
-pub mod check;
-pub mod consequence;
-pub mod contest;
-pub mod deadlines;
-pub mod difference;
-pub mod eviction;
-pub mod facts;
-pub mod fill;
-#[cfg(test)]
-pub mod fixtures;
-pub mod goal;
-pub mod history;
-pub mod ledger;
-pub mod lifecycle;
-pub mod outdated;
+mod assigned;
+pub mod audit;
+pub mod bid_outcome;
+mod contest;
+pub mod evict;
 pub mod passthrough;
-pub mod plan;
-pub mod pool;
-pub mod preempt;
-pub mod progress;
-#[cfg(test)]
-mod properties;
-pub mod range;
-pub mod redeploy;
-pub mod remedy;
-pub mod repair;
-pub mod report;
-pub mod status;
-pub mod tenant;
-pub mod time;
-pub mod troubles;
-pub mod waiting;
+pub mod reconcile;

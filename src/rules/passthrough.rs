@@ -3,10 +3,6 @@
 //! Passthrough is switched on only while pods are being made, as those that run would not follow.
 //! The Service's intent then remembers the answer.
 
-use super::{
-    assign::{Slot, port_of},
-    facts::{BidState, Opening, Policy},
-};
 use crate::{
     akash::{
         layout::Entry,
@@ -14,6 +10,12 @@ use crate::{
         variables::listen,
     },
     contract::intent::Passthrough,
+    model::{
+        memory::Opening,
+        policy::Policy,
+        slots::{Slot, port_of},
+        state::BidState,
+    },
 };
 
 /// One service's wish, and the answer to it.

@@ -14,12 +14,13 @@ use syn::{
 const LAYERS: &[&[&str]] = &[
     &["akash", "download"],
     &["contract"],
-    &["process", "rules", "sdl"],
+    &["model", "process", "sdl"],
     &["world"],
+    &["rules"],
     &["chain", "client", "cluster"],
     &["cli", "operator"],
 ];
-const PURE: &[&str] = &["akash", "rules", "sdl", "world"];
+const PURE: &[&str] = &["akash", "model", "rules", "sdl", "world"];
 const IMPURE: [&str; 7] = [
     "kube::",
     "tokio::",

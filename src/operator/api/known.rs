@@ -10,7 +10,7 @@ use crate::{
         reason::Reason,
         resource::{Phase, READY},
     },
-    rules::facts::BidState,
+    model::state::BidState,
     world::World,
 };
 

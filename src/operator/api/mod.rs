@@ -33,7 +33,7 @@ use crate::{
         proposal::{About, Proposal, Route},
         reason::Reason,
     },
-    rules::facts::Limits,
+    model::policy::Limits,
 };
 
 /// How long a request waits for the leader to promise the ports of a bid that is new.

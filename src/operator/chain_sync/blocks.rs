@@ -17,7 +17,8 @@ use crate::{
         reason::Reason,
         resource::{NAMESPACE_MISSING, Outcome, Phase},
     },
-    rules::{consequence::concerns_us, facts::Reservation, progress::Progress},
+    model::{objects::Reservation, progress::Progress},
+    rules::bid_outcome::concerns_us,
 };
 
 /// Past this many blocks, it is quicker to ask about each reservation.

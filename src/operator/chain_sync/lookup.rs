@@ -23,7 +23,7 @@ use crate::{
     akash::{id::OrderId, market::Standing},
     chain::{self, Node, Throttle},
     contract::reason::Reason,
-    rules::progress::Progress,
+    model::progress::Progress,
 };
 
 /// Short, since an order with no bid of ours may have one in the next block.

@@ -11,6 +11,7 @@ use std::{sync::Arc, time::Duration};
 
 use jiff::SignedDuration;
 
+use super::metrics::Metrics;
 use crate::{
     akash::{
         id::{BidId, OrderId},
@@ -19,8 +20,7 @@ use crate::{
     chain::{self, Node},
     cluster::{self, Cluster},
     contract::resource::Spec,
-    operator::metrics::Metrics,
-    rules::consequence::{Consequence, consequence},
+    rules::bid_outcome::{Effect, effect},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -64,16 +64,16 @@ impl ChainSync {
         let mut attempts = 0;
         loop {
             let known = self.cluster.world().state(name).reservation().cloned();
-            let written = match (consequence(standing, known.as_deref(), self.bid_ttl), known) {
-                (Some(Consequence::Reserve { count, ttl_seconds, outcome, bseq }), _) => {
+            let written = match (effect(standing, known.as_deref(), self.bid_ttl), known) {
+                (Some(Effect::Reserve { count, ttl_seconds, outcome, bseq }), _) => {
                     let spec =
                         Spec { bid: bid.clone(), count, ports: Vec::new(), ttl_seconds, outcome };
                     self.cluster.create_reservation(&spec, Some(bseq)).await
                 }
-                (Some(Consequence::Decide(outcome, bseq)), Some(known)) => {
+                (Some(Effect::Decide(outcome, bseq)), Some(known)) => {
                     self.cluster.write_outcome(&known, outcome, bseq).await
                 }
-                (Some(Consequence::Remove), Some(known)) => {
+                (Some(Effect::Remove), Some(known)) => {
                     self.cluster.remove_reservation(&known).await.and(Err(cluster::Error::Outdated))
                 }
                 _ => Ok(()),

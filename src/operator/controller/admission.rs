@@ -13,13 +13,13 @@ use crate::{
     akash::id::LeaseName,
     cluster::Error,
     contract::resource::summary,
-    rules::{
-        admit::ServiceWrite,
-        deadlines,
-        facts::BidState,
-        fill::{Denial, Write},
+    model::{deadlines, memory::Opened, state::BidState},
+    rules::admit::{
+        fill::Denial,
+        request::{ServiceWrite, Write},
+        service::{self, Admitted},
     },
-    world::{World, admission::Admitted},
+    world::World,
 };
 
 /// While it lives, the controller leaves the lease alone.
@@ -27,7 +27,7 @@ struct Admitting<'a>(&'a Controller, LeaseName);
 
 impl<'a> Admitting<'a> {
     fn new(controller: &'a Controller, name: LeaseName) -> Self {
-        controller.cluster.edit(|world| world.remember(name, |state| state.memory.admissions += 1));
+        controller.cluster.edit(|world| world.update(name, |state| state.memory.admissions += 1));
         Self(controller, name)
     }
 }
@@ -37,7 +37,7 @@ impl Drop for Admitting<'_> {
         let end = |state: &mut BidState| {
             state.memory.admissions = state.memory.admissions.saturating_sub(1)
         };
-        self.0.cluster.edit(|world| world.change(self.1, end));
+        self.0.cluster.edit(|world| world.update_and_wake(self.1, end));
     }
 }
 
@@ -49,7 +49,7 @@ pub(super) fn halfway_to(by: Instant) -> tokio::time::Instant {
 impl Controller {
     pub async fn admit_other(&self, write: &Write, by: Instant) -> Result<Admitted, Denial> {
         self.settle(write, by, |world, refused, rng| {
-            world.admit_other(write, refused, &self.policy, rng)
+            service::admit_other(world, write, refused, &self.policy, rng)
         })
         .await
     }
@@ -65,12 +65,12 @@ impl Controller {
         if !write.subject.dry_run {
             timeout_at(halfway_to(by), self.remove_holds(name)).await.ok();
             // The provider has just written its own NetworkPolicies, perhaps for the first time.
-            self.memory(name, |memory| {
-                memory.doubts_openings |= write.intent.passthrough.is_some()
-            });
+            if write.intent.passthrough.is_some() {
+                self.memory(name, |memory| memory.opened = Opened(None));
+            }
         }
         self.settle(&write.plain, by, |world, refused, rng| {
-            world.admit_lease(write, refused, &self.policy, rng)
+            service::admit_lease(world, write, refused, &self.policy, rng)
         })
         .await
     }

@@ -10,11 +10,13 @@ use crate::{
     akash::id::LeaseName,
     cluster::Error,
     contract::reason::Reason,
-    rules::{
-        eviction::{Evictions, cause},
-        facts::{NodeTrouble, PodVariables},
-        outdated::{Key, Outdated},
+    model::{
+        pods::{NodeTrouble, PodVariables},
         report::Notice,
+    },
+    rules::evict::{
+        bare::{BarePods, cause},
+        outdated::{Key, Outdated},
     },
 };
 
@@ -29,7 +31,7 @@ struct Round {
 impl Controller {
     /// Runs until it is dropped, with `pause` before each round.
     pub async fn evict_pods(&self, pause: Duration) {
-        let (mut evictions, mut waiting) = (Evictions::default(), HashMap::new());
+        let (mut evictions, mut waiting) = (BarePods::default(), HashMap::new());
         let mut outdated = Outdated::default();
         loop {
             tokio::time::sleep(pause).await;
@@ -46,8 +48,9 @@ impl Controller {
             let names = waiting.keys().chain(round.waiting.keys());
             for name in names.filter(|name| waiting.get(name) != round.waiting.get(name)) {
                 let why = round.waiting.get(name).copied();
-                self.cluster
-                    .edit(|world| world.change(*name, |state| state.memory.eviction_waits = why));
+                self.cluster.edit(|world| {
+                    world.update_and_wake(*name, |state| state.memory.eviction_waits = why)
+                });
             }
             waiting = round.waiting;
         }
@@ -70,11 +73,7 @@ impl Controller {
     }
 
     /// Says whether there was one.
-    async fn evict_bare(
-        &self,
-        evictions: &mut Evictions,
-        round: &mut Round,
-    ) -> Result<bool, Error> {
+    async fn evict_bare(&self, evictions: &mut BarePods, round: &mut Round) -> Result<bool, Error> {
         let candidates = {
             let world = self.cluster.world();
             evictions.candidates(

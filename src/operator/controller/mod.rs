@@ -18,11 +18,11 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::locks::Locks;
+use super::metrics::Metrics;
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
-    operator::metrics::Metrics,
-    rules::facts::Policy,
+    model::policy::Policy,
 };
 
 const WORKERS: usize = 16;

@@ -8,10 +8,13 @@ use tokio::time::timeout_at;
 use super::Controller;
 use crate::{
     cluster::Error,
+    model::deadlines,
     rules::{
-        admit::{self, Subject, Variables},
-        deadlines,
-        plan::{Options, Step},
+        admit::{
+            pod::{self, Variables},
+            request::Subject,
+        },
+        reconcile::plan::{Options, Step},
     },
 };
 
@@ -31,7 +34,7 @@ impl Controller {
                 tracing::warn!(%error, "cannot find a pod's ports");
             }
             // Whatever was left undone here, or cut short, is the controller's to finish.
-            self.cluster.edit(|world| world.change(name, |_| ()));
+            self.cluster.edit(|world| world.update_and_wake(name, |_| ()));
             timeout_at(by.into(), self.until_served(subject)).await.ok();
         }
         self.variables(subject)
@@ -50,7 +53,7 @@ impl Controller {
     }
 
     fn variables(&self, subject: &Subject) -> Variables {
-        admit::variables(subject, self.cluster.world().state(subject.lease), &self.policy)
+        pod::variables(subject, self.cluster.world().state(subject.lease), &self.policy)
     }
 
     /// Promises every entry a port. A status that only says where known ports go can wait.

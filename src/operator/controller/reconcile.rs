@@ -18,10 +18,14 @@ use crate::{
         reason::Reason,
         resource::{Phase, Spec, list},
     },
-    rules::{
-        facts::{Memory, Promising, Reservation},
-        plan::{Options, Step, next_step},
+    model::{
+        memory::{Memory, Promising},
+        objects::Reservation,
         report::Report,
+    },
+    rules::reconcile::{
+        plan::{Options, Step, next_step},
+        situation::Situation,
     },
 };
 
@@ -110,7 +114,7 @@ impl Controller {
                 return (Step::Rest(None), Vec::new());
             }
             let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
-            let at = world.situation(name, &self.policy, world.now);
+            let at = Situation::of(&world, name, &self.policy, world.now);
             let step = next_step(&at, Options { surplus, ..options });
             let (mut picked, mut promising) = (Vec::new(), None);
             match &step {
@@ -128,7 +132,7 @@ impl Controller {
                 }
                 _ => {}
             }
-            world.remember(name, |state| state.memory.promising = promising);
+            world.update(name, |state| state.memory.promising = promising);
             (step, picked)
         })
     }
@@ -151,7 +155,7 @@ impl Controller {
     }
 
     pub(super) fn memory<T>(&self, name: LeaseName, edit: impl FnOnce(&mut Memory) -> T) -> T {
-        self.cluster.edit(|world| world.remember(name, |state| edit(&mut state.memory)))
+        self.cluster.edit(|world| world.update(name, |state| edit(&mut state.memory)))
     }
 
     async fn report(

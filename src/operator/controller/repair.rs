@@ -6,15 +6,15 @@ use super::{Controller, locks::BidLock};
 use crate::{
     cluster::{Error, write::refused_entry},
     contract::reason::Reason,
-    rules::{
-        amend,
-        assign::Slot,
+    model::{
         deadlines,
-        facts::{Move, Moved, Opening, Service},
-        repair::Repair,
+        memory::{Move, Moved, Opened, Opening},
+        objects::Service,
         report::Notice,
+        slots::Slot,
         time::later,
     },
+    rules::reconcile::{amend, repair::Repair, situation::Situation},
 };
 
 impl Controller {
@@ -92,7 +92,7 @@ impl Controller {
     ) -> Result<(), Error> {
         let now = Timestamp::now();
         let must_ask = amend::must_ask_pods(
-            &self.cluster.world().situation(lock.name, &self.policy, now),
+            &Situation::of(&self.cluster.world(), lock.name, &self.policy, now),
             service,
         );
         let pods = if must_ask {
@@ -101,13 +101,13 @@ impl Controller {
             Vec::new()
         };
         let amendment = amend::amendment(
-            &self.cluster.world().situation(lock.name, &self.policy, now),
+            &Situation::of(&self.cluster.world(), lock.name, &self.policy, now),
             slots,
             service,
             &pods,
         );
         if service.intent.passthrough.is_some() {
-            self.memory(lock.name, |memory| memory.doubts_openings = true);
+            self.memory(lock.name, |memory| memory.opened = Opened(None));
         }
         let version = self.write(lock, self.cluster.amend(service, &amendment)).await?;
         self.note_write(lock, Move(Vec::new()), (service.version, version));
@@ -134,11 +134,9 @@ impl Controller {
         lock: &BidLock<'_>,
         openings: Vec<Opening>,
     ) -> Result<(), Error> {
-        self.memory(lock.name, |memory| memory.doubts_openings = true);
+        self.memory(lock.name, |memory| memory.opened = Opened(None));
         self.write(lock, self.cluster.open(lock.name, &openings)).await?;
-        self.memory(lock.name, |memory| {
-            (memory.opened, memory.doubts_openings) = (openings, false)
-        });
+        self.memory(lock.name, |memory| memory.opened = Opened(Some(openings)));
         Ok(())
     }
 }

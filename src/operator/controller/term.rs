@@ -9,7 +9,8 @@ use jiff::Timestamp;
 use super::{Controller, WORKERS};
 use crate::{
     cluster::Error,
-    rules::{facts::Term, goal, time::later},
+    model::{memory::Opened, policy::Term, time::later},
+    rules::reconcile::{goal, situation::Situation},
 };
 
 const TOUCH_TRIES: ConstantBuilder =
@@ -35,7 +36,7 @@ impl Controller {
         let names = {
             let world = self.cluster.world();
             let may_gain =
-                |(name, _): &_| goal::may_gain(&world.situation(*name, &self.policy, now));
+                |(name, _): &_| goal::may_gain(&Situation::of(&world, *name, &self.policy, now));
             let gaining = world.states().filter(may_gain);
             Vec::from_iter(gaining.filter_map(|(_, state)| Some(state.reservation()?.name.clone())))
         };
@@ -58,8 +59,9 @@ impl Controller {
             .notify(|error, _| tracing::warn!(%error, "cannot list our NetworkPolicies"));
         for name in leases.await.into_iter().flatten() {
             let _lock = self.locks.lock(name).await;
-            self.cluster
-                .edit(|world| world.change(name, |state| state.memory.doubts_openings = true));
+            self.cluster.edit(|world| {
+                world.update_and_wake(name, |state| state.memory.opened = Opened(None))
+            });
         }
     }
 

@@ -7,7 +7,7 @@ use crate::{
     akash::id::LeaseName,
     cluster::Error,
     contract::resource::READY,
-    rules::{deadlines, facts::BidState},
+    model::{deadlines, state::BidState},
 };
 
 const PAUSE: Duration = Duration::from_secs(1);

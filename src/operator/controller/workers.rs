@@ -67,7 +67,7 @@ impl Controller {
     fn gather(&self, running: &HashSet<LeaseName>, due: &mut Due) {
         self.cluster.edit(|world| {
             let work = world.take_work();
-            let served = work.line_moved.then(|| world.next_in_line(self.policy.limits));
+            let served = work.queue_moved.then(|| world.next_in_queue(self.policy.limits));
             let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
             let surplus = surplus.filter(|name| !running.contains(name));
             // Only a change to the bid itself cuts its back-off short.
@@ -132,7 +132,7 @@ impl Clocks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::at;
+    use crate::testing::scenes::at;
 
     #[test]
     fn the_back_off_doubles_from_a_tenth_of_a_second_and_stops_growing() {

@@ -16,12 +16,9 @@ use super::{
     tls::PEER_NAME,
 };
 use crate::{
+    model::deadlines::{self, Shares},
     operator::Operator,
-    rules::{
-        admit::Draft,
-        deadlines::{self, Shares},
-    },
-    world::admission::Admitted,
+    rules::admit::{grant::Draft, service::Admitted},
 };
 
 /// The connection to the leader, and what it was made for.

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 use serde::{Deserialize, Serialize};
 
-use crate::{cluster::MANAGER, rules::time::later};
+use crate::{cluster::MANAGER, model::time::later};
 
 /// For clocks that differ.
 const BACKDATE: SignedDuration = SignedDuration::from_hours(-1);
@@ -124,7 +124,7 @@ pub fn random_token() -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::at;
+    use crate::testing::scenes::at;
 
     #[test]
     fn a_certificate_is_served_only_once_its_authority_is_trusted() {

@@ -33,10 +33,8 @@ use tracing::Instrument;
 
 use self::review::{Answer, Question, Review};
 pub use self::{forward::Link, registration::Address};
-use crate::{
-    operator::{Operator, server::Trust},
-    rules::deadlines,
-};
+use super::{Operator, server::Trust};
+use crate::model::deadlines;
 
 /// An update's review has the object twice, and the apiserver takes up to 3 MiB for one.
 const MAX_BODY: usize = 8 << 20;

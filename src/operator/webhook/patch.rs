@@ -19,7 +19,7 @@ use crate::{
         marks::{INTENT, IP_VARIABLES, RECORD, VARIABLES_LABEL},
         resource::list,
     },
-    rules::admit::{Grant, Variables},
+    rules::admit::{grant::Grant, pod::Variables},
 };
 
 fn pointer(path: &[&str]) -> PointerBuf {

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::{
     cluster::{MANAGER, views::SERVICE_LABEL},
-    rules::deadlines,
+    model::deadlines,
 };
 
 /// A stale write may have been outdated by one of ours, and can then be brought up to date.

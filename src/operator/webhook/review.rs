@@ -18,11 +18,12 @@ use crate::{
         views::{SERVICE_LABEL, ServiceSpec, intent, lease_service, manifest_version},
     },
     contract::marks::{FILL, PROBE},
-    rules::{
-        admit::{Grant, ServiceWrite, Subject, Variables},
-        deadlines,
-        facts::ServicePort,
-        fill::{Denial, Write},
+    model::{deadlines, objects::ServicePort},
+    rules::admit::{
+        fill::Denial,
+        grant::Grant,
+        pod::Variables,
+        request::{ServiceWrite, Subject, Write},
     },
 };
 

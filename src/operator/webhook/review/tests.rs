@@ -6,7 +6,7 @@ use crate::{
         variables::{IP, PUBLIC_HOSTNAME},
     },
     contract::intent::Intent,
-    rules::admit::Granted,
+    rules::admit::grant::Granted,
     testing::arbitrary::{seeded, spoiled_json},
 };
 

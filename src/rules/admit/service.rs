@@ -1,0 +1,149 @@
+//! Decides a Service's ports and marks them in one edit, so that no two writes are given one port.
+
+use fastrand::Rng;
+
+use super::{
+    fill::{self, Choice, Denial, Need},
+    grant::{Draft, Grant},
+    request::{ServiceWrite, Write},
+};
+use crate::{
+    model::{
+        deadlines,
+        memory::Landing,
+        policy::Policy,
+        slots::{self, Slot},
+        time::{later, span},
+    },
+    rules::contest::contested,
+    world::{
+        World,
+        ledger::{Kind, Use, Writer},
+    },
+};
+
+/// What to write into a Service.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Admitted {
+    /// `None` unless it is the Service of a known lease.
+    pub grant: Option<Grant>,
+    /// The ports that we chose. Without a grant, one for each that the write leaves open, or none.
+    pub ports: Vec<u16>,
+}
+
+/// `refused` has the ports that the apiserver would not give to this very write.
+pub fn admit_other(
+    world: &mut World,
+    write: &Write,
+    refused: &[u16],
+    policy: &Policy,
+    rng: &mut Rng,
+) -> Result<Admitted, Denial> {
+    fill::check_named(write, world.states(), world.ledger())?;
+    if write.dry_run {
+        return Ok(Admitted::default());
+    }
+    let kind = if write.is_paid { Kind::Paid } else { Kind::Foreign };
+    let except = [&write.named, refused].concat();
+    let need = Need { count: write.ports, kind, except: &except, spares: &[] };
+    let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
+    expect(world, write.writer(kind), &write.named, &choice, policy);
+    Ok(Admitted { grant: None, ports: choice.ports })
+}
+
+pub fn admit_lease(
+    world: &mut World,
+    write: &ServiceWrite,
+    refused: &[u16],
+    policy: &Policy,
+    rng: &mut Rng,
+) -> Result<Admitted, Denial> {
+    let ServiceWrite { subject, plain, .. } = write;
+    if !subject.dry_run {
+        // An earlier try at this write has failed, if there was one.
+        world.update(subject.lease, |state| {
+            state.memory.landings.retain(|landing| landing.service != subject.service)
+        });
+    }
+    let state = world.state(subject.lease);
+    let Some(draft) = Draft::of(write, state) else {
+        let is_doomed = subject.is_known(state) && write.up_to_date(state).is_none();
+        let plain = Write { is_paid: plain.is_paid && !is_doomed, ..plain.clone() };
+        return admit_other(world, &plain, refused, policy, rng);
+    };
+    fill::check_named(plain, world.states(), world.ledger())?;
+
+    let writer = plain.writer(Kind::Forwarded);
+    let is_writable = writable(world, write, writer, policy);
+    let (mut offers, mut unserved) = (Vec::new(), Vec::new());
+    for (target, own) in draft.open() {
+        match own.filter(&is_writable) {
+            Some(port) => offers.push(Slot { port, target: Some(target) }),
+            None => unserved.push(target),
+        }
+    }
+    drop(is_writable);
+    if subject.dry_run {
+        let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
+        return Ok(Admitted { grant: Some(grant), ports });
+    }
+
+    let (own, spares) = ([slots::ports(&offers), plain.named.clone()].concat(), draft.spares());
+    let except = [&own, refused].concat();
+    let need = Need { count: unserved.len(), kind: writer.kind, except: &except, spares: &spares };
+    let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
+    let filled = choice.ports.iter().zip(unserved);
+    offers.extend(filled.map(|(&port, target)| Slot { port, target: Some(target) }));
+    let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
+
+    // A port that only stands in for a promised one does not become the entry's.
+    offers.retain(|slot| slot.target.iter().all(|to| draft.promised_port(to).is_none()));
+    let time = match ports.is_empty() {
+        true => span(deadlines::PLAIN_LANDING),
+        false => policy.landing_window,
+    };
+    let landing = Landing {
+        service: subject.service.clone(),
+        slots: offers,
+        replaces: draft.replaces(),
+        until: later(world.now, time),
+    };
+    world.update(subject.lease, |state| state.memory.landings.push(landing));
+    expect(world, writer, &own, &choice, policy);
+    Ok(Admitted { grant: Some(grant), ports })
+}
+
+/// Whether one of the lease's own ports can be written without the risk of a refusal.
+fn writable(
+    world: &World,
+    write: &ServiceWrite,
+    writer: Writer,
+    policy: &Policy,
+) -> impl Fn(&u16) -> bool {
+    let (name, ledger) = (write.subject.lease, world.ledger());
+    let (state, contested) = (world.state(name), contested(world, name, policy, world.now));
+    let claims = state.claims();
+    move |&port| {
+        let is_its_own = match state.promises(port) {
+            true => contested.iter().all(|(other, _)| *other != port),
+            false => ledger.uses(port, Use::Promise) == u16::from(claims.contains(&port)),
+        };
+        // A dry run accepts a port outside the cluster's range, so that must be known.
+        is_its_own
+            && ledger.cluster_range().is_some()
+            && ledger.is_takeable(port, Some(writer), world.now)
+    }
+}
+
+/// Notes a write that is about to take the ports of `choice`, and those that it has `already`.
+fn expect(world: &mut World, writer: Writer, already: &[u16], choice: &Choice, policy: &Policy) {
+    world.mark(&[already, &choice.ports].concat(), writer, policy.landing_window);
+    for victim in &choice.victims {
+        world.update_and_wake(*victim, |state| {
+            state.memory.gave_way_at = state.reservation().map(|found| found.version)
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,214 @@
+//! The ports that a reservation should have, and where each should lead.
+//!
+//! Where the records disagree, a live Service wins over the status. The exception is a Service that
+//! has only just missed a port promised to it, or lost it in a restore: it is repaired.
+
+use jiff::SignedDuration;
+
+use super::{
+    breaks::{Break, breaks},
+    repair::{self, Live, Repair},
+    situation::Situation,
+};
+use crate::{
+    contract::{
+        reason::Reason,
+        resource::{Phase, READY},
+    },
+    model::{
+        objects::Reservation,
+        slots::{self, Slot},
+        time::later,
+    },
+    rules::assigned::{assigned, recorded},
+    world::ledger::Use,
+};
+
+/// A restore makes a Service anew. The intent of an older one may be from an earlier install.
+const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Goal {
+    pub slots: Vec<Slot>,
+    /// Why it cannot have all of its ports.
+    pub short: Option<Reason>,
+    /// Those that it names, and cannot have.
+    pub in_the_way: Vec<u16>,
+    pub breaks: Vec<Break>,
+    pub repairs: Vec<Repair>,
+}
+
+/// The goal before the manifest: `count` ports, or none.
+pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
+    if let Some(goal) = exactly(reservation, at) {
+        return goal;
+    }
+    let count = usize::from(reservation.spec.count);
+    let mut slots = recorded(reservation, at.state);
+    slots.truncate(count);
+    let lost = lost(&slots, at);
+    let needed = lost.len() + count - slots.len();
+    let former = at.former.clone().filter(|_| slots.is_empty()).unwrap_or_default();
+    let pick = |()| {
+        let except = [slots::ports(&slots), former.clone()].concat();
+        [former.clone(), at.ledger.pick(needed.saturating_sub(former.len()), &except, at.now)]
+            .concat()
+    };
+    let picked = if needed == 0 { Ok(Vec::new()) } else { at.turn.map(pick) };
+
+    match picked {
+        Ok(picked) if picked.len() == needed => {
+            let mut picked = picked.into_iter();
+            replace(&mut slots, &lost, &mut picked);
+            slots.extend(picked.map(|port| Slot { port, target: None }));
+            Goal { breaks: breaks(reservation, &slots, &slots, at), slots, ..Goal::default() }
+        }
+        refused => Goal {
+            short: Some(refused.err().unwrap_or(Reason::InsufficientPorts)),
+            breaks: breaks(reservation, &slots, &[], at),
+            ..Goal::default()
+        },
+    }
+}
+
+/// For a reservation that names its ports, unless an earlier release has promised it others.
+fn exactly(reservation: &Reservation, at: &Situation) -> Option<Goal> {
+    let named = &reservation.spec.ports;
+    if named.is_empty() || reservation.status.promised().any(|port| !named.contains(&port)) {
+        return None;
+    }
+    let wanted = Vec::from_iter(named.iter().map(|&port| Slot { port, target: None }));
+    let in_the_way = lost(&wanted, at);
+    let short = (!in_the_way.is_empty()).then_some(Reason::PortInTheWay);
+    let slots = if short.is_none() { wanted.clone() } else { Vec::new() };
+    Some(Goal {
+        breaks: breaks(reservation, &wanted, &slots, at),
+        slots,
+        short,
+        in_the_way,
+        ..Goal::default()
+    })
+}
+
+/// The goal of a deployed lease. With `pick_more`, entries beyond the promised ports get new ones.
+/// Without it they wait for their Service, so that a port which nobody was told of never
+/// replaces one that a Service already has.
+pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
+    let meant = assigned(reservation, at.state);
+    let lost = lost(&meant, at);
+
+    let mut slots = meant.clone();
+    let repairs = move_or_adopt(reservation, &mut slots, &lost, at);
+    pick_for(&mut slots, &lost, pick_more, at);
+    slots.retain(|slot| !lost.contains(&slot.port));
+    Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, ..Goal::default() }
+}
+
+/// Each live port is moved to the one that its entry was promised, or else goes into the slots.
+fn move_or_adopt(
+    reservation: &Reservation,
+    slots: &mut Vec<Slot>,
+    lost: &[u16],
+    at: &Situation,
+) -> Vec<Repair> {
+    let status = &reservation.status;
+    let was_told = |port| status.ports.iter().any(|told| told.port == port);
+    let destination = |live: &Live| {
+        slots::port_of(slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
+    };
+    let live = live_ports(reservation, at);
+    let (repairs, staying) = repair::divide(at.state, &live, destination);
+    staying.into_iter().for_each(|live| adopt(slots, live));
+    repairs
+}
+
+/// Gives new ports to the slots whose own are lost, and with `pick_more` to entries that have no slot.
+fn pick_for(slots: &mut Vec<Slot>, lost: &[u16], pick_more: bool, at: &Situation) {
+    let targets = at.state.entries().iter().map(|entry| &entry.target);
+    let unserved: Vec<_> =
+        targets.filter(|target| pick_more && slots::position(slots, target).is_none()).collect();
+    let needed = slots.iter().filter(|slot| lost.contains(&slot.port)).count() + unserved.len();
+    let mut picked = at.ledger.pick(needed, &slots::ports(slots), at.now).into_iter();
+    replace(slots, lost, &mut picked);
+    slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
+}
+
+/// The recorded ports that cannot be had. While a write to its Service may land, a promised one is
+/// not given up: that write will show what the entry has instead.
+fn lost(slots: &[Slot], at: &Situation) -> Vec<u16> {
+    let Situation { state, ledger, now, .. } = *at;
+    let claims = state.claims();
+    let is_lost = |Slot { port, target }: &&Slot| {
+        if state.promises(*port) {
+            let is_awaited = target.as_ref().is_some_and(|to| state.expects_a_write(&to.service));
+            at.has_lost(*port) && !is_awaited
+        } else if claims.contains(port) {
+            !ledger.is_takeable(*port, None, now) || ledger.uses(*port, Use::Promise) > 1
+        } else {
+            !ledger.is_free(*port, now)
+        }
+    };
+    let away = slots.iter().filter(|slot| !state.has(slot.port) && !state.is_landing(slot.port));
+    away.filter(is_lost).map(|slot| slot.port).collect()
+}
+
+/// Replaces lost ports in their positions, as far as `picked` goes.
+fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u16>) {
+    for (slot, port) in slots.iter_mut().filter(|slot| lost.contains(&slot.port)).zip(picked) {
+        slot.port = port;
+    }
+}
+
+/// Whether a leader could be writing a status that gives the bid a port.
+pub fn may_gain(at: &Situation) -> bool {
+    let state = at.state;
+    state.reservation().is_some_and(|reservation| {
+        let has = reservation.status.promised().count();
+        let wants = match reservation.status.phase {
+            _ if state.is_deployed() => state.entries().len().min(has + at.ledger.free()),
+            Phase::Released if !reservation.lease_is_live => 0,
+            _ => usize::from(reservation.spec.count),
+        };
+        (1..=at.ledger.free()).contains(&wants.saturating_sub(has)) || !at.contested.is_empty()
+    })
+}
+
+fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
+    let mut ports = Vec::new();
+    for service in at.state.current_services() {
+        // Its last change need not be the one that made it wrong, if nobody was watching before.
+        let unwatched =
+            at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
+        let since = if reservation.status.manifest_seen && !unwatched {
+            service.changed
+        } else {
+            service.created
+        };
+        ports.extend(service.routes().into_iter().map(|(port, target)| {
+            // After a restore the tenant still counts on the old port, while the operator waits at 0.
+            let is_new = at.now < later(service.created, LONGEST_RESTORE);
+            let restored = service
+                .intent
+                .port_of(&target)
+                .filter(|_| is_new)
+                .and(reservation.status.since(READY));
+            let recent =
+                at.now < later(restored.map_or(since, |at| at.max(since)), at.policy.repair_window);
+            Live { service, port, target, recent }
+        }));
+    }
+    ports
+}
+
+/// Records a live port as its entry's. If it was another entry's, the two change places.
+fn adopt(slots: &mut Vec<Slot>, live: &Live) {
+    let own = slots::position(slots, &live.target);
+    match (own, slots.iter().position(|slot| slot.port == live.port)) {
+        (None, None) => slots.push(Slot { port: live.port, target: Some(live.target.clone()) }),
+        (Some(own), None) => slots[own].port = live.port,
+        (_, Some(actual)) => {
+            let displaced = slots[actual].target.replace(live.target.clone());
+            own.inspect(|own| slots[*own].target = displaced);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Gives an owner's next bid the ports of the lease that it has just closed, if they are free.
+//!
+//! Nothing is kept for it meanwhile. The Released reservation is the only record, and an order
+//! does not say which lease it replaces.
+
+use std::collections::HashSet;
+
+use jiff::{SignedDuration, Timestamp};
+
+use crate::{
+    contract::{
+        reason::Reason,
+        resource::{READY, is_consecutive},
+    },
+    model::{objects::Reservation, time::later},
+    world::ledger::Ledger,
+};
+
+/// Leases that are closed this soon after each other are taken to be redeployed in the same order.
+const TOGETHER: SignedDuration = SignedDuration::from_mins(10);
+
+fn ports(old: &Reservation) -> Vec<u16> {
+    old.status.ports.iter().map(|port| port.port).collect()
+}
+
+/// `released` has the latest first. There may be fewer ports than the bid needs.
+pub fn former_ports<'a>(
+    bid: &Reservation,
+    released: impl Iterator<Item = &'a Reservation>,
+    ledger: &Ledger,
+    now: Timestamp,
+) -> Option<Vec<u16>> {
+    let count = usize::from(bid.spec.count);
+    let closed = released.filter(|old| {
+        old.spec.bid.owner == bid.spec.bid.owner && old.status.says(READY, Reason::LeaseClosed)
+    });
+    // One whose ports a later lease had was redeployed already.
+    let mut seen = HashSet::new();
+    let mut candidates =
+        Vec::from_iter(closed.filter(|old| seen.insert(ports(old).first().copied())));
+    candidates.retain(|old| {
+        let ports = ports(old);
+        // An adopted lease has no spare for the second protocol of a pair.
+        let is_as_large = ports.len() == count
+            || (old.spec.count == bid.spec.count && (1..count).contains(&ports.len()));
+        is_as_large && ports.iter().all(|port| ledger.is_free(*port, now))
+    });
+    let is_same_group = |old: &&Reservation| old.spec.bid.gseq == bid.spec.bid.gseq;
+    if candidates.iter().any(is_same_group) {
+        candidates.retain(is_same_group);
+    }
+
+    let time = |old: &Reservation| old.status.released_at.unwrap_or(old.created);
+    let latest =
+        candidates.chunk_by(|next, last| time(next) <= later(time(last), TOGETHER)).next()?;
+    let old = latest.iter().min_by_key(|old| old.closed.unwrap_or(old.version))?;
+    let has_a_run = || is_consecutive(&ledger.pick(count, &[], now));
+    (!(is_broken_run(old) && has_a_run())).then(|| ports(old))
+}
+
+/// We pick in ascending order, and leave a gap only where no run is free. The apiserver's random
+/// ports, which an adopted lease has, ascend by chance only if they are few, and then lie far apart.
+fn is_broken_run(old: &Reservation) -> bool {
+    let used =
+        old.status.ports.iter().filter(|port| port.service.is_some() || !old.status.manifest_seen);
+    let used = Vec::from_iter(used.map(|port| port.port));
+    let is_picked =
+        used.is_sorted() && (used.len() > 3 || used.windows(2).any(|two| two[1] - two[0] <= 16));
+    is_picked && !is_consecutive(&used) && old.spec.ports.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        contract::resource::Phase,
+        rules::reconcile::status,
+        testing::scenes::{Scene, at},
+        world::ledger::Use,
+    };
+
+    fn ended(owner: &str, ports: &[u16], reason: Reason, minute: u16) -> Reservation {
+        let scene = Scene::new(ports.len().try_into().unwrap()).bid_of(owner);
+        let mut old = (*scene.phase(Phase::Allocated, ports).state().reservations[0]).clone();
+        old.status = status::released(&old, reason, at(60 * i64::from(minute))).status;
+        Reservation { closed: Some(minute.into()), ..old }
+    }
+
+    fn mine(ports: &[u16], minute: u16) -> Reservation {
+        ended("mine", ports, Reason::LeaseClosed, minute)
+    }
+
+    #[test]
+    fn a_bid_for_two_ports_gets_those_of_the_lease_that_it_most_likely_replaces() {
+        let with = |mut old: Reservation, change: fn(&mut Reservation)| {
+            change(&mut old);
+            old
+        };
+        // The releases, the latest first; the ports that are taken; and the result.
+        type Case = (&'static str, Vec<Reservation>, &'static [u16], &'static [u16]);
+        let cases: [Case; 13] = [
+            ("another's", vec![ended("other", &[1, 2], Reason::LeaseClosed, 0)], &[], &[]),
+            ("only a bid", vec![ended("mine", &[1, 2], Reason::BidClosed, 0)], &[], &[]),
+            ("another size", vec![mine(&[1, 2, 3], 1), mine(&[4], 0)], &[], &[]),
+            ("the first of two", vec![mine(&[3, 4], 1), mine(&[1, 2], 0)], &[], &[1, 2]),
+            ("the second of two", vec![mine(&[3, 4], 1), mine(&[1, 2], 0)], &[2], &[3, 4]),
+            ("released out of order", vec![mine(&[1, 2], 0), mine(&[3, 4], 1)], &[], &[1, 2]),
+            ("one from long before", vec![mine(&[3, 4], 11), mine(&[1, 2], 0)], &[], &[3, 4]),
+            (
+                "redeployed since",
+                vec![mine(&[1, 2], 2), mine(&[3, 4], 1), mine(&[1, 2], 0)],
+                &[],
+                &[3, 4],
+            ),
+            (
+                "its own group",
+                vec![mine(&[3, 4], 1), with(mine(&[1, 2], 0), |old| old.spec.bid.gseq = 2)],
+                &[],
+                &[3, 4],
+            ),
+            ("an adopted pair", vec![with(mine(&[7], 0), |old| old.spec.count = 2)], &[], &[7]),
+            ("adopted", vec![mine(&[7, 90], 0)], &[], &[7, 90]),
+            ("adopted, descending", vec![mine(&[7, 5], 0)], &[], &[7, 5]),
+            ("a broken run", vec![mine(&[5, 7], 0)], &[], &[]),
+        ];
+        let bid = Scene::new(2).bid_of("mine").state().reservations[0].clone();
+        for (name, released, taken, expected) in cases {
+            let mut ledger = Ledger::new("1-99".parse().unwrap());
+            ledger.take(taken, Use::Service);
+            let found = former_ports(&bid, released.iter(), &ledger, at(0));
+            assert_eq!(found.unwrap_or_default(), expected, "{name}");
+        }
+        let no_run = Ledger::new("5,7,9".parse().unwrap());
+        assert_eq!(former_ports(&bid, [mine(&[5, 7], 0)].iter(), &no_run, at(0)), Some(vec![5, 7]));
+    }
+}
