@@ -11,7 +11,7 @@
 //!
 //! ```text
 //! World ─┬─ Ledger       who has each port
-//!        ├─ Queue         which Pending bids come next
+//!        ├─ Queue        which Pending bids come next
 //!        └─ BidState, one for each bid
 //!             ├─ Reservation    ours       what was promised
 //!             ├─ Manifest       provider   which entries need a port
@@ -21,8 +21,8 @@
 //!             └─ Memory         replica    writes that are under way
 //! ```
 //!
-//! The functions in `rules` look at one `BidState` and say what to write next. The `operator`
-//! writes it, and the reply goes back into the `World`.
+//! The functions in `rules` look at the `World` and say what to write next. The `operator`
+//! writes it, and the reply goes back into the `World`. `docs/development.md` has the layout.
 //!
 //! # For other programs
 //!

@@ -13,7 +13,7 @@ const CREATES: usize = 1000;
 const PATCHED: &str = "patched";
 const BASELINE: &str = "/api/v1/namespaces/akash-port-holds";
 
-/// A deployed lease, and a webhook that does nothing. That one sees only the hold namespace,
+/// A deployed lease, and a webhook that does nothing. That one sees only akash-port-holds,
 /// which the operator's own do not.
 pub struct Scene {
     bid: Bid,

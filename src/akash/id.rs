@@ -191,13 +191,6 @@ impl LeaseName {
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()
     }
-
-    /// Releases before 0.3.0 named a bid's holds `h-<name>` and `h-<name>-<number>`.
-    pub(crate) fn of_hold(name: &str) -> Option<Self> {
-        let rest = name.strip_prefix("h-")?;
-        let (lease, number) = rest.split_once('-').unwrap_or((rest, "0"));
-        number.parse::<u16>().ok().and(Self::parse(lease))
-    }
 }
 
 impl fmt::Display for LeaseName {

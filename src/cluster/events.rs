@@ -14,8 +14,9 @@ use kube::{Api, api::ObjectMeta};
 use tokio::sync::{mpsc, watch};
 
 use super::{
-    MANAGER, call,
-    views::{SERVICE_LABEL, View},
+    MANAGER,
+    decode::{Fact, SERVICE_LABEL},
+    error::call,
     write::post_params,
 };
 use crate::{

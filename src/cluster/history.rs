@@ -7,59 +7,61 @@ use kube::{
     api::{DeleteParams, ListParams, ObjectMeta},
 };
 
-use super::{Cluster, Error, call, write::post_params};
+use super::{
+    Cluster,
+    error::{Error, call},
+    write::post_params,
+};
 use crate::{contract::marks::HISTORY, model::history::Page};
 
 const PREFIX: &str = "history-";
 const ENTRY: &str = "leases.jsonl";
 
-impl Cluster {
-    fn pages_api(&self) -> Api<ConfigMap> {
-        Api::namespaced(self.client.clone(), &self.scope.hold_namespace)
-    }
+fn pages_api(cluster: &Cluster) -> Api<ConfigMap> {
+    Api::namespaced(cluster.client.clone(), &cluster.scope.work_namespace)
+}
 
-    /// The number of each, in order, and the time of its last record.
-    pub async fn pages(&self) -> Result<Vec<(u64, Timestamp)>, Error> {
-        let all =
-            call(self.pages_api().list_metadata(&ListParams::default().labels(HISTORY))).await?;
-        let mut pages = Vec::from_iter(all.iter().filter_map(|page| {
-            let last = page.annotations().get(HISTORY).and_then(|time| time.parse().ok());
-            Some((page.name_any().strip_prefix(PREFIX)?.parse().ok()?, last.unwrap_or_default()))
-        }));
-        pages.sort_unstable();
-        Ok(pages)
-    }
+/// The number of each, in order, and the time of its last record.
+pub async fn pages(cluster: &Cluster) -> Result<Vec<(u64, Timestamp)>, Error> {
+    let all =
+        call(pages_api(cluster).list_metadata(&ListParams::default().labels(HISTORY))).await?;
+    let mut pages = Vec::from_iter(all.iter().filter_map(|page| {
+        let last = page.annotations().get(HISTORY).and_then(|time| time.parse().ok());
+        Some((page.name_any().strip_prefix(PREFIX)?.parse().ok()?, last.unwrap_or_default()))
+    }));
+    pages.sort_unstable();
+    Ok(pages)
+}
 
-    /// One that is gone is empty.
-    pub async fn page(&self, number: u64) -> Result<Page, Error> {
-        let found =
-            call(self.pages_api().get_opt(&format!("{PREFIX}{number}"))).await?.unwrap_or_default();
-        let text = found.data.and_then(|mut data| data.remove(ENTRY)).unwrap_or_default();
-        Ok(Page { number, text, version: found.metadata.resource_version })
-    }
+/// One that is gone is empty.
+pub async fn page(cluster: &Cluster, number: u64) -> Result<Page, Error> {
+    let found =
+        call(pages_api(cluster).get_opt(&format!("{PREFIX}{number}"))).await?.unwrap_or_default();
+    let text = found.data.and_then(|mut data| data.remove(ENTRY)).unwrap_or_default();
+    Ok(Page { number, text, version: found.metadata.resource_version })
+}
 
-    pub async fn write_page(&self, page: &mut Page) -> Result<(), Error> {
-        let name = format!("{PREFIX}{}", page.number);
-        let metadata = ObjectMeta {
-            name: Some(name.clone()),
-            resource_version: page.version.clone(),
-            labels: Some([(HISTORY.into(), "true".into())].into()),
-            annotations: Some([(HISTORY.into(), Timestamp::now().to_string())].into()),
-            ..ObjectMeta::default()
-        };
-        let data = Some([(ENTRY.into(), page.text.clone())].into());
-        let new = ConfigMap { metadata, data, ..ConfigMap::default() };
-        let written = match page.version {
-            Some(_) => call(self.pages_api().replace(&name, &post_params(), &new)).await?,
-            None => call(self.pages_api().create(&post_params(), &new)).await?,
-        };
-        page.version = written.metadata.resource_version;
-        Ok(())
-    }
+pub async fn write_page(cluster: &Cluster, page: &mut Page) -> Result<(), Error> {
+    let name = format!("{PREFIX}{}", page.number);
+    let metadata = ObjectMeta {
+        name: Some(name.clone()),
+        resource_version: page.version.clone(),
+        labels: Some([(HISTORY.into(), "true".into())].into()),
+        annotations: Some([(HISTORY.into(), Timestamp::now().to_string())].into()),
+        ..ObjectMeta::default()
+    };
+    let data = Some([(ENTRY.into(), page.text.clone())].into());
+    let new = ConfigMap { metadata, data, ..ConfigMap::default() };
+    let written = match page.version {
+        Some(_) => call(pages_api(cluster).replace(&name, &post_params(), &new)).await?,
+        None => call(pages_api(cluster).create(&post_params(), &new)).await?,
+    };
+    page.version = written.metadata.resource_version;
+    Ok(())
+}
 
-    pub async fn delete_page(&self, number: u64) -> Result<(), Error> {
-        call(self.pages_api().delete(&format!("{PREFIX}{number}"), &DeleteParams::default()))
-            .await
-            .map(drop)
-    }
+pub async fn delete_page(cluster: &Cluster, number: u64) -> Result<(), Error> {
+    call(pages_api(cluster).delete(&format!("{PREFIX}{number}"), &DeleteParams::default()))
+        .await
+        .map(drop)
 }

@@ -9,7 +9,12 @@ use kube::{
 };
 use serde_json::json;
 
-use super::{Cluster, Error, MANAGER, call, views::SERVICE_LABEL, write::post_params};
+use super::{
+    Cluster, MANAGER,
+    decode::SERVICE_LABEL,
+    error::{Error, call},
+    write::post_params,
+};
 use crate::{akash::id::LeaseName, model::memory::Opening};
 
 /// The chart's admission policy lets us write no others. The provider's begin with `akash-`, and go
@@ -38,39 +43,33 @@ fn policy(Opening { service, ports }: &Opening) -> serde_json::Result<NetworkPol
     }))
 }
 
-impl Cluster {
-    pub async fn leases_with_policies(&self) -> Result<BTreeSet<LeaseName>, Error> {
-        let ours = ListParams::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
-        let all = call(Api::<NetworkPolicy>::all(self.client.clone()).list_metadata(&ours)).await?;
-        Ok(all.iter().filter_map(|policy| LeaseName::parse(&policy.namespace()?)).collect())
-    }
+pub async fn leases_with_policies(cluster: &Cluster) -> Result<BTreeSet<LeaseName>, Error> {
+    let ours = ListParams::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
+    let all = call(Api::<NetworkPolicy>::all(cluster.client.clone()).list_metadata(&ours)).await?;
+    Ok(all.iter().filter_map(|policy| LeaseName::parse(&policy.namespace()?)).collect())
+}
 
-    /// Where the pods are not isolated already there are to be none, as a first policy would isolate them.
-    pub async fn open(&self, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
-        let api = Api::<NetworkPolicy>::namespaced(self.client.clone(), lease.as_str());
-        let all = call(api.list(&ListParams::default())).await?.items;
-        let (mut ours, others): (Vec<_>, Vec<_>) =
-            all.into_iter().partition(|one| one.name_any().starts_with(PREFIX));
-        for opening in openings.iter().filter(|_| others.iter().any(isolates_all)) {
-            let new = policy(opening).map_err(kube::Error::SerdeError)?;
-            let name = new.name_any();
-            let old = ours.extract_if(.., |old| old.name_any() == name).next();
-            match old {
-                None => drop(call(api.create(&post_params(), &new)).await?),
-                Some(old) if old.spec != new.spec => {
-                    call(api.replace(
-                        &name,
-                        &post_params(),
-                        &NetworkPolicy { spec: new.spec, ..old },
-                    ))
+/// Where the pods are not isolated already there are to be none, as a first policy would isolate them.
+pub async fn open(cluster: &Cluster, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
+    let api = Api::<NetworkPolicy>::namespaced(cluster.client.clone(), lease.as_str());
+    let all = call(api.list(&ListParams::default())).await?.items;
+    let (mut ours, others): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|one| one.name_any().starts_with(PREFIX));
+    for opening in openings.iter().filter(|_| others.iter().any(isolates_all)) {
+        let new = policy(opening).map_err(kube::Error::SerdeError)?;
+        let name = new.name_any();
+        let old = ours.extract_if(.., |old| old.name_any() == name).next();
+        match old {
+            None => drop(call(api.create(&post_params(), &new)).await?),
+            Some(old) if old.spec != new.spec => {
+                call(api.replace(&name, &post_params(), &NetworkPolicy { spec: new.spec, ..old }))
                     .await?;
-                }
-                Some(_) => {}
             }
+            Some(_) => {}
         }
-        for unwanted in ours {
-            call(api.delete(&unwanted.name_any(), &DeleteParams::default())).await?;
-        }
-        Ok(())
     }
+    for unwanted in ours {
+        call(api.delete(&unwanted.name_any(), &DeleteParams::default())).await?;
+    }
+    Ok(())
 }

@@ -8,49 +8,49 @@ use kube::{
     api::{ListParams, ObjectMeta},
 };
 
-use super::{Cluster, call, write::post_params};
+use super::{Cluster, error::call, probe, write::post_params};
 use crate::model::objects::Reservation;
 
-impl Cluster {
-    pub async fn preflight(&self) -> Result<()> {
-        // From the apiserver's cache as it is: waiting for that to catch up can take 100 ms.
-        let none = ListParams::default().fields("metadata.name=none").match_any();
-        match call(self.api::<Reservation>(None).list(&none)).await {
-            Err(error) if error.code() == Some(404) => bail!(
-                "the PortReservation CRD is not installed: \
-                 run `akash-port-operator crd | kubectl apply -f -`"
-            ),
-            other => other.context("cannot list PortReservations")?,
-        };
-        let installed = self.ensure_hold_namespace().await?;
-        self.edit(|world| world.term.installed = installed);
-        let range = &self.scope.range;
-        match self.learn_range().await {
-            Ok(allowed) if !allowed.covers(range) => bail!(
-                "--port-range {range} is not within this cluster's NodePort range, {allowed}: \
-                 choose a range inside it, or widen kube-apiserver's --service-node-port-range"
-            ),
-            // Live leases need the operator even when it cannot learn that range. It asks again.
-            _ => Ok(()),
-        }
+pub async fn run(cluster: &Cluster) -> Result<()> {
+    // From the apiserver's cache as it is: waiting for that to catch up can take 100 ms.
+    let none = ListParams::default().fields("metadata.name=none").match_any();
+    match call(cluster.api::<Reservation>(None).list(&none)).await {
+        Err(error) if error.code() == Some(404) => bail!(
+            "the PortReservation CRD is not installed: \
+             run `akash-port-operator crd | kubectl apply -f -`"
+        ),
+        other => other.context("cannot list PortReservations")?,
+    };
+    let installed = ensure_work_namespace(cluster).await?;
+    cluster.edit(|world| world.term.installed = installed);
+    let range = &cluster.scope.range;
+    match probe::learn_range(cluster).await {
+        Ok(allowed) if !allowed.covers(range) => bail!(
+            "--port-range {range} is not within this cluster's NodePort range, {allowed}: \
+             choose a range inside it, or widen kube-apiserver's --service-node-port-range"
+        ),
+        // Live leases need the operator even when it cannot learn that range. It asks again.
+        _ => Ok(()),
     }
+}
 
-    /// Says when it was made.
-    async fn ensure_hold_namespace(&self) -> Result<Timestamp> {
-        let (api, name) =
-            (Api::<core::Namespace>::all(self.client.clone()), &self.scope.hold_namespace);
-        let found = call(api.get_opt(name)).await.context("cannot read the hold namespace")?;
-        if let Some(made) = found.and_then(|namespace| namespace.creation_timestamp()) {
-            return Ok(made.0);
-        }
-        let metadata = ObjectMeta { name: Some(name.clone()), ..ObjectMeta::default() };
-        match call(api.create(&post_params(), &core::Namespace { metadata, ..Default::default() }))
-            .await
-        {
-            Err(error) if error.code() != Some(409) => Err(error).context(format!(
-                "the hold namespace is missing: run `kubectl create namespace {name}`"
-            )),
-            _ => Ok(Timestamp::now()),
-        }
+/// Says when it was made.
+async fn ensure_work_namespace(cluster: &Cluster) -> Result<Timestamp> {
+    let (api, name) =
+        (Api::<core::Namespace>::all(cluster.client.clone()), &cluster.scope.work_namespace);
+    let found = call(api.get_opt(name))
+        .await
+        .with_context(|| format!("cannot read the namespace {name}"))?;
+    if let Some(made) = found.and_then(|namespace| namespace.creation_timestamp()) {
+        return Ok(made.0);
+    }
+    let metadata = ObjectMeta { name: Some(name.clone()), ..ObjectMeta::default() };
+    match call(api.create(&post_params(), &core::Namespace { metadata, ..Default::default() }))
+        .await
+    {
+        Err(error) if error.code() != Some(409) => Err(error).context(format!(
+            "the namespace {name} is missing: run `kubectl create namespace {name}`"
+        )),
+        _ => Ok(Timestamp::now()),
     }
 }

@@ -3,17 +3,16 @@
 use std::{collections::HashMap, time::Instant};
 
 use futures::future::try_join_all;
-use kube::{
-    Api,
-    api::{ListParams, Patch, PatchParams},
-};
+use kube::{Api, api::ListParams};
 use kube_runtime::watcher::Event;
-use serde_json::json;
 
-use super::{Cluster, Error, call, object::Object, views::View};
+use super::{
+    Cluster,
+    decode::{Fact, object::Object},
+    error::{Error, call},
+};
 use crate::{
     akash::id::LeaseName,
-    contract::marks::PROBE,
     model::{
         objects::{Manifest, Namespace, Quota, Reservation, Service},
         pods::{BarePod, HostPod},
@@ -21,12 +20,12 @@ use crate::{
     world::store::key,
 };
 
-pub(super) fn is_excused<V: View>(error: &Error) -> bool {
+pub(super) fn is_excused<V: Fact>(error: &Error) -> bool {
     V::EXCUSED.is_some_and(|code| error.code() == Some(code))
 }
 
 impl Cluster {
-    pub(super) fn api<V: View>(&self, namespace: Option<&str>) -> Api<Object> {
+    pub(super) fn api<V: Fact>(&self, namespace: Option<&str>) -> Api<Object> {
         match namespace.filter(|namespace| !namespace.is_empty()) {
             Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &V::resource()),
             None => Api::all_with(self.client.clone(), &V::resource()),
@@ -34,7 +33,7 @@ impl Cluster {
     }
 
     /// Takes in an object that a call returned.
-    pub(super) fn learn<V: View>(&self, object: &Object) {
+    pub(super) fn learn<V: Fact>(&self, object: &Object) {
         self.edit(|world| {
             let (key, store) = (object.key(), V::store(world));
             let state = V::read(object, &self.scope, store.get(&key).map(|old| &**old));
@@ -45,7 +44,7 @@ impl Cluster {
     }
 
     /// Takes in that an object, last known at `version`, is gone.
-    pub(super) fn learn_gone<V: View>(&self, key: &str, version: Option<u64>) {
+    pub(super) fn learn_gone<V: Fact>(&self, key: &str, version: Option<u64>) {
         self.edit(|world| {
             if let Some(change @ (Some(_), _)) = V::store(world).found_gone(key, version) {
                 V::index(world, change);
@@ -89,7 +88,7 @@ impl Cluster {
         try_join_all(read).await.map(drop)
     }
 
-    async fn get<V: View>(&self, namespace: &str, name: &str) -> Result<(), Error> {
+    async fn get<V: Fact>(&self, namespace: &str, name: &str) -> Result<(), Error> {
         let key = key(namespace, name);
         let known = self.edit(|world| V::store(world).version(&key));
         match call(self.api::<V>(Some(namespace)).get(name)).await {
@@ -101,26 +100,39 @@ impl Cluster {
     }
 
     /// Those of one namespace, or of all if it is empty.
-    async fn get_all<V: View>(&self, namespace: &str) -> Result<(), Error> {
+    async fn get_all<V: Fact>(&self, namespace: &str) -> Result<(), Error> {
         let prefix = if namespace.is_empty() { String::new() } else { key(namespace, "") };
         let mut known: HashMap<_, _> =
             self.edit(|world| V::store(world).versions(&prefix).collect());
-        let (api, mut params) = (self.api::<V>(Some(namespace)), ListParams::default());
         // A list of one namespace is short, and with no limit the apiserver's cache can give it.
-        params.limit = namespace.is_empty().then_some(500);
+        let params =
+            ListParams { limit: namespace.is_empty().then_some(500), ..ListParams::default() };
+        let each = |object: Object| {
+            known.remove(&object.key());
+            self.learn::<V>(&object);
+        };
+        if self.page_through::<V>(Some(namespace), params, each).await? {
+            known.iter().for_each(|(key, version)| self.learn_gone::<V>(key, Some(*version)));
+        }
+        Ok(())
+    }
+
+    /// False if the list was refused in a way that is excused.
+    async fn page_through<V: Fact>(
+        &self,
+        namespace: Option<&str>,
+        mut params: ListParams,
+        mut each: impl FnMut(Object),
+    ) -> Result<bool, Error> {
         loop {
-            let page = match call(api.list(&params)).await {
-                Err(error) if is_excused::<V>(&error) => return Ok(()),
+            let page = match call(self.api::<V>(namespace).list(&params)).await {
+                Err(error) if is_excused::<V>(&error) => return Ok(false),
                 page => page?,
             };
-            for object in &page {
-                known.remove(&object.key());
-                self.learn::<V>(object);
-            }
+            page.items.into_iter().for_each(&mut each);
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                known.iter().for_each(|(key, version)| self.learn_gone::<V>(key, Some(*version)));
-                return Ok(());
+                return Ok(true);
             }
         }
     }
@@ -133,16 +145,6 @@ impl Cluster {
             *last = Some(now);
         }
         Ok(())
-    }
-
-    /// Whether the apiserver gets the leader's answer, by a dry run of a change to a lease's Service.
-    pub async fn webhook_answers(&self, service: &Service) -> Result<bool, Error> {
-        // The webhook is called only if the spec changes.
-        let patch = json!({"metadata": {"labels": {PROBE: "true"}}, "spec": {"publishNotReadyAddresses": true}});
-        let (api, params) =
-            (self.api::<Service>(Some(&service.namespace)), PatchParams::default().dry_run());
-        let reply = call(api.patch(&service.name, &params, &Patch::Merge(patch))).await?;
-        Ok(reply.annotation(PROBE) == Some("leader"))
     }
 
     /// Fills the world once, for a command that does not watch.
@@ -166,24 +168,16 @@ impl Cluster {
         }
     }
 
-    async fn list<V: View>(&self) -> Result<(), Error> {
-        let api = self.api::<V>(V::namespace(&self.scope));
-        let mut params = ListParams {
+    async fn list<V: Fact>(&self) -> Result<(), Error> {
+        let params = ListParams {
             label_selector: V::selector(),
             ..ListParams::default().limit(V::PAGE_SIZE)
         };
         self.apply::<V>(&Event::Init);
-        loop {
-            let page = match call(api.list(&params)).await {
-                Err(error) if is_excused::<V>(&error) => return Ok(()),
-                page => page?,
-            };
-            page.items.into_iter().for_each(|object| self.apply::<V>(&Event::InitApply(object)));
-            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
-            if params.continue_token.is_none() {
-                self.apply::<V>(&Event::InitDone);
-                return Ok(());
-            }
+        let each = |object| self.apply::<V>(&Event::InitApply(object));
+        if self.page_through::<V>(V::namespace(&self.scope), params, each).await? {
+            self.apply::<V>(&Event::InitDone);
         }
+        Ok(())
     }
 }

@@ -12,7 +12,12 @@ use kube_runtime::watcher::{self, Event};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
-use super::{Cluster, Error, object::Object, read::is_excused, views::View};
+use super::{
+    Cluster,
+    decode::{Fact, object::Object},
+    error::Error,
+    read::is_excused,
+};
 use crate::{
     contract::reason::Reason,
     model::{
@@ -41,6 +46,10 @@ pub(super) struct Syncs {
     done: watch::Sender<[u64; KINDS]>,
     /// The kinds that are to be listed again before they can be believed.
     behind: Mutex<[bool; KINDS]>,
+}
+
+fn all_listed(rounds: &[u64; KINDS]) -> bool {
+    rounds.iter().all(|round| *round > 0)
 }
 
 impl Cluster {
@@ -80,19 +89,14 @@ impl Cluster {
     }
 
     pub async fn until_synced(&self) {
-        self.syncs
-            .done
-            .subscribe()
-            .wait_for(|kinds| kinds.iter().all(|round| *round > 0))
-            .await
-            .ok();
+        self.syncs.done.subscribe().wait_for(all_listed).await.ok();
     }
 
     pub fn is_synced(&self) -> bool {
-        self.syncs.done.borrow().iter().all(|round| *round > 0)
+        all_listed(&self.syncs.done.borrow())
     }
 
-    async fn watch_kind<V: View>(&self, kind: usize) {
+    async fn watch_kind<V: Fact>(&self, kind: usize) {
         let mut asked = self.syncs.asked.subscribe();
         asked.wait_for(|round| *round > 0).await.ok();
         loop {
@@ -109,7 +113,7 @@ impl Cluster {
         }
     }
 
-    fn events<V: View>(&self) -> BoxStream<'static, watcher::Result<Event<Object>>> {
+    fn events<V: Fact>(&self) -> BoxStream<'static, watcher::Result<Event<Object>>> {
         let config = watcher::Config::default().page_size(V::PAGE_SIZE).timeout(WATCH_SECONDS);
         let config = watcher::Config { label_selector: V::selector(), ..config };
         if !V::ONLY_METADATA {
@@ -126,7 +130,7 @@ impl Cluster {
         watcher::watcher(api, config).map_ok(whole).boxed()
     }
 
-    async fn follow<V: View>(&self, listed: impl Fn(), broke: impl Fn()) {
+    async fn follow<V: Fact>(&self, listed: impl Fn(), broke: impl Fn()) {
         let (kind, mut pauses, mut last_problem) = (V::resource().kind, RETRIES.build(), None);
         let part = format!("watch {kind} {}", V::selector().unwrap_or_default());
         let listed = || {
@@ -165,7 +169,7 @@ impl Cluster {
     }
 
     /// Lists, and watches until that breaks.
-    async fn follow_once<V: View>(&self, listed: impl Fn()) -> Error {
+    async fn follow_once<V: Fact>(&self, listed: impl Fn()) -> Error {
         // The watcher has a timeout for its watches, and none for its lists.
         let (mut events, mut patience) = (self.events::<V>(), LIST_TIMEOUT);
         while let Ok(Some(event)) = tokio::time::timeout(patience, events.next()).await {
@@ -200,7 +204,7 @@ impl Cluster {
         Error::Timeout
     }
 
-    pub(super) fn apply<V: View>(&self, event: &Event<Object>) {
+    pub(super) fn apply<V: Fact>(&self, event: &Event<Object>) {
         self.edit(|world| {
             let store = V::store(world);
             let read = |object: &Object| {

@@ -12,7 +12,11 @@ use kube::{
 use serde_json::{Value, json};
 use tracing::Instrument;
 
-use super::{Cluster, Error, MANAGER, call, call_within, object::Object, views::View};
+use super::{
+    Cluster, MANAGER,
+    decode::{Fact, object::Object},
+    error::{Error, call, call_within},
+};
 use crate::{
     contract::{
         marks::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
@@ -24,7 +28,6 @@ use crate::{
         objects::{Reservation, Service},
     },
     rules::reconcile::amend::{Amendment, Dropped},
-    world::store::key,
 };
 
 pub fn post_params() -> PostParams {
@@ -35,17 +38,9 @@ pub fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }
 
-fn at_version(version: u64) -> DeleteParams {
+pub(super) fn at_version(version: u64) -> DeleteParams {
     let resource_version = Some(version.to_string());
     DeleteParams::default().preconditions(Preconditions { resource_version, uid: None })
-}
-
-/// The index of the entry whose NodePort the apiserver refused, as taken or as outside its range.
-pub fn refused_entry(error: &Error) -> Option<usize> {
-    let Error::Refused(status) = error else { return None };
-    status.details.as_ref()?.causes.iter().find_map(|cause| {
-        cause.field.strip_prefix("spec.ports[")?.strip_suffix("].nodePort")?.parse().ok()
-    })
 }
 
 type Built = axum::http::Request<Vec<u8>>;
@@ -57,14 +52,14 @@ pub(super) trait Build:
 
 impl<F: FnOnce(Request) -> Result<Built, kube::core::request::Error>> Build for F {}
 
-pub(super) fn request<V: View>(namespace: Option<&str>, build: impl Build) -> kube::Result<Built> {
+pub(super) fn request<V: Fact>(namespace: Option<&str>, build: impl Build) -> kube::Result<Built> {
     let path = Object::url_path(&V::resource(), namespace);
     build(Request::new(path)).map_err(kube::Error::BuildRequest)
 }
 
 impl Cluster {
     /// Sends a request that `build` makes for objects of kind `V`, and takes in the reply.
-    async fn send<V: View>(
+    async fn send<V: Fact>(
         &self,
         namespace: Option<&str>,
         build: impl Build,
@@ -76,14 +71,22 @@ impl Cluster {
 
     /// Any write that takes or frees ports. The apiserver changes its table of ports apart from
     /// the Service, and if we hang up the two may differ. So the call outlives this future.
-    async fn send_whole(&self, namespace: &str, build: impl Build) -> Result<Object, Error> {
+    pub(super) async fn send_whole(
+        &self,
+        namespace: &str,
+        build: impl Build,
+    ) -> Result<Object, Error> {
         let (client, request) =
             (self.patient_client.clone(), request::<Service>(Some(namespace), build)?);
         let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
         tokio::spawn(sent.in_current_span()).await.map_err(|_| Error::Timeout)?
     }
 
-    async fn patch_ports(&self, service: &Service, patch: &Patch<Value>) -> Result<u64, Error> {
+    pub(super) async fn patch_ports(
+        &self,
+        service: &Service,
+        patch: &Patch<Value>,
+    ) -> Result<u64, Error> {
         let patch = |request: Request| request.patch(&service.name, &patch_params(), patch);
         let object = self.send_whole(&service.namespace, patch).await?;
         self.learn::<Service>(&object);
@@ -151,20 +154,6 @@ impl Cluster {
         self.send::<Reservation>(None, patch).await.map(drop)
     }
 
-    /// When this returns, the apiserver has freed the hold's ports.
-    pub async fn delete_hold(&self, hold: &Service) -> Result<(), Error> {
-        let delete = |request: Request| request.delete(&hold.name, &at_version(hold.version));
-        let reply = self.send_whole(&hold.namespace, delete).await?;
-        self.learn_deleted::<Service>(&key(&hold.namespace, &hold.name), hold.version, &reply);
-        if reply.is_deleting() {
-            // Somebody's finalizer keeps the hold. A change of type frees its ports all the same.
-            let metadata = json!({"resourceVersion": reply.version().to_string()});
-            let patch = Patch::Merge(json!({"metadata": metadata, "spec": {"type": "ClusterIP"}}));
-            self.patch_ports(hold, &patch).await?;
-        }
-        Ok(())
-    }
-
     /// Changes NodePorts of a lease's Service, and returns its new version.
     pub async fn renumber(&self, service: &Service, Move(changes): &Move) -> Result<u64, Error> {
         let replace =
@@ -193,7 +182,7 @@ impl Cluster {
                 call(self.api::<Service>(Some(&service.namespace)).get(&service.name)).await?;
             let mut spec = live.spec::<Value>().unwrap_or_default();
             let ports = spec.get_mut("ports").and_then(Value::as_array_mut);
-            let ports = ports.ok_or(Error::Stuck("its Service has no ports"))?;
+            let ports = ports.ok_or(Error::Outdated)?;
             for (index, target_port) in &amendment.targets {
                 let entry =
                     ports.get_mut(*index).and_then(Value::as_object_mut).ok_or(Error::Outdated)?;
@@ -218,7 +207,7 @@ impl Cluster {
     }
 
     /// The reply to a delete is a Status, or the object, which a finalizer may keep.
-    fn learn_deleted<V: View>(&self, key: &str, version: u64, reply: &Object) {
+    pub(super) fn learn_deleted<V: Fact>(&self, key: &str, version: u64, reply: &Object) {
         if reply.is_deleting() {
             self.learn::<V>(reply);
         } else {

@@ -1,6 +1,6 @@
 //! The labels and annotations that the operator writes or obeys.
 
-/// On the dry run of a lease's Service: its promised ports. On a hold: all of the reservation's.
+/// On the dry run of a lease's Service: its promised ports. Before 0.3.0, on a hold too.
 pub const RECORD: &str = "ports.akash.network/ports";
 /// With the value `false`, on a Service that is no lease's: its ports are left to the apiserver.
 pub const FILL: &str = "ports.akash.network/fill";

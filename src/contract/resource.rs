@@ -313,7 +313,7 @@ pub struct Condition {
     pub last_transition_time: Timestamp,
 }
 
-/// Whether a condition holds.
+/// The status of a condition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Truth {
     True,

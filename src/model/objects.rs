@@ -126,6 +126,7 @@ impl Service {
         self.ports.iter().filter(|entry| entry.node_port == Some(port)).count() > 1
     }
 
+    /// Whose ports it has. Those of a leased IP's LoadBalancer are nobody's promise.
     pub fn lease(&self) -> Option<LeaseName> {
         match self.role {
             Role::Hold { lease, .. } | Role::Lease { lease, .. } => Some(lease),

@@ -40,6 +40,6 @@ pub struct Term {
     pub began: Timestamp,
     /// No operator had been at work for longer than the repair window.
     pub after_absence: bool,
-    /// When the hold namespace was made.
+    /// When the operator's work namespace was made.
     pub installed: Timestamp,
 }

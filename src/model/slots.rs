@@ -21,6 +21,18 @@ pub fn port_of(slots: &[Slot], target: &Target) -> Option<u16> {
     position(slots, target).map(|index| slots[index].port)
 }
 
+/// Records `port` as the target's. If it was another target's, the two change places.
+pub fn give(slots: &mut Vec<Slot>, port: u16, target: Target) {
+    match (position(slots, &target), slots.iter().position(|slot| slot.port == port)) {
+        (None, None) => slots.push(Slot { port, target: Some(target) }),
+        (Some(own), None) => slots[own].port = port,
+        (own, Some(other)) => {
+            let displaced = slots[other].target.replace(target);
+            own.inspect(|own| slots[*own].target = displaced);
+        }
+    }
+}
+
 /// How an old target is recognised in a new manifest, from the surest way to the least sure.
 const MATCHES: [fn(&Target, &Target) -> bool; 5] = [
     |old, new| old.container_port == new.container_port && old.service_port == new.service_port,

@@ -9,10 +9,10 @@ use ipnet::IpNet;
 use jiff::SignedDuration;
 use reqwest::Url;
 
-use super::webhook::{Address, upkeep::Files};
+use super::webhook::certs::{registration::Address, upkeep::Files};
 use crate::{
     akash::{id, layout::is_dns_label},
-    cluster::Scope,
+    cluster::scope::Scope,
     contract::proposal::is_host,
     model::{
         deadlines,
@@ -41,7 +41,7 @@ pub struct Flags {
     #[arg(long, env = "AKASH_PORTS_MANIFEST_TTL", default_value = "15m", value_parser = duration)]
     pub manifest_ttl: SignedDuration,
     /// The namespace in which the operator asks the apiserver about ports, and earlier releases kept holds
-    #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value_t = Scope::default().hold_namespace, value_parser = name)]
+    #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value_t = Scope::default().work_namespace, value_parser = name)]
     pub hold_namespace: String,
     /// The namespace in which the provider keeps its Manifests
     #[arg(long, env = "AKASH_PORTS_MANIFEST_NAMESPACE", default_value_t = Scope::default().manifest_namespace, value_parser = name)]
@@ -165,7 +165,7 @@ impl Flags {
     pub fn scope(&self) -> Scope {
         Scope {
             range: self.port_range.clone(),
-            hold_namespace: self.hold_namespace.clone(),
+            work_namespace: self.hold_namespace.clone(),
             manifest_namespace: self.manifest_namespace.clone(),
         }
     }

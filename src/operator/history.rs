@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    cluster::{Cluster, Error},
+    cluster::{Cluster, error::Error, history},
     contract::{reason::Reason, resource::Phase},
     model::{
         history::{Keeping, Page, RELEASE, Tenure},
@@ -75,14 +75,16 @@ impl Scribe<'_> {
             if page.version.is_none() {
                 self.prune_at = Instant::now();
             }
-            self.cluster.write_page(&mut page).await?;
+            history::write_page(self.cluster, &mut page).await?;
             self.unwritten.drain(..count);
             last = page;
         }
         self.last = Some(last);
         if self.prune_at <= Instant::now() {
-            for number in self.keeping.surplus(&self.cluster.pages().await?, Timestamp::now()) {
-                self.cluster.delete_page(number).await?;
+            for number in
+                self.keeping.surplus(&history::pages(self.cluster).await?, Timestamp::now())
+            {
+                history::delete_page(self.cluster, number).await?;
                 self.last.take_if(|last| last.number == number);
             }
             self.prune_at = Instant::now() + PRUNING;
@@ -110,9 +112,9 @@ impl Scribe<'_> {
 
     /// Returns the last page, and drops the unwritten records that the recent ones make needless.
     async fn read(&mut self) -> Result<Page, Error> {
-        let (pages, mut last) = (self.cluster.pages().await?, Page::default());
+        let (pages, mut last) = (history::pages(self.cluster).await?, Page::default());
         for (number, _) in pages.iter().skip(pages.len().saturating_sub(RECENT_PAGES)) {
-            last = self.cluster.page(*number).await?;
+            last = history::page(self.cluster, *number).await?;
             for old in last.records() {
                 self.unwritten.retain_mut(|new| {
                     new.defer_to(&old);

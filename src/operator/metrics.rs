@@ -184,7 +184,7 @@ impl Metrics {
         let set = |family: &Family<Label, Gauge>, label, value, count: usize| {
             family.get_or_create(&[(label, value)]).set(count.try_into().unwrap_or(i64::MAX));
         };
-        for (state, count) in pool::counts(&pool::pool(&world)) {
+        for (state, count) in pool::counts(&pool::pool(world)) {
             set(&self.ports, "state", state.as_str(), count);
         }
         for phase in Phase::ALL {

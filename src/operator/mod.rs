@@ -1,17 +1,20 @@
 //! `akash-port-operator`: its command line, and the parts that its tasks share.
 //!
-//! [`run`] starts them. The [`controller`] and [`chain_sync`] work only on the leader.
+//! [`run`] starts them. The [`controller`], [`chain_sync`], [`evictions`], [`history`] and [`upgrade`]
+//! work only on the leader.
 //! The [`webhook`], the tenants' [`api`] and the [`admin`] port are served by every replica.
 
 mod admin;
 mod api;
 mod chain_sync;
 mod controller;
+mod evictions;
 mod flags;
 mod history;
 mod metrics;
 mod run;
 mod server;
+mod upgrade;
 mod webhook;
 
 use std::{process::ExitCode, sync::Arc};
@@ -23,7 +26,7 @@ use self::{
     controller::Controller,
     flags::Flags,
     metrics::Metrics,
-    webhook::{Link, tls::Tls},
+    webhook::{certs::tls::Tls, forward::Link},
 };
 use crate::{cluster::Cluster, contract::resource, process};
 

@@ -16,20 +16,22 @@ use tokio::{
 use super::{
     Operator, admin, api,
     chain_sync::{ChainSync, lookup::Lookup},
-    controller::Controller,
+    controller::{Controller, term, workers},
+    evictions,
     flags::{ApiAuth, Flags},
     history,
     metrics::Metrics,
-    server,
-    webhook::{self, upkeep::Upkeep},
+    server, upgrade,
+    webhook::{self, certs::upkeep::Upkeep},
 };
 use crate::{
     chain::Node,
     cluster::{
-        self, Cluster,
-        election::{Bulletin, Elector},
+        Cluster, connect,
+        error::patiently,
         events::Events,
-        patiently,
+        leader::{bulletin::Bulletin, elector::Elector},
+        preflight, probe,
     },
     model::{history::Keeping, progress::Progress},
 };
@@ -44,7 +46,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
     let chain = flags.node.as_deref().map(Node::new).transpose()?.zip(flags.provider.clone());
     let api = bind(flags.resolve(flags.api_addr), "--api-addr")?;
     let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr")?;
-    let cluster = Arc::new(Cluster::new(cluster::connect().await?, flags.scope()));
+    let cluster = Arc::new(Cluster::new(connect::connect().await?, flags.scope()));
     let namespace = flags.namespace.as_deref().unwrap_or(cluster.client.default_namespace());
     let webhook = match flags.webhook(namespace) {
         Some(address) => {
@@ -52,7 +54,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         }
         None => None,
     };
-    patiently(async || cluster.preflight().await).await?;
+    patiently(async || preflight::run(&cluster).await).await?;
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
@@ -101,7 +103,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
     servers.spawn(serve(admin, None, admin::router(operator.clone())));
     let watched = cluster.clone();
     background.spawn(async move {
-        tokio::select! { _ = watched.watch() => {}, () = watched.keep_range() => {} }
+        tokio::select! { _ = watched.watch() => {}, () = probe::keep_range(&watched) => {} }
     });
     if let Some((address, listener)) = webhook {
         let (tls, files) = (operator.tls.clone(), flags.tls_files());
@@ -182,20 +184,20 @@ async fn lead(
         let term = cluster.leadership.until_held().await;
         let act = async {
             cluster.sync().await;
-            controller.take_over(term).await;
+            term::take_over(controller, term).await;
             tracing::info!("leading");
             started.cancel();
             tokio::join!(
-                controller.run(),
-                controller.review_policies(),
+                workers::run(controller),
+                term::review_policies(controller),
                 history::keep(cluster, keeping),
-                controller.sweep_holds(&namespace),
+                upgrade::sweep_holds(controller, &namespace),
                 OptionFuture::from(chain_sync.as_deref().map(ChainSync::run)),
-                OptionFuture::from(eviction_pause.map(|pause| controller.evict_pods(pause))),
+                OptionFuture::from(eviction_pause.map(|pause| evictions::run(controller, pause))),
             );
         };
         tokio::select! { biased; () = cluster.leadership.until_lost(term) => {}, () = act => {} }
-        controller.stand_down();
+        term::stand_down(controller);
         tracing::info!("no longer leading");
     }
 }

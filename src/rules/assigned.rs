@@ -7,35 +7,55 @@ use crate::model::{
     state::BidState,
 };
 
-/// The recorded ports, each pointed at its entry of the Manifest.
+/// The lease's ports, each pointed at its entry of the Manifest.
 pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
-    let mut slots = recorded(reservation, state);
-    let adopting = slots.is_empty();
     // A first deploy is promised its ports in their order, wherever the apiserver has put them.
-    let in_order = reservation.status.phase.promises() && !reservation.status.manifest_seen;
-    let routes =
-        state.services.iter().flat_map(|service| std::iter::repeat(service).zip(service.routes()));
-    for (service, (port, target)) in routes {
-        if adopting {
+    let is_first_deploy = reservation.status.phase.promises() && !reservation.status.manifest_seen;
+    let mut slots = recorded(reservation, state);
+    if slots.is_empty() {
+        slots = adopted(state);
+    } else if !is_first_deploy {
+        note_spares_in_use(&mut slots, state);
+    }
+    if let Some((_, entries)) = state.content() {
+        slots::assign(&mut slots, entries, |spare, service| {
+            is_first_deploy || state.user_of(spare).is_none_or(|user| user.service() == service)
+        });
+    }
+    follow_intents(&mut slots, state);
+    add_landing_ports(&mut slots, state);
+    slots
+}
+
+/// With no record, each entry has the port of its intent, or else the one that it runs on.
+fn adopted(state: &BidState) -> Vec<Slot> {
+    let mut slots = Vec::<Slot>::new();
+    for service in &state.services {
+        for (live, target) in service.routes() {
             let meant = service
                 .intent
                 .port_of(&target)
-                .filter(|meant| slots.iter().all(|s| s.port != *meant));
-            slots.push(Slot { port: meant.unwrap_or(port), target: Some(target) });
-        } else if !in_order
-            && slots::position(&slots, &target).is_none()
-            && let Some(spare) = slots.iter_mut().find(|s| s.port == port && s.target.is_none())
+                .filter(|meant| slots.iter().all(|slot| slot.port != *meant));
+            slots.push(Slot { port: meant.unwrap_or(live), target: Some(target) });
+        }
+    }
+    slots
+}
+
+/// An update may have put a new entry on a spare, and the status does not say so yet.
+fn note_spares_in_use(slots: &mut [Slot], state: &BidState) {
+    for (live, target) in state.services.iter().flat_map(|service| service.routes()) {
+        if slots::position(slots, &target).is_none()
+            && let Some(spare) =
+                slots.iter_mut().find(|slot| slot.port == live && slot.target.is_none())
         {
             spare.target = Some(target);
         }
     }
-    if let Some((_, entries)) = state.content() {
-        slots::assign(&mut slots, entries, |port, service| {
-            in_order || state.user_of(port).is_none_or(|user| user.service() == service)
-        });
-    }
-    follow_intents(&mut slots, state);
-    // A port that was picked at admission is in no record yet.
+}
+
+/// A port that was picked at admission is in no record yet.
+fn add_landing_ports(slots: &mut Vec<Slot>, state: &BidState) {
     for picked in state.landing_slots() {
         if slots.iter().all(|slot| slot.port != picked.port) {
             match slots.iter_mut().find(|slot| slot.target == picked.target) {
@@ -44,7 +64,6 @@ pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
             }
         }
     }
-    slots
 }
 
 /// Slots that know neither the port that an entry has nor the one that it is meant to have are not
@@ -58,14 +77,7 @@ fn follow_intents(slots: &mut Vec<Slot>, state: &BidState) {
             if is_known || (meant != live && state.user_of(meant).is_some()) {
                 continue;
             }
-            match (own, slots.iter().position(|slot| slot.port == meant)) {
-                (Some(own), None) => slots[own].port = meant,
-                (None, None) => slots.push(Slot { port: meant, target: Some(target) }),
-                (_, Some(other)) => {
-                    let displaced = slots[other].target.replace(target);
-                    own.inspect(|own| slots[*own].target = displaced);
-                }
-            }
+            slots::give(slots, meant, target);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The cluster as the operator knows it: facts grouped by bid, and the ledger that follows
-//! from them. It does no I/O, and reads no clock.
+//! The cluster as the operator knows it: facts grouped by bid, and the [`ledger`] and the [`queue`] that
+//! follow from them. It does no I/O, and reads no clock.
 //!
 //! Every change to a bid's state goes through [`World::update`], which keeps the ledger and the
 //! queue in step by comparing it before and after.

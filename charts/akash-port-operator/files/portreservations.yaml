@@ -150,7 +150,7 @@ spec:
                     reason:
                       type: string
                     status:
-                      description: Whether a condition holds.
+                      description: The status of a condition.
                       enum:
                       - 'True'
                       - 'False'

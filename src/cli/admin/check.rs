@@ -5,12 +5,12 @@ use std::{process::ExitCode, time::Duration};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::{NO_CRD, connect, outside};
+use super::{NO_CRD, open_cluster, outside};
 use crate::{
     akash::id,
     chain::Node,
     cli::{Output, text::printable},
-    cluster::check::Look,
+    cluster::audit::{self, Look, installation},
     rules::audit::{check::Finding, remedy::remedy},
 };
 
@@ -37,14 +37,14 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let node = args.node.filter(|_| args.public).map(|url| Node::new(&url)).transpose()?;
-    let (cluster, bulletin) = connect().await?;
+    let (cluster, bulletin) = open_cluster().await?;
     if let Some(pod) = &args.own_pod
-        && let Err(error) = cluster.tie_to_deployment(pod).await
+        && let Err(error) = installation::tie_to_deployment(&cluster, pod).await
     {
         eprintln!("note: this pod will outlast an uninstall: {error}");
     }
     let Look { mut findings, mut notes, setup } =
-        cluster.check(Duration::from_secs(args.patience)).await.context(NO_CRD)?;
+        audit::run(&cluster, Duration::from_secs(args.patience)).await.context(NO_CRD)?;
     let webhook =
         if bulletin.webhook.is_some() { "the webhook answers" } else { "it runs without webhooks" };
     let mut well = format!("Reservations and Services agree. The operator leads, and {webhook}.\n");

@@ -6,11 +6,13 @@ pub mod pool;
 
 use anyhow::{Context, Result};
 
-use crate::cluster::{self, Cluster, election::Bulletin, installations};
+use crate::cluster::{
+    Cluster, audit::installation::installations, connect, leader::bulletin::Bulletin,
+};
 
 /// The cluster of the kubeconfig, and the settings that its operator last ran with.
-async fn connect() -> Result<(Cluster, Bulletin)> {
-    let clients = cluster::connect().await?;
+async fn open_cluster() -> Result<(Cluster, Bulletin)> {
+    let clients = connect::connect().await?;
     let found =
         installations(&clients.usual).await.context("cannot look for the operator's Lease")?;
     let bulletin = found.into_iter().next().map(|found| found.bulletin).unwrap_or_else(|| {

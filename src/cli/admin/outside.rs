@@ -13,7 +13,7 @@ use tokio::{
 
 use crate::{
     chain::Node,
-    cluster::Cluster,
+    cluster::{Cluster, pods},
     contract::{
         proposal::{About, PROMISES_ATTRIBUTE, URL_ATTRIBUTE},
         reason::Reason::{self, *},
@@ -69,7 +69,7 @@ pub async fn look(cluster: &Cluster, node: &Node, provider: &str) -> Result<Seen
 
     // Without a host from the API, a tenant is shown that of the provider's own URL.
     let shown = about.as_ref().and_then(|about| about.host.clone()).or(record.host());
-    let told = cluster.told_host().await.context("cannot list leases' pods")?;
+    let told = pods::told_host(cluster).await.context("cannot list leases' pods")?;
     match (&told, &shown) {
         (Some(told), Some(shown)) if about.is_some() && !told.eq_ignore_ascii_case(shown) => {
             let message =

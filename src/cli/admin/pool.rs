@@ -6,13 +6,13 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{NO_CRD, connect};
+use super::{NO_CRD, open_cluster};
 use crate::{
     akash::id::BidId,
     cli::{Output, text::table},
-    cluster::Cluster,
+    cluster::{Cluster, history},
     contract::resource::{Phase, summary},
-    model::history::{self, Tenure},
+    model::history::{Tenure, of_port},
     rules::audit::pool::{PortState, counts, outside, pool},
     world::World,
 };
@@ -36,7 +36,7 @@ fn time(text: &str) -> Result<Timestamp, &'static str> {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (cluster, _) = connect().await?;
+    let (cluster, _) = open_cluster().await?;
     cluster.snapshot().await.context(NO_CRD)?;
     cluster
         .snapshot_pods()
@@ -66,7 +66,7 @@ pub async fn run(args: Args) -> Result<ExitCode> {
 }
 
 async fn tenures(cluster: &Cluster, port: u16) -> Result<Vec<Tenure>> {
-    let pages = match cluster.pages().await {
+    let pages = match history::pages(cluster).await {
         Err(error) if error.code() == Some(403) => {
             eprintln!("note: the history is left out: {error}");
             Vec::new()
@@ -75,14 +75,14 @@ async fn tenures(cluster: &Cluster, port: u16) -> Result<Vec<Tenure>> {
     };
     let mut all = Vec::new();
     for (number, _) in pages {
-        let page = cluster.page(number).await.context("cannot read the history")?;
+        let page = history::page(cluster, number).await.context("cannot read the history")?;
         all.extend(page.records().filter(|one| one.ports.contains(&port)));
     }
     for (_, state) in cluster.world().states() {
         all.extend(state.services.iter().filter_map(|service| Tenure::of(service, state, None)));
         all.extend(state.reservations.iter().filter_map(|found| Tenure::recalled(found)));
     }
-    Ok(history::of_port(port, all))
+    Ok(of_port(port, all))
 }
 
 fn symbol(state: PortState) -> char {

@@ -18,7 +18,7 @@ use crate::{
         market::{Height, Standing},
     },
     chain::{self, Node},
-    cluster::{self, Cluster},
+    cluster::{Cluster, error},
     contract::resource::Spec,
     rules::bid_outcome::{Effect, effect},
 };
@@ -28,7 +28,7 @@ enum Error {
     #[error(transparent)]
     Chain(#[from] chain::Error),
     #[error("cannot write a reservation: {0}")]
-    Cluster(#[from] cluster::Error),
+    Cluster(#[from] error::Error),
 }
 
 pub struct ChainSync {
@@ -74,7 +74,7 @@ impl ChainSync {
                     self.cluster.write_outcome(&known, outcome, bseq).await
                 }
                 (Some(Effect::Remove), Some(known)) => {
-                    self.cluster.remove_reservation(&known).await.and(Err(cluster::Error::Outdated))
+                    self.cluster.remove_reservation(&known).await.and(Err(error::Error::Outdated))
                 }
                 _ => Ok(()),
             };

@@ -1,15 +1,14 @@
-//! Carries out the plans of [`crate::rules`], several bids at a time.
+//! Carries out the plans of [`crate::rules::reconcile`].
+//!
+//! During a [`term`], the [`workers`] take the bids that are due. For each, [`reconcile`] asks for the
+//! next step, and the [`reconciler`] takes it. The [`Controller`] is what they share with the webhook.
 
-mod admission;
 mod due;
-mod evictions;
 mod locks;
-mod pods;
-mod reconcile;
-mod repair;
-mod term;
-mod upgrade;
-mod workers;
+pub mod reconcile;
+pub mod reconciler;
+pub mod term;
+pub mod workers;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -17,12 +16,12 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::locks::Locks;
+use self::{locks::Locks, reconciler::Reconciler};
 use super::metrics::Metrics;
 use crate::{
     akash::id::LeaseName,
     cluster::{Cluster, events::Events},
-    model::policy::Policy,
+    model::{memory::Memory, policy::Policy},
 };
 
 const WORKERS: usize = 16;
@@ -37,10 +36,10 @@ pub struct Failure {
 }
 
 pub struct Controller {
-    cluster: Arc<Cluster>,
-    policy: Policy,
+    pub cluster: Arc<Cluster>,
+    pub policy: Policy,
     pub events: Events,
-    metrics: Arc<Metrics>,
+    pub metrics: Arc<Metrics>,
     locks: Locks,
     failures: Mutex<HashMap<LeaseName, Failure>>,
     /// The term of leadership that it last took over for.
@@ -61,8 +60,13 @@ impl Controller {
         Self { cluster, policy, events, metrics, locks, failures, term, writes }
     }
 
-    pub fn policy(&self) -> &Policy {
-        &self.policy
+    /// Waits for the right to write what belongs to one bid.
+    pub async fn lock(&self, name: LeaseName) -> Reconciler<'_> {
+        Reconciler::new(self, self.locks.lock(name).await)
+    }
+
+    pub fn memory<T>(&self, name: LeaseName, edit: impl FnOnce(&mut Memory) -> T) -> T {
+        self.cluster.edit(|world| world.update(name, |state| edit(&mut state.memory)))
     }
 
     /// Whether it may write at this very moment.

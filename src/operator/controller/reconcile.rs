@@ -1,218 +1,140 @@
-//! Takes one lease's steps, until the plan says to rest.
-//!
-//! Any of these futures may be dropped at any point. A lease is marked unsure for as long as a
-//! write is under way, so whoever comes next reads it afresh.
+//! Takes one bid's steps, until the plan says to rest.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::{Duration, Instant},
-};
+use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::{Controller, locks::BidLock};
+use super::{Controller, reconciler::Reconciler};
 use crate::{
     akash::id::LeaseName,
-    cluster::Error,
-    contract::{
-        reason::Reason,
-        resource::{Phase, Spec, list},
-    },
-    model::{
-        memory::{Memory, Promising},
-        objects::Reservation,
-        report::Report,
-    },
+    cluster::error::Error,
+    model::{memory::Promising, policy::Policy, state::BidState},
     rules::reconcile::{
         plan::{Options, Step, next_step},
         situation::Situation,
     },
+    world::World,
 };
 
-pub(super) enum Stop {
-    /// When to look again, if nothing changes before.
-    Rest(Option<Timestamp>),
-    /// It has come to a step that is not for this caller to take.
-    Unwanted,
-}
-
-/// How long a promise waits to hear which of its ports the apiserver would refuse.
-const DRY_RUNS: Duration = Duration::from_secs(1);
-/// After this many steps, a lease backs off: its writes may be having no effect.
+/// After this many steps, a bid backs off: its writes may be having no effect.
 const MAX_STEPS: usize = 100;
 /// After this many conflicts in one reconcile, something else keeps writing: back off.
 const MAX_CONFLICTS: usize = 4;
 
-impl Controller {
-    /// Goes as far as the first repair, or with `may_repair` as far as the second.
-    #[tracing::instrument(skip_all, fields(lease = %name))]
-    pub(super) async fn reconcile(&self, name: LeaseName, may_repair: bool) -> Result<Stop, Error> {
-        let (began, may_repair) = (Instant::now(), AtomicBool::new(may_repair));
-        let wanted =
-            |step: &Step| !matches!(step, Step::Repair { .. }) || may_repair.swap(false, Relaxed);
-        let stop = self.converge(&self.locks.lock(name).await, Options::default(), wanted).await;
-        self.metrics.reconciles.observe(began.elapsed().as_secs_f64());
-        stop
-    }
+/// Which steps the caller wants taken.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    /// Repairs have a queue of their own.
+    NoRepair,
+    /// It is this bid's turn in that queue.
+    OneRepair,
+    /// A pod waits until every entry has a port. A status that only says where those lead can wait.
+    Promises,
+}
 
-    /// Takes steps until it may rest, or comes to one that is not `wanted`.
-    pub(super) async fn converge(
-        &self,
-        lock: &BidLock<'_>,
-        mut options: Options,
-        wanted: impl Fn(&Step) -> bool,
-    ) -> Result<Stop, Error> {
-        let (mut conflicts, mut reports) = (0, 0);
-        for _ in 0..MAX_STEPS {
-            self.announce_late(lock);
-            let (step, picked) = self.decide(lock.name, options);
-            let result = match step {
-                Step::Rest(wake) => return Ok(Stop::Rest(wake)),
-                Step::Refresh => {
-                    options.fresh = true;
-                    self.cluster.refresh(lock.name).await
-                }
-                step if !wanted(&step) => return Ok(Stop::Unwanted),
-                Step::Adopt { bid, count } => {
-                    let spec = Spec::new(bid, count);
-                    self.write(lock, self.cluster.create_reservation(&spec, None)).await
-                }
-                Step::Report(reservation, report) => {
-                    let by = Instant::now() + DRY_RUNS;
-                    if !self.cluster.refused_among(&picked, by).await.is_empty() {
-                        // Picking afresh keeps its ports consecutive.
-                        self.memory(lock.name, |memory| memory.promising = None);
-                        continue;
-                    }
-                    reports += 1;
-                    self.report(lock, &reservation, *report).await
-                }
-                Step::Repair { part, last } => self.repair(lock, part, last).await,
-                Step::Amend { service, slots } => self.amend(lock, &service, &slots).await,
-                Step::Open(openings) => self.open(lock, openings).await,
-                Step::Remove(old) => self.write(lock, self.cluster.remove_reservation(&old)).await,
-            };
-            match result {
-                Err(error) if error.is_stale() && conflicts < MAX_CONFLICTS => conflicts += 1,
-                result => result?,
+impl Reach {
+    fn includes(self, step: &Step) -> bool {
+        match (self, step) {
+            (Self::NoRepair, Step::Repair { .. }) => false,
+            (Self::NoRepair | Self::OneRepair, _) => true,
+            (Self::Promises, Step::Report(old, new)) => {
+                !old.status.promised().eq(new.status.promised())
             }
+            (Self::Promises, step) => matches!(step, Step::Refresh | Step::Adopt { .. }),
         }
-        Err(Error::Stuck(if reports > MAX_STEPS / 2 {
-            "its status does not stay as it is written; see that the CRD is of this version"
-        } else {
-            "it does not come to rest"
-        }))
-    }
-
-    /// The next step, and the ports that it newly promises. Picking and claiming happen under one
-    /// lock, so no two bids pick one port.
-    fn decide(&self, name: LeaseName, options: Options) -> (Step, Vec<u16>) {
-        self.cluster.edit(|world| {
-            world.forget_old(name);
-            // A deploy is waiting for the lock. The end of its admission brings the lease back here.
-            if world.state(name).memory.admissions > 0 && !options.pick_more {
-                return (Step::Rest(None), Vec::new());
-            }
-            let surplus = world.surplus(self.policy.retained).last().map(|(order, _)| *order);
-            let at = Situation::of(&world, name, &self.policy, world.now);
-            let step = next_step(&at, Options { surplus, ..options });
-            let (mut picked, mut promising) = (Vec::new(), None);
-            match &step {
-                Step::Refresh => return (step, picked),
-                Step::Report(old, new) if !old.status.promised().eq(new.status.promised()) => {
-                    let (ports, claims) =
-                        (Vec::from_iter(new.status.promised()), at.state.claims());
-                    let is_its_own = |port: u16| {
-                        claims.contains(&port) || at.state.has(port) || at.state.is_landing(port)
-                    };
-                    picked.extend(ports.iter().filter(|port| !is_its_own(**port)));
-                    let replaces = old.version;
-                    promising = (!picked.is_empty() || at.state.memory.promising.is_some())
-                        .then_some(Promising { ports, replaces });
-                }
-                _ => {}
-            }
-            world.update(name, |state| state.memory.promising = promising);
-            (step, picked)
-        })
-    }
-
-    pub(super) async fn write<T>(
-        &self,
-        lock: &BidLock<'_>,
-        write: impl Future<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let mark =
-            |unsure| self.memory(lock.name, |memory| std::mem::replace(&mut memory.unsure, unsure));
-        if !self.is_acting() {
-            return Err(Error::Deposed);
-        }
-        // Only a read ends the doubt that an earlier write has left.
-        let was_unsure = mark(true);
-        let reply = write.await?;
-        mark(was_unsure);
-        Ok(reply)
-    }
-
-    pub(super) fn memory<T>(&self, name: LeaseName, edit: impl FnOnce(&mut Memory) -> T) -> T {
-        self.cluster.edit(|world| world.update(name, |state| edit(&mut state.memory)))
-    }
-
-    async fn report(
-        &self,
-        lock: &BidLock<'_>,
-        old: &Reservation,
-        report: Report,
-    ) -> Result<(), Error> {
-        self.memory(lock.name, |memory| {
-            memory.unannounced = Some(Box::new((old.status.phase, report.clone())))
-        });
-        self.write(lock, self.cluster.write_status(old, &report.status)).await?;
-        self.memory(lock.name, |memory| memory.unannounced = None);
-        self.announce(old, old.status.phase, report);
-        Ok(())
-    }
-
-    /// A status can land although its reply is lost. Its Events and metrics are owed all the same.
-    fn announce_late(&self, lock: &BidLock<'_>) {
-        let Some(owed) =
-            self.memory(lock.name, |memory| memory.unannounced.take_if(|_| !memory.unsure))
-        else {
-            return;
-        };
-        let (before, report) = *owed;
-        let written = self
-            .cluster
-            .world()
-            .state(lock.name)
-            .reservations
-            .iter()
-            .find(|r| r.status == report.status)
-            .cloned();
-        if let Some(reservation) = written {
-            self.announce(&reservation, before, report);
-        }
-    }
-
-    fn announce(&self, about: &Reservation, before: Phase, report: Report) {
-        self.metrics.reported(before, &report);
-        log_tenure(about, before, &report);
-        for (service, notice) in &report.for_tenant {
-            self.events.tell_tenant(about.lease, service, None, notice);
-        }
-        report.notices.into_iter().for_each(|notice| self.events.publish(about, notice));
     }
 }
 
-/// Each port is written out, so that a search for one finds the line.
-fn log_tenure(about: &Reservation, before: Phase, Report { status, notices, .. }: &Report) {
-    let is_news = notices.iter().any(|notice| notice.reason == Reason::Allocated);
-    let what = match status.phase {
-        _ if !status.manifest_seen || status.ports.is_empty() => return,
-        Phase::Allocated if is_news => "a lease has its ports",
-        Phase::Released if before.promises() => "a lease has given its ports up",
-        _ => return,
-    };
-    let (bid, ports) = (&about.spec.bid, Vec::from_iter(status.ports.iter().map(|one| one.port)));
-    tracing::info!(owner = bid.owner, dseq = bid.dseq.to_string(), ports = list(&ports), "{what}");
+pub enum Stop {
+    /// When to look again, if nothing changes before.
+    Rest(Option<Timestamp>),
+    /// The next step is beyond the caller's [`Reach`].
+    OutOfReach,
+}
+
+#[tracing::instrument(skip_all, fields(lease = %name))]
+pub(super) async fn reconcile(
+    controller: &Controller,
+    name: LeaseName,
+    may_repair: bool,
+) -> Result<Stop, Error> {
+    let (began, reach) =
+        (Instant::now(), if may_repair { Reach::OneRepair } else { Reach::NoRepair });
+    let stop = converge(&controller.lock(name).await, reach, false).await;
+    controller.metrics.reconciles.observe(began.elapsed().as_secs_f64());
+    stop
+}
+
+/// `fresh` says that the bid has just been read from the apiserver.
+pub async fn converge(
+    bid: &Reconciler<'_>,
+    mut reach: Reach,
+    mut fresh: bool,
+) -> Result<Stop, Error> {
+    let (mut conflicts, mut rewrites) = (0, 0);
+    for _ in 0..MAX_STEPS {
+        bid.announce_late();
+        let Controller { cluster, policy, .. } = bid.controller;
+        let (step, picked) = cluster.edit(|world| decide(world, bid.name, policy, reach, fresh));
+        match &step {
+            Step::Rest(wake) => return Ok(Stop::Rest(*wake)),
+            step if !reach.includes(step) => return Ok(Stop::OutOfReach),
+            Step::Refresh => fresh = true,
+            Step::Repair { .. } => reach = Reach::NoRepair,
+            Step::Report(..) if picked.is_empty() => rewrites += 1,
+            _ => {}
+        }
+        match bid.take(step, &picked).await {
+            Err(error) if error.is_stale() && conflicts < MAX_CONFLICTS => conflicts += 1,
+            result => result?,
+        }
+    }
+    Err(if rewrites > MAX_STEPS / 2 { Error::StatusReverts } else { Error::Restless })
+}
+
+/// The next step, and the ports that it newly promises. Picking and claiming happen in one edit, so
+/// no two bids pick one port.
+fn decide(
+    world: &mut World,
+    name: LeaseName,
+    policy: &Policy,
+    reach: Reach,
+    fresh: bool,
+) -> (Step, Vec<u16>) {
+    world.forget_old(name);
+    let pick_more = reach == Reach::Promises;
+    // A deploy is waiting for the lock. The end of its admission brings the bid back here.
+    if world.state(name).memory.admissions > 0 && !pick_more {
+        return (Step::Rest(None), Vec::new());
+    }
+    let surplus = world.surplus(policy.retained).last().map(|(order, _)| *order);
+    let step = next_step(
+        &Situation::of(world, name, policy, world.now),
+        Options { fresh, pick_more, surplus },
+    );
+    let picked = world.update(name, |state| claim(state, &step));
+    (step, picked)
+}
+
+/// Keeps the ports of a status that is about to be written from others, and returns the new ones.
+fn claim(state: &mut BidState, step: &Step) -> Vec<u16> {
+    match step {
+        // The read will show whether the last status has landed.
+        Step::Refresh => Vec::new(),
+        Step::Report(old, new) if !old.status.promised().eq(new.status.promised()) => {
+            let (ports, claims) = (Vec::from_iter(new.status.promised()), state.claims());
+            let is_new = |port: &u16| {
+                !(claims.contains(port) || state.has(*port) || state.is_landing(*port))
+            };
+            let picked = Vec::from_iter(ports.iter().copied().filter(is_new));
+            if !picked.is_empty() || state.memory.promising.is_some() {
+                state.memory.promising = Some(Promising { ports, replaces: old.version });
+            }
+            picked
+        }
+        _ => {
+            state.memory.promising = None;
+            Vec::new()
+        }
+    }
 }

@@ -11,8 +11,12 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
-use super::{Controller, Failure, WORKERS, due::Due, reconcile::Stop};
-use crate::{akash::id::LeaseName, cluster::Error};
+use super::{
+    Controller, Failure, WORKERS,
+    due::Due,
+    reconcile::{Stop, reconcile},
+};
+use crate::{akash::id::LeaseName, cluster::error::Error};
 
 const LAST_BACK_OFF: Duration = Duration::from_millis(25_600);
 const BACK_OFF: ExponentialBuilder = ExponentialBuilder::new()
@@ -22,86 +26,84 @@ const BACK_OFF: ExponentialBuilder = ExponentialBuilder::new()
 /// How soon a wall clock that was set forward is noticed.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
-impl Controller {
-    /// Runs until it is dropped.
-    pub async fn run(&self) {
-        let (mut due, mut repairs, mut is_repairing) = (Due::new(), Due::new(), false);
-        let work = async |name, repairs| (name, repairs, self.reconcile(name, repairs).await);
-        let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
-        let mut clocks = Clocks(Timestamp::now(), Instant::now());
-        loop {
-            let mut changed = pin!(self.cluster.changed.notified());
-            changed.as_mut().enable();
-            if clocks.jumped(Timestamp::now(), Instant::now()) {
-                self.cluster.edit(|world| world.collect_work(true));
-            }
-            self.gather(&running, &mut due);
-            tokio::select! {
-                biased;
-                Some(name) = due.next(&running), if running.len() < WORKERS => {
-                    running.insert(name);
-                    workers.push(work(name, false));
-                }
-                Some(name) = repairs.next(&running), if !is_repairing => {
-                    (_, is_repairing) = (running.insert(name), true);
-                    workers.push(work(name, true));
-                }
-                Some((name, repaired, stop)) = workers.next() => {
-                    running.remove(&name);
-                    is_repairing &= !repaired;
-                    if matches!(stop, Ok(Stop::Unwanted)) {
-                        repairs.now(name);
-                    }
-                    if let Some(pause) = self.finish(name, repaired, stop) {
-                        due.after(name, pause);
-                    }
-                }
-                () = changed => {}
-                () = sleep(LONGEST_SLEEP) => {}
-            }
-            self.events.set_busy(!running.is_empty());
+/// Runs until it is dropped.
+pub async fn run(controller: &Controller) {
+    let (mut due, mut repairs, mut is_repairing) = (Due::new(), Due::new(), false);
+    let work = async |name, repairs| (name, repairs, reconcile(controller, name, repairs).await);
+    let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
+    let mut clocks = Clocks(Timestamp::now(), Instant::now());
+    loop {
+        let mut changed = pin!(controller.cluster.changed.notified());
+        changed.as_mut().enable();
+        if clocks.jumped(Timestamp::now(), Instant::now()) {
+            controller.cluster.edit(|world| world.collect_work(true));
         }
-    }
-
-    /// Makes each bid that has work due.
-    fn gather(&self, running: &HashSet<LeaseName>, due: &mut Due) {
-        self.cluster.edit(|world| {
-            let work = world.take_work();
-            let served = work.queue_moved.then(|| world.next_in_queue(self.policy.limits));
-            let surplus = world.surplus(self.policy.retained).map(|(_, name)| *name);
-            let surplus = surplus.filter(|name| !running.contains(name));
-            // Only a change to the bid itself cuts its back-off short.
-            let failures = self.failures.lock();
-            let others = served.into_iter().flatten().chain(surplus);
-            let others = others.filter(|name| !failures.contains_key(name));
-            work.changed.into_iter().chain(others).for_each(|name| due.now(name));
-        });
-    }
-
-    /// How long the bid may rest, if nothing changes before.
-    fn finish(
-        &self,
-        name: LeaseName,
-        repaired: bool,
-        stop: Result<Stop, Error>,
-    ) -> Option<Duration> {
-        let mut failures = self.failures.lock();
-        match stop {
-            Ok(Stop::Rest(wake)) => {
-                failures.remove(&name);
-                wake.map(time_until)
+        gather(controller, &running, &mut due);
+        tokio::select! {
+            biased;
+            Some(name) = due.next(&running), if running.len() < WORKERS => {
+                running.insert(name);
+                workers.push(work(name, false));
             }
-            // It has yet to try again what failed.
-            Ok(Stop::Unwanted) if !repaired => None,
-            Ok(Stop::Unwanted) => failures.remove(&name).and(None),
-            Err(error) => {
-                let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
-                let error = error.to_string();
-                self.metrics.reconcile_errors.inc();
-                tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
-                failures.insert(name, Failure { lease: name.to_string(), attempts, error });
-                Some(back_off(attempts))
+            Some(name) = repairs.next(&running), if !is_repairing => {
+                (_, is_repairing) = (running.insert(name), true);
+                workers.push(work(name, true));
             }
+            Some((name, repaired, stop)) = workers.next() => {
+                running.remove(&name);
+                is_repairing &= !repaired;
+                if matches!(stop, Ok(Stop::OutOfReach)) {
+                    repairs.now(name);
+                }
+                if let Some(pause) = finish(controller, name, repaired, stop) {
+                    due.after(name, pause);
+                }
+            }
+            () = changed => {}
+            () = sleep(LONGEST_SLEEP) => {}
+        }
+        controller.events.set_busy(!running.is_empty());
+    }
+}
+
+/// Makes each bid that has work due.
+fn gather(controller: &Controller, running: &HashSet<LeaseName>, due: &mut Due) {
+    controller.cluster.edit(|world| {
+        let work = world.take_work();
+        let served = work.queue_moved.then(|| world.next_in_queue(controller.policy.limits));
+        let surplus = world.surplus(controller.policy.retained).map(|(_, name)| *name);
+        let surplus = surplus.filter(|name| !running.contains(name));
+        // Only a change to the bid itself cuts its back-off short.
+        let failures = controller.failures.lock();
+        let others = served.into_iter().flatten().chain(surplus);
+        let others = others.filter(|name| !failures.contains_key(name));
+        work.changed.into_iter().chain(others).for_each(|name| due.now(name));
+    });
+}
+
+/// How long the bid may rest, if nothing changes before.
+fn finish(
+    controller: &Controller,
+    name: LeaseName,
+    repaired: bool,
+    stop: Result<Stop, Error>,
+) -> Option<Duration> {
+    let mut failures = controller.failures.lock();
+    match stop {
+        Ok(Stop::Rest(wake)) => {
+            failures.remove(&name);
+            wake.map(time_until)
+        }
+        // It has yet to try again what failed.
+        Ok(Stop::OutOfReach) if !repaired => None,
+        Ok(Stop::OutOfReach) => failures.remove(&name).and(None),
+        Err(error) => {
+            let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
+            let error = error.to_string();
+            controller.metrics.reconcile_errors.inc();
+            tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
+            failures.insert(name, Failure { lease: name.to_string(), attempts, error });
+            Some(back_off(attempts))
         }
     }
 }

@@ -12,8 +12,10 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout_at};
 
 use super::{
+    certs::tls::PEER_NAME,
+    pod,
     review::{Answer, Question},
-    tls::PEER_NAME,
+    service,
 };
 use crate::{
     model::deadlines::{self, Shares},
@@ -34,7 +36,7 @@ pub async fn answer(
 ) -> Answer {
     let is_old =
         || operator.cluster.leadership.other_leader().is_some_and(|(_, its)| !its.fills_ports);
-    // A leader of 0.2.0 takes its time, and only it can get a port out of a hold.
+    // A leader of 0.2.0 takes its time, and only it can free the promised ports.
     let patience = if is_old() { shares.follower } else { shares.forwarding };
     let ask = async |by| match as_leader(operator, question, by).await {
         Some(answer) => Some(answer),
@@ -49,7 +51,7 @@ pub async fn answer(
         Question::Service(write) if is_old() => {
             let world = operator.cluster.world();
             let draft = Draft::of(write, world.state(write.subject.lease));
-            let kept = draft.map(|draft| draft.grant(&[], operator.controller.policy()));
+            let kept = draft.map(|draft| draft.grant(&[], &operator.controller.policy));
             Answer::Service(kept.unwrap_or_default())
         }
         _ => decide(operator, question, began + shares.follower).await,
@@ -90,9 +92,9 @@ async fn decide(operator: &Operator, question: &Question, by: Instant) -> Answer
     }
     let controller = &operator.controller;
     let admitted = match question {
-        Question::Service(write) => controller.admit_lease(write, by).await,
-        Question::Stranger(write) => controller.admit_other(write, by).await,
-        Question::Pod(subject) => return Answer::Pod(controller.admit_pod(subject, by).await),
+        Question::Service(write) => service::admit_lease(controller, write, by).await,
+        Question::Stranger(write) => service::admit_other(controller, write, by).await,
+        Question::Pod(subject) => return Answer::Pod(pod::admit(controller, subject, by).await),
         Question::Probe => return Answer::Probe { by_leader: true },
     };
     match admitted {

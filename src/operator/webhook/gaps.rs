@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use crate::cluster::views::{ServiceSpec, WirePort};
+use crate::cluster::decode::service::{ServiceSpec, WirePort};
 
 /// A place for one number.
 #[derive(Debug, PartialEq)]

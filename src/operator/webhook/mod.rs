@@ -3,15 +3,17 @@
 //! It always answers before the apiserver would give up. The route's path is a
 //! secret that only the webhook configuration has, so a tenant's pod that reaches the port is
 //! turned away before its request is read.
+//!
+//! [`review`] reads a request into a question. [`forward`] gets that to the leader, where [`service`] or
+//! [`pod`] brings the facts up to date and has [`crate::rules::admit`] decide. [`patch`] writes the answer.
 
-mod forward;
+pub mod certs;
+pub mod forward;
 mod gaps;
-mod keys;
 mod patch;
-mod registration;
+mod pod;
 mod review;
-pub mod tls;
-pub mod upkeep;
+mod service;
 
 use std::{
     sync::Arc,
@@ -32,7 +34,6 @@ use serde_json::{Value, json};
 use tracing::Instrument;
 
 use self::review::{Answer, Question, Review};
-pub use self::{forward::Link, registration::Address};
 use super::{Operator, server::Trust};
 use crate::model::deadlines;
 

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use super::gaps::Gap;
 use crate::{
     akash::variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip},
-    cluster::{
+    cluster::decode::{
         object::Object,
-        pods::{Container, PodSpec},
+        pod::{Container, PodSpec},
     },
     contract::{
         marks::{INTENT, IP_VARIABLES, RECORD, VARIABLES_LABEL},

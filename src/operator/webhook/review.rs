@@ -14,8 +14,11 @@ use crate::{
     akash::{id::LeaseName, layout::is_dns_label},
     cluster::{
         MANAGER,
-        object::Object,
-        views::{SERVICE_LABEL, ServiceSpec, intent, lease_service, manifest_version},
+        decode::{
+            SERVICE_LABEL, manifest_version,
+            object::Object,
+            service::{ServiceSpec, intent, lease_service},
+        },
     },
     contract::marks::{FILL, PROBE},
     model::{deadlines, objects::ServicePort},

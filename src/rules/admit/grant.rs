@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::request::ServiceWrite;
+use super::request::{ServiceWrite, Subject};
 use crate::{
     akash::layout::{Entry, Pair, Target},
     contract::{
@@ -140,44 +140,63 @@ impl<'a> Draft<'a> {
 
     /// `offers` has the ports for the entries that are [`Self::open`].
     pub fn grant(&self, offers: &[Slot], policy: &Policy) -> Grant {
-        let (Self { write, state, .. }, live) = (self, self.live());
-        let service = &write.subject.service;
-        // An update that changes no Manifest makes no pods. The controller will ask those that run.
-        let makes_pods =
-            live.is_none_or(|live| live.manifest_version != write.subject.manifest_version);
-        let listening =
-            Listening::of(state, service, policy).filter(|one| one.is_decided || makes_pods);
-        // After a restore the status may still be empty, and the intent is all there is.
-        let has_no_status = state.reservation().is_none_or(|r| r.status.promised().count() == 0);
-
-        let version = self.is_rebased.then_some(write.replaces);
-        let (mut grant, mut intended) = (Grant { version, ..Grant::default() }, Vec::new());
-        for (index, incoming) in write.ports.iter().enumerate() {
-            let first = self.first_on(incoming.service_port).filter(|first| *first < index);
-            let target = incoming.target(service);
-            let node_port = incoming.node_port.or_else(|| match first {
+        let (listening, mut intended) = (self.listening(policy), Vec::new());
+        let mut grant =
+            Grant { version: self.is_rebased.then_some(self.write.replaces), ..Grant::default() };
+        for (index, entry) in self.write.ports.iter().enumerate() {
+            let target = entry.target(&self.write.subject.service);
+            let first = self.first_on(entry.service_port).filter(|first| *first < index);
+            let node_port = entry.node_port.or_else(|| match first {
                 Some(first) => grant.entries[first].node_port,
                 None => self.kept_port(&target).or(port_of(offers, &target)),
             });
+            // It may run on another port for now, until a repair moves it to this one.
             let promised = self.promised_port(&target).filter(|_| first.is_none());
-            let restored = write.intent.port_of(&target).filter(|_| has_no_status);
-            let meant = promised.or(restored).or(node_port);
+            let meant = promised.or(self.restored_port(&target)).or(node_port);
             let leads_to = |container_port| target_port(listening, container_port, meant);
 
-            let same_port = |other: &&ServicePort| other.service_port == incoming.service_port;
-            let alone = write.ports.iter().filter(same_port).count() == 1;
-            let entry = state.entry(&target).filter(|_| alone);
-            let pair = entry.and_then(|entry| pair(entry, node_port, state, policy));
-            let is_pair = pair.is_some() || !alone;
-            // In an update the apiserver would choose a number for each protocol. It is added later.
-            let pair = pair.filter(|_| live.is_none() || node_port.is_some());
-            let own = first.is_none().then_some(target.container_port);
-            let target_ports = [own, pair.map(|pair| pair.container_port)].map(|p| p.map(leads_to));
-
+            let (is_pair, to_add) = self.second_protocol(&target, node_port, policy);
+            let target_ports = [
+                first.is_none().then(|| leads_to(target.container_port)),
+                to_add.map(|pair| leads_to(pair.container_port)),
+            ];
             grant.promised.extend(promised);
-            grant.entries.push(Granted { node_port, pair, target_ports });
+            grant.entries.push(Granted { node_port, pair: to_add, target_ports });
             intended.push(Intended::new(&target, meant, leads_to(target.container_port), is_pair));
         }
         Grant { intent: Intent::new(intended, listening.map(Listening::intent)), ..grant }
+    }
+
+    /// Passthrough is decided only by a write that makes pods. Otherwise the controller asks those that run.
+    fn listening(&self, policy: &Policy) -> Option<Listening<'a>> {
+        let Subject { service, manifest_version, .. } = &self.write.subject;
+        let makes_pods = self.live().is_none_or(|live| live.manifest_version != *manifest_version);
+        Listening::of(self.state, service, policy).filter(|one| one.is_decided || makes_pods)
+    }
+
+    /// After a restore the status may still be empty, and the intent is all there is.
+    fn restored_port(&self, target: &Target) -> Option<u16> {
+        let has_no_status =
+            self.state.reservation().is_none_or(|found| found.status.promised().count() == 0);
+        self.write.intent.port_of(target).filter(|_| has_no_status)
+    }
+
+    /// Whether the entry is meant to have both protocols, and the one to add to this write.
+    fn second_protocol(
+        &self,
+        target: &Target,
+        node_port: Option<u16>,
+        policy: &Policy,
+    ) -> (bool, Option<Pair>) {
+        let on_its_port =
+            self.write.ports.iter().filter(|entry| entry.service_port == target.service_port);
+        if on_its_port.count() > 1 {
+            return (true, None);
+        }
+        let wanted =
+            self.state.entry(target).and_then(|entry| pair(entry, node_port, self.state, policy));
+        // In an update the apiserver would choose a number for each protocol. It is added later.
+        let can_add = self.live().is_none() || node_port.is_some();
+        (wanted.is_some(), wanted.filter(|_| can_add))
     }
 }

@@ -4,43 +4,50 @@ use std::cmp::Reverse;
 
 use crate::{akash::id::LeaseName, model::state::BidState};
 
-/// The newest bids that together have `short` ports that are `usable`, each with those ports, and
-/// without any bid that the others can do without. None if all of them would not be enough.
+/// An open bid, and those of its ports that the lease could use.
+type Victim = (LeaseName, Vec<u16>);
+
+/// The newest bids that together have `short` ports that are `usable`, without any bid that the others
+/// can do without. None if all of them would not be enough.
 pub fn victims<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     short: usize,
     usable: impl Fn(&u16) -> bool,
-) -> Vec<(LeaseName, Vec<u16>)> {
-    let bid = |(name, state): (LeaseName, &BidState)| {
-        let reservation = state.reservation().filter(|_| state.is_open())?;
-        let ports = Vec::from_iter(reservation.status.promised().filter(&usable));
-        // One that gives way already has nothing more to lose.
-        let order = Reverse((state.gives_way(), reservation.created, reservation.arrival));
-        (!ports.is_empty()).then_some((order, name, ports))
-    };
-    let mut candidates: Vec<_> = states.filter_map(bid).collect();
-    candidates.sort_unstable();
-
+) -> Vec<Victim> {
     let (mut chosen, mut freed) = (Vec::new(), 0);
-    for (_, name, ports) in candidates {
-        if freed < short {
-            freed += ports.len();
-            chosen.push((name, ports));
+    for (name, ports) in newest_first(states, usable) {
+        if freed >= short {
+            break;
         }
+        freed += ports.len();
+        chosen.push((name, ports));
     }
-    if freed < short {
-        return Vec::new();
-    }
+    let Some(mut surplus) = freed.checked_sub(short) else { return Vec::new() };
+
     // The last one may be so large that some of the newer ones can be spared.
-    chosen.reverse();
-    chosen.retain(|(_, ports)| {
-        let is_spared = freed - ports.len() >= short;
-        if is_spared {
-            freed -= ports.len();
+    let mut needed = Vec::new();
+    for (name, ports) in chosen.into_iter().rev() {
+        match surplus.checked_sub(ports.len()) {
+            Some(left) => surplus = left,
+            None => needed.push((name, ports)),
         }
-        !is_spared
-    });
-    chosen
+    }
+    needed
+}
+
+/// One that gives way already comes first: it has nothing more to lose.
+fn newest_first<'a>(
+    states: impl Iterator<Item = (LeaseName, &'a BidState)>,
+    usable: impl Fn(&u16) -> bool,
+) -> Vec<Victim> {
+    let mut bids = Vec::new();
+    for (name, state) in states.filter(|(_, state)| state.is_open()) {
+        let Some(reservation) = state.reservation() else { continue };
+        let order = Reverse((state.gives_way(), reservation.created, reservation.arrival));
+        bids.push((order, (name, Vec::from_iter(reservation.status.promised().filter(&usable)))));
+    }
+    bids.sort_unstable();
+    bids.into_iter().map(|(_, bid)| bid).filter(|(_, ports)| !ports.is_empty()).collect()
 }
 
 #[cfg(test)]

@@ -24,21 +24,33 @@ pub fn breaks(
     slots: &[Slot],
     at: &Situation,
 ) -> Vec<Break> {
-    let has = slots::ports(slots);
-    let promised: Vec<_> = reservation.status.promised().collect();
-    let is_new = |slot: &&Slot| !promised.contains(&slot.port);
-    let judge = |(index, &port): (usize, &u16)| {
-        let slot = meant.iter().find(|slot| slot.port == port).or(meant.get(index).filter(is_new));
-        let instead = match slot.and_then(|slot| slot.target.as_ref()) {
-            Some(target) => slots::port_of(slots, target),
-            None if has.contains(&port) => Some(port),
-            None => slots.get(index).filter(is_new).map(|slot| slot.port),
-        };
-        let is_adopted = |port| at.state.user_of(port).is_some() && !promised.contains(&port);
-        let given_up = !has.contains(&port) && !at.has_lost(port);
-        let too_late = given_up && instead.is_some_and(is_adopted);
-        let reason = if too_late { Reason::RepairTooLate } else { Reason::PortLost };
-        (instead != Some(port)).then_some(Break { promised: port, instead, reason })
+    let (told, mut breaks) = (Vec::from_iter(reservation.status.promised()), Vec::new());
+    for (index, &promised) in told.iter().enumerate() {
+        let instead = outcome(index, &told, meant, slots);
+        if instead == Some(promised) {
+            continue;
+        }
+        // It could have had its port, and keeps the random one that its Service runs on.
+        let is_given_up = !at.has_lost(promised) && slots.iter().all(|slot| slot.port != promised);
+        let runs_elsewhere =
+            instead.is_some_and(|port| !told.contains(&port) && at.state.user_of(port).is_some());
+        let reason =
+            if is_given_up && runs_elsewhere { Reason::RepairTooLate } else { Reason::PortLost };
+        breaks.push(Break { promised, instead, reason });
+    }
+    breaks
+}
+
+/// The port that the tenant gets for the one that it was `told` in this position.
+fn outcome(index: usize, told: &[u16], meant: &[Slot], slots: &[Slot]) -> Option<u16> {
+    // A port that was lost is replaced in its position.
+    let replacement =
+        |slots: &[Slot]| slots.get(index).filter(|slot| !told.contains(&slot.port)).cloned();
+    let own = |slots: &[Slot]| {
+        slots.iter().find(|slot| slot.port == told[index]).cloned().or(replacement(slots))
     };
-    promised.iter().enumerate().filter_map(judge).collect()
+    match own(meant).and_then(|slot| slot.target) {
+        Some(target) => slots::port_of(slots, &target),
+        None => own(slots).map(|spare| spare.port),
+    }
 }

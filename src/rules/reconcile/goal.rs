@@ -118,7 +118,7 @@ fn move_or_adopt(
     };
     let live = live_ports(reservation, at);
     let (repairs, staying) = repair::divide(at.state, &live, destination);
-    staying.into_iter().for_each(|live| adopt(slots, live));
+    staying.into_iter().for_each(|live| slots::give(slots, live.port, live.target.clone()));
     repairs
 }
 
@@ -198,17 +198,4 @@ fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>
         }));
     }
     ports
-}
-
-/// Records a live port as its entry's. If it was another entry's, the two change places.
-fn adopt(slots: &mut Vec<Slot>, live: &Live) {
-    let own = slots::position(slots, &live.target);
-    match (own, slots.iter().position(|slot| slot.port == live.port)) {
-        (None, None) => slots.push(Slot { port: live.port, target: Some(live.target.clone()) }),
-        (Some(own), None) => slots[own].port = live.port,
-        (_, Some(actual)) => {
-            let displaced = slots[actual].target.replace(live.target.clone());
-            own.inspect(|own| slots[*own].target = displaced);
-        }
-    }
 }

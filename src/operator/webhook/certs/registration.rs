@@ -11,7 +11,7 @@ use reqwest::Url;
 use serde_json::json;
 
 use crate::{
-    cluster::{MANAGER, views::SERVICE_LABEL},
+    cluster::{MANAGER, decode::SERVICE_LABEL},
     model::deadlines,
 };
 
@@ -44,7 +44,7 @@ impl Address {
 pub fn desired(
     live: Option<&MutatingWebhookConfiguration>,
     address: &Address,
-    hold_namespace: &str,
+    work_namespace: &str,
     token: &str,
     bundle: Option<&[u8]>,
 ) -> Result<MutatingWebhookConfiguration> {
@@ -57,7 +57,7 @@ pub fn desired(
         }
         Address::Url(url) => {
             config.metadata.name = Some(MANAGER.into());
-            config.webhooks = Some(webhooks(url.join(token)?.as_str(), hold_namespace)?);
+            config.webhooks = Some(webhooks(url.join(token)?.as_str(), work_namespace)?);
         }
         Address::Service { .. } if !by_service => {
             bail!("it is missing: install or upgrade the chart again")
@@ -76,7 +76,7 @@ pub fn desired(
 }
 
 /// Every default is spelt out, so that these equal what the apiserver stores.
-fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingWebhook>> {
+fn webhooks(url: &str, work_namespace: &str) -> serde_json::Result<Vec<MutatingWebhook>> {
     let only = |key: &str| json!({"matchExpressions": [{"key": key, "operator": "Exists"}]});
     let webhook = |resource: &str, operations: &[&str], timeout: Duration| {
         json!({
@@ -100,7 +100,7 @@ fn webhooks(url: &str, hold_namespace: &str) -> serde_json::Result<Vec<MutatingW
     };
     let mut services = webhook("services", &["CREATE", "UPDATE"], deadlines::SERVICE_WEBHOOK);
     services["namespaceSelector"] = json!({"matchExpressions": [
-        {"key": "kubernetes.io/metadata.name", "operator": "NotIn", "values": [hold_namespace]},
+        {"key": "kubernetes.io/metadata.name", "operator": "NotIn", "values": [work_namespace]},
     ]});
     services["matchConditions"] = json!([
         {"name": "has-node-ports", "expression": "object.spec.type in ['NodePort', 'LoadBalancer']"},

@@ -16,13 +16,17 @@ use kube::{Api, Resource};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Address,
     keys::{Keys, advance},
-    registration::desired,
+    registration::{Address, desired},
     tls::{PEER_NAME, Tls},
 };
 use crate::{
-    cluster::{Cluster, Error, MANAGER, call, patiently, watch::changes_of, write::post_params},
+    cluster::{
+        Cluster, MANAGER,
+        error::{Error, call, patiently},
+        watch::changes_of,
+        write::post_params,
+    },
     contract::reason::Reason,
 };
 
@@ -157,8 +161,9 @@ impl Upkeep {
             Some(Files { authority: None, .. }) => None,
             Some(_) => Some(self.mounted_bundle(bundles.first())),
         };
-        let holds = &self.cluster.scope.hold_namespace;
-        let config = desired(live.as_ref(), &self.address, holds, &keys.token, bundle.as_deref());
+        let unwatched = &self.cluster.scope.work_namespace;
+        let config =
+            desired(live.as_ref(), &self.address, unwatched, &keys.token, bundle.as_deref());
         self.tls.set_own(keys)?;
         let trusted =
             bundle.as_deref().or(bundles.first().map(|live| &*live.0)).unwrap_or_default();

@@ -6,12 +6,9 @@ use k8s_openapi::api::core::v1 as core;
 use kube::api::ApiResource;
 use serde::Deserialize;
 
-use super::{
-    Scope,
-    object::Object,
-    views::{SERVICE_LABEL, View},
-};
+use super::{Fact, SERVICE_LABEL, object::Object};
 use crate::{
+    cluster::scope::Scope,
     model::pods::HostPod,
     world::{
         World,
@@ -37,7 +34,7 @@ struct Status {
     phase: Option<String>,
 }
 
-impl View for HostPod {
+impl Fact for HostPod {
     const PAGE_SIZE: u32 = 50;
 
     fn resource() -> ApiResource {

@@ -26,7 +26,7 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub(super) fn keys(&self) -> Option<Keys> {
+    pub fn keys(&self) -> Option<Keys> {
         self.own.read().as_ref().map(|(keys, _)| keys.clone())
     }
 
@@ -43,7 +43,7 @@ impl Tls {
     }
 
     /// Digests are compared, so that the time taken says nothing about the token.
-    pub(super) fn is_token(&self, text: &str) -> bool {
+    pub fn is_token(&self, text: &str) -> bool {
         let own = self.own.read();
         own.as_ref().is_some_and(|(keys, _)| Sha256::digest(&keys.token) == Sha256::digest(text))
     }

@@ -1,6 +1,6 @@
 //! Any Kubernetes object, as little parsed as will do.
 //!
-//! Its `spec` stays raw until a view picks out the fields that it needs. So one malformed object
+//! Its `spec` stays raw until a [`super::Fact`] picks out the fields that it needs. So one malformed object
 //! cannot stall a watch, and a Manifest's secrets are never more than a passing buffer.
 
 use std::{borrow::Cow, fmt};

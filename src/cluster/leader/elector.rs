@@ -1,11 +1,6 @@
-//! Leader election, on a Lease.
-//!
-//! Leadership has an expiry on this process's own clock, checked at the moment of
-//! acting. It expires before any other replica may take the Lease, whatever their clocks say.
+//! Takes, renews and frees the Lease.
 
 use std::{
-    collections::BTreeMap,
-    net::SocketAddr,
     pin::pin,
     time::{Duration, Instant},
 };
@@ -14,119 +9,30 @@ use futures::StreamExt;
 use jiff::Timestamp;
 use k8s_openapi::{api::coordination::v1::Lease, apimachinery::pkg::apis::meta::v1::MicroTime};
 use kube::{Api, ResourceExt};
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio::sync::{Notify, watch};
 
-use super::{Error, MANAGER, Scope, call_within, watch::changes_of, write::post_params};
+use super::{
+    Leadership,
+    bulletin::{Bulletin, holder},
+};
 use crate::{
-    contract::{marks::BULLETIN, reason::Reason},
-    model::progress::Progress,
+    cluster::{
+        MANAGER,
+        error::{Error, call_within},
+        watch::changes_of,
+        write::post_params,
+    },
+    contract::marks::BULLETIN,
 };
 
 /// How long others leave an unchanged Lease alone.
 pub const DURATION: Duration = Duration::from_secs(10);
+
 /// How long after it began a successful renewal the leader may act.
 const VALIDITY: Duration = Duration::from_secs(8);
+
 const RENEWAL: Duration = Duration::from_secs(2);
+
 const RETRY: Duration = Duration::from_millis(250);
-
-/// What the leader says of itself on its Lease, to followers and to `akash-ports`.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Bulletin {
-    pub scope: Scope,
-    /// Where it takes forwarded admissions. `None` if it runs without webhooks.
-    pub webhook: Option<SocketAddr>,
-    /// `None` if it does not follow the chain.
-    pub chain: Option<Progress>,
-    /// False for a leader of 0.2.0, which keeps promised ports in holds.
-    pub fills_ports: bool,
-    /// What it cannot mend by itself, for `akash-ports check`: by part, a reason and a message.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub problems: BTreeMap<String, (String, String)>,
-}
-
-impl Bulletin {
-    pub fn of(lease: &Lease) -> Option<Self> {
-        serde_json::from_str(lease.annotations().get(BULLETIN)?).ok()
-    }
-}
-
-pub fn holder(lease: &Lease) -> Option<&str> {
-    lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
-}
-
-#[derive(Default)]
-pub struct Leadership {
-    /// The number of our term, and when it ends unless it is renewed.
-    term: watch::Sender<Option<(u64, Instant)>>,
-    /// Another replica that holds the Lease.
-    other: watch::Sender<Option<(String, Bulletin)>>,
-    /// When the Lease had last been renewed, by anyone, as our term began.
-    attended: Mutex<Timestamp>,
-    /// What we say when we lead.
-    pub own: Mutex<Bulletin>,
-    /// Rings when the Lease has an earlier version than it had, as after a restore of etcd.
-    pub rewound: Notify,
-}
-
-impl Leadership {
-    pub fn term(&self) -> Option<u64> {
-        self.term.borrow().filter(|(_, until)| Instant::now() < *until).map(|(term, _)| term)
-    }
-
-    /// Its identity, and what it says of itself.
-    pub fn other_leader(&self) -> Option<(String, Bulletin)> {
-        self.other.borrow().clone()
-    }
-
-    pub async fn until_replaced(&self, identity: &str) {
-        let is_replaced = |other: &Option<(String, Bulletin)>| {
-            other.as_ref().is_none_or(|(now, _)| now != identity)
-        };
-        self.other.subscribe().wait_for(is_replaced).await.ok();
-    }
-
-    /// `None` says that the part is well again.
-    pub fn report(&self, part: &str, problem: Option<(Reason, String)>) {
-        let problems = &mut self.own.lock().problems;
-        problems.remove(part);
-        problems
-            .extend(problem.map(|(reason, text)| (part.to_owned(), (reason.to_string(), text))));
-    }
-
-    pub fn last_attended(&self) -> Timestamp {
-        *self.attended.lock()
-    }
-
-    /// The leader's progress along the chain, whoever leads.
-    pub fn chain(&self) -> Option<Progress> {
-        self.own.lock().chain.clone()
-    }
-
-    pub fn edit_chain<T>(&self, edit: impl FnOnce(&mut Progress) -> T) -> Option<T> {
-        self.own.lock().chain.as_mut().map(edit)
-    }
-
-    pub async fn until_held(&self) -> u64 {
-        let mut changes = self.term.subscribe();
-        loop {
-            if let Some(term) = self.term() {
-                return term;
-            }
-            changes.changed().await.ok();
-        }
-    }
-
-    pub async fn until_lost(&self, term: u64) {
-        let mut changes = self.term.subscribe();
-        while self.term() == Some(term) {
-            let until = changes.borrow_and_update().map_or_else(Instant::now, |(_, until)| until);
-            tokio::time::timeout_at(until.into(), changes.changed()).await.ok();
-        }
-    }
-}
 
 pub struct Elector<'a> {
     api: Api<Lease>,
