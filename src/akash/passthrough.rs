@@ -44,7 +44,7 @@ pub struct Wish {
     pub service: String,
     /// The listed ports.
     pub ports: BTreeMap<u16, Option<Obstacle>>,
-    /// Some of the list is no port, and is passed over.
+    /// Some of the list is no port or is too much, and is passed over.
     pub is_malformed: bool,
     /// The items that are written as `FIRST-LAST`. Their outside ports should be consecutive too.
     pub ranges: Vec<RangeInclusive<u16>>,
@@ -61,7 +61,7 @@ impl Wish {
         let pairs = env.into_iter().map(|line| line.split_once('=').unwrap_or((line, "")));
         let (_, list) = pairs.filter(|(name, _)| *name == VARIABLE).last()?;
         let items = list.split(',').map(str::trim).filter(|item| !item.is_empty());
-        let items = Vec::from_iter(items.take(MOST).map(range));
+        let items = Vec::from_iter(items.take(MOST + 1).map(range));
         let listed = || items.iter().flatten().cloned();
         let entries = layout([(service, exposes)]);
         let routed: BTreeSet<_> = entries
@@ -79,7 +79,7 @@ impl Wish {
         Some(Self {
             service: service.to_owned(),
             ports: listed().flatten().take(MOST).map(judge).collect(),
-            is_malformed: items.contains(&None),
+            is_malformed: items.contains(&None) || listed().flatten().nth(MOST).is_some(),
             ranges: listed().filter(|range| range.len() > 1).collect(),
             exposed: exposes.iter().map(|expose| expose.container_port).collect(),
         })
@@ -172,6 +172,7 @@ mod tests {
         assert_eq!(read(&["@=1", "@= 3 ,2,3,"]), Some((vec![2, 3], false)));
         assert_eq!(read(&["@"]), Some((vec![], false)));
         assert_eq!(read(&["@=5 - 7,2-2,6"]), Some((vec![2, 5, 6, 7], false)));
+        assert_eq!(read(&["@=1-256,9999"]), Some((Vec::from_iter(1..=256), true)));
         for item in ["0", "65536", "7/udp", "$(A)", "2-1", "0-1", "1-", "-1", "1-2-3", "1-257"] {
             assert_eq!(read(&[&format!("@={item},9")]), Some((vec![9], true)), "{item}");
         }

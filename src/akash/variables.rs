@@ -1,4 +1,7 @@
 //! The environment variables that tell a container where the world reaches it.
+//!
+//! Their names are here. `rules::admit::pod` gives them their values, `sdl::Group` plans them, and the
+//! webhook copies [`HOST`] from the pod itself.
 
 use std::collections::{BTreeMap, HashSet};
 

@@ -25,6 +25,8 @@ pub enum Error {
     Restless,
     #[error("the webhook does not answer")]
     WebhookDown,
+    #[error("no lease has a Service through which the webhook could be asked")]
+    NoService,
 }
 
 impl Error {

@@ -50,7 +50,7 @@ pub async fn leases_with_policies(cluster: &Cluster) -> Result<BTreeSet<LeaseNam
 }
 
 /// Where the pods are not isolated already there are to be none, as a first policy would isolate them.
-pub async fn open(cluster: &Cluster, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
+pub async fn write(cluster: &Cluster, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
     let api = Api::<NetworkPolicy>::namespaced(cluster.client.clone(), lease.as_str());
     let all = call(api.list(&ListParams::default())).await?.items;
     let (mut ours, others): (Vec<_>, Vec<_>) =

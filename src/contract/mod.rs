@@ -5,4 +5,5 @@ pub mod intent;
 pub mod marks;
 pub mod proposal;
 pub mod reason;
+pub mod release;
 pub mod resource;

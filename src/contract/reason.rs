@@ -43,7 +43,7 @@ reasons! {
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
     Unauthorized, Forbidden, BadRequest,
-    // The checker's findings, with `PortNotHeld` and `ChainUnavailable`.
+    // The checker's own findings. It gives many of those above too.
     PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
     NoLeader, TwoOperators, WebhookDown, BadCertificate, ReplicaDown, OwnObjectBroken, CannotWatch,
     WrongProvider, RangeOutsideCluster, PortShared, HostPortTaken,

@@ -7,7 +7,7 @@ use crate::{akash::layout::Protocol, contract::resource::Phase};
 
 /// A write to a lease's Service that was admitted, and has not been seen to land.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Landing {
+pub struct LandingWrite {
     pub service: String,
     /// The ports that it was given for entries that had no promise.
     pub slots: Vec<Slot>,
@@ -72,7 +72,7 @@ pub struct Memory {
     pub promising: Option<Promising>,
     /// The version of the reservation whose ports a lease was given.
     pub gave_way_at: Option<u64>,
-    pub landings: Vec<Landing>,
+    pub landings: Vec<LandingWrite>,
     pub moved: Vec<Moved>,
     /// How many of the provider's writes to the lease's Services wait for our answer.
     pub admissions: u32,

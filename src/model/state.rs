@@ -156,7 +156,7 @@ impl BidState {
     }
 
     /// Forgets the writes that have landed, or no longer can.
-    pub fn settle(&mut self) {
+    pub fn forget_landed(&mut self) {
         let mut landings = std::mem::take(&mut self.memory.landings);
         landings.retain(|landing| {
             let service = self.service(&landing.service);

@@ -47,7 +47,9 @@ impl Evictor<'_> {
         let before = std::mem::take(&mut self.waiting);
         self.nodes.clear();
         let evicted = self.evict_outdated().await.and(self.evict_bare().await);
-        if let Err(error) = &evicted {
+        if let Err(error) = &evicted
+            && !matches!(error, Error::NoService)
+        {
             tracing::warn!(%error, "cannot evict a pod that lacks its variables");
         }
         // A round that ended early has not seen every pod.
@@ -133,14 +135,17 @@ impl Evictor<'_> {
         Ok(())
     }
 
+    /// It is asked through the lease's own Service, or for a lease with no NodePort through another's.
     async fn require_webhook(&self, name: LeaseName) -> Result<(), Error> {
         let service = {
             let world = self.cluster.world();
-            let state = world.state(name);
-            state.services.iter().chain(&state.leased_ips).next().cloned()
+            let states =
+                std::iter::once(world.state(name)).chain(world.states().map(|(_, state)| state));
+            let mut live = states.filter(|state| state.has_live_namespace());
+            live.find_map(|state| state.services.iter().chain(&state.leased_ips).next()).cloned()
         };
         let answers =
-            probe::webhook_answers(self.cluster, &*service.ok_or(Error::Outdated)?).await?;
+            probe::webhook_answers(self.cluster, &*service.ok_or(Error::NoService)?).await?;
         answers.then_some(()).ok_or(Error::WebhookDown)
     }
 

@@ -15,6 +15,7 @@ use prometheus_client::{
 use crate::{
     contract::{
         reason::Reason::{self, *},
+        release::Cause,
         resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, VARIABLES_MISSING},
     },
     model::report::Report,
@@ -35,20 +36,19 @@ const REFUSALS: &[Reason] = &[
     HoldLimit,
     Preempted,
 ];
-const RELEASES: &[Reason] = &[BidExpired, BidClosed, ManifestExpired, LeaseClosed, LeaseAbandoned];
 const BREAKS: &[Reason] = &[PortLost, RepairTooLate];
 
 /// A counter of some of the reasons.
-struct ByReason(&'static [Reason], Family<Label, Counter>);
+struct ByReason(Vec<Reason>, Family<Label, Counter>);
 
 impl ByReason {
     /// Each series starts at 0, or an alert on its increase would miss the first.
-    fn new(registry: &mut Registry, name: &str, help: &str, reasons: &'static [Reason]) -> Self {
+    fn new(registry: &mut Registry, name: &str, help: &str, reasons: &[Reason]) -> Self {
         let family = register(registry, name, help, Family::<Label, Counter>::default());
         reasons
             .iter()
             .for_each(|reason| drop(family.get_or_create(&[("reason", reason.as_str())])));
-        Self(reasons, family)
+        Self(reasons.to_vec(), family)
     }
 
     fn count(&self, reason: Reason) {
@@ -120,7 +120,12 @@ impl Default for Metrics {
             grants: ByReason::new(r, "grants", "Reservations that were given ports", GRANTS),
             others: [
                 ByReason::new(r, "refusals", "Reservations that were made to wait", REFUSALS),
-                ByReason::new(r, "releases", "Reservations that were released", RELEASES),
+                ByReason::new(
+                    r,
+                    "releases",
+                    "Reservations that were released",
+                    &Cause::ALL.map(Cause::reason),
+                ),
                 ByReason::new(r, "broken_promises", "Reports that promised ports changed", BREAKS),
             ],
             repairs: register(

@@ -1,7 +1,7 @@
 //! `akash-port-operator`: its command line, and the parts that its tasks share.
 //!
 //! [`run`] starts them. The [`controller`], [`chain_sync`], [`evictions`], [`history`] and [`upgrade`]
-//! work only on the leader.
+//! work only on the leader, but for one thing: any replica's API may make a reservation from the chain.
 //! The [`webhook`], the tenants' [`api`] and the [`admin`] port are served by every replica.
 
 mod admin;

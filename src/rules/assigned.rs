@@ -13,7 +13,7 @@ pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
     let is_first_deploy = reservation.status.phase.promises() && !reservation.status.manifest_seen;
     let mut slots = recorded(reservation, state);
     if slots.is_empty() {
-        slots = adopted(state);
+        slots = from_services(state);
     } else if !is_first_deploy {
         note_spares_in_use(&mut slots, state);
     }
@@ -28,7 +28,7 @@ pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
 }
 
 /// With no record, each entry has the port of its intent, or else the one that it runs on.
-fn adopted(state: &BidState) -> Vec<Slot> {
+fn from_services(state: &BidState) -> Vec<Slot> {
     let mut slots = Vec::<Slot>::new();
     for service in &state.services {
         for (live, target) in service.routes() {

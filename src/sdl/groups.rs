@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::{
-    keys,
     remark::Remark,
     service::{Groups, Listed, Service, Text},
     template::{Values, is_template, unmask},
     tree::{Node, Value},
+    warnings::keys,
 };
 use crate::akash::{
     layout::{Expose, Protocol, is_dns_label},

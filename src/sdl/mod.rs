@@ -4,29 +4,27 @@
 //! Real files are messy, so whatever does not bear on ports is not looked at. Whatever does is
 //! refused where Akash would refuse it, with its line. A tenant's `env` is never quoted.
 
-mod console;
 mod decode;
-mod exposes;
 mod groups;
-mod keys;
 mod plan;
 mod remark;
 mod service;
-mod settings;
-mod siblings;
 pub(crate) mod template;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod unfilled;
 mod values_file;
-mod variables;
+mod warnings;
 
 pub(crate) use self::decode::MAX_BYTES;
-use self::template::Values;
 pub use self::{
     plan::{Group, Plan},
     remark::Remark,
+};
+use self::{
+    template::Values,
+    warnings::{console, exposes, settings, siblings, variables},
 };
 pub use crate::akash::layout::{Entry, Pair, Protocol, Target};
 
@@ -47,11 +45,11 @@ pub(crate) fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
     let (planned, mut warnings) = (plan::groups(&groups), reader.warnings);
     for (group, services) in planned.iter().zip(groups.values()) {
         warnings.extend(exposes::too_many(group, services));
+        warnings.extend(siblings::warnings(services));
         for (name, service) in services {
             warnings.extend(exposes::warnings(name, service));
             warnings.extend(variables::warnings(name, services, group));
             warnings.extend(settings::warnings(name, service, group));
-            warnings.extend(siblings::warnings(service, services));
         }
     }
     warnings.sort();

@@ -9,7 +9,7 @@ use super::{
 use crate::akash::{
     layout::{Entry, layout},
     passthrough::Wish,
-    variables::{ip_variables, variables},
+    variables::{HOST, ip_variables, listen, variables},
 };
 
 /// What a file will get.
@@ -94,6 +94,15 @@ impl Group {
     /// The IP variables of one service, each with the service whose leased IP it gives.
     pub(crate) fn ip_variables(&self, service: &str) -> Vec<(String, &str)> {
         ip_variables(&self.with_leased_ips.iter().map(|name| (&**name, &**name)).collect(), service)
+    }
+
+    /// Every name that the operator gives a service, each with the index of its entry if it has one.
+    pub(crate) fn given(&self, service: &str) -> Vec<(String, Option<usize>)> {
+        let ports = self.variables(service).into_iter().map(|(name, index)| (name, Some(index)));
+        let listening =
+            self.listening(service).into_iter().map(|(port, index)| (listen(port), index));
+        let ips = self.ip_variables(service).into_iter().map(|(name, _)| (name, None));
+        ports.chain(listening).chain(ips).chain([(HOST.to_owned(), None)]).collect()
     }
 
     /// Whether it asks for passthrough on a range, and so needs consecutive ports.

@@ -50,7 +50,9 @@ pub struct Text {
 impl Text {
     /// That of the variable, for an item of `env`.
     pub fn name(&self) -> &str {
-        self.filled.split('=').next().unwrap_or_default()
+        // With a wrong sign in place of `=`, the value must still be no part of it.
+        let is_end = |c: char| !c.is_alphanumeric() && !"_.-".contains(c);
+        self.filled.split(is_end).next().unwrap_or_default()
     }
 
     /// For an item of `env`.

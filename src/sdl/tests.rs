@@ -318,6 +318,24 @@ fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none
             "move it up",
         ),
         (&[(4, "    env: [AKASH_PORT_DEFAULTS=true, AKASH_EXTERNAL_PORT_9=9]")], "never replaced"),
+        (
+            &[(4, "    env: [AKASH_PORT_DEFAULTS=true, 'AKASH_EXTERNAL_PORT_9: secret']")],
+            "no AKASH_EXTERNAL_PORT_9, so",
+        ),
+        (
+            &[
+                (4, "    env: [AKASH_PORT_PASSTHROUGH=7-8]"),
+                (7, "      - {port: 8, to: [{global: true}]}"),
+            ],
+            "",
+        ),
+        (
+            &[
+                (4, "    env: [AKASH_PORT_PASSTHROUGH=6-7]"),
+                (7, "      - {port: 6, to: [{global: true, service: b}]}"),
+            ],
+            "will not be consecutive",
+        ),
         (&[(4, "    env: [AKASH_PORT_DEFAULTS=1]")], "only as `true`"),
         (&[(4, "    env: [AKASH_PORT_DEFAULT=true]")], "you may mean AKASH_PORT_DEFAULTS"),
         (&[(4, "    env: [AKASH_PORT_PASSTHROUGH=7-9]")], "port 8-9 of `web` gets no passthrough"),

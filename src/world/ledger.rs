@@ -38,14 +38,14 @@ pub struct Writer {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     /// A lease's Service whose ports the world dials. The firewall is open for our range only.
-    Forwarded,
+    LeaseNodePort,
     /// Any other Service of a lease, such as a leased IP's LoadBalancer.
-    Paid,
-    Foreign,
+    LeaseOther,
+    NoLease,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Mark {
+struct LandingPort {
     writer: Writer,
     since: Timestamp,
     /// Until then the write is likely to be under way, and after that only may be.
@@ -65,7 +65,7 @@ pub struct Ledger {
     free: BTreeSet<u16>,
     /// How many pods have each as a `hostPort`. The apiserver knows nothing of those.
     on_hosts: BTreeMap<u16, usize>,
-    marks: HashMap<u16, Mark>,
+    marks: HashMap<u16, LandingPort>,
     /// The ports that the apiserver refused although no Service has them, and until when that counts.
     refused: HashMap<u16, Timestamp>,
 }
@@ -135,7 +135,7 @@ impl Ledger {
         self.cell(port).uses == [0; 2] && self.exists(port)
     }
 
-    fn mark_on(&self, port: u16, now: Timestamp) -> Option<&Mark> {
+    fn mark_on(&self, port: u16, now: Timestamp) -> Option<&LandingPort> {
         self.marks.get(&port).filter(|mark| now < mark.until)
     }
 
@@ -145,7 +145,8 @@ impl Ledger {
 
     /// Whether a write could take the port now, promises aside. `writer`'s own mark is no obstacle.
     pub fn is_takeable(&self, port: u16, writer: Option<Writer>, now: Timestamp) -> bool {
-        let is_in_the_way = |mark: &Mark| now < mark.firm_until && Some(mark.writer) != writer;
+        let is_in_the_way =
+            |mark: &LandingPort| now < mark.firm_until && Some(mark.writer) != writer;
         self.exists(port)
             && self.uses(port, Use::Service) == 0
             && !self.is_refused(port, now)
@@ -204,10 +205,10 @@ impl Ledger {
         // In a burst, a write waits about a second for each port.
         let seconds = i64::try_from(ports.len() + 1).unwrap_or(i64::MAX);
         let firm_until = match writer.kind {
-            Kind::Foreign => later(now, SignedDuration::from_secs(seconds)),
-            Kind::Forwarded | Kind::Paid => until,
+            Kind::NoLease => later(now, SignedDuration::from_secs(seconds)),
+            Kind::LeaseNodePort | Kind::LeaseOther => until,
         };
-        let mark = Mark { writer, since: now, firm_until, until };
+        let mark = LandingPort { writer, since: now, firm_until, until };
         self.marks.extend(ports.iter().map(|port| (*port, mark)));
     }
 
@@ -275,10 +276,10 @@ impl Ledger {
             let freeing = now.as_second() - i64::from(self.cell(port).freed) < FREEING_SECONDS;
             let (is_ours, is_low) = (self.range.contains(port), lowest_band.contains(&port));
             let rank = match kind {
-                Kind::Forwarded if is_ours => usize::from(freeing),
+                Kind::LeaseNodePort if is_ours => usize::from(freeing),
                 _ if is_low => 4 + usize::from(freeing),
-                Kind::Forwarded => 2 + usize::from(freeing),
-                Kind::Paid | Kind::Foreign => 2 * usize::from(freeing) + usize::from(is_ours),
+                Kind::LeaseNodePort => 2 + usize::from(freeing),
+                Kind::LeaseOther | Kind::NoLease => 2 * usize::from(freeing) + usize::from(is_ours),
             };
             match self.mark_on(port, now) {
                 _ if self.is_refused(port, now) || self.is_on_a_host(port) => refused.push(port),
@@ -295,11 +296,11 @@ impl Ledger {
         ranks.into_iter().flat_map(at_random).chain(doubtful).take(count).collect()
     }
 
-    /// The ports that foreign writes are probably still taking, the oldest mark first. To try one of
+    /// The ports that writes of no lease are probably still taking, the oldest mark first. To try one of
     /// those is better than to be refused.
     pub fn last_resort(&self, now: Timestamp) -> Vec<u16> {
-        let is_so = |(port, mark): &(&u16, &Mark)| {
-            mark.writer.kind == Kind::Foreign
+        let is_so = |(port, mark): &(&u16, &LandingPort)| {
+            mark.writer.kind == Kind::NoLease
                 && now < mark.firm_until.min(mark.until)
                 && self.is_unused(**port)
         };

@@ -243,7 +243,7 @@ impl World {
         let state = self.states.entry(name).or_default();
         let (old_claims, old_share) = (state.claims(), Share::of(state));
         let result = change(state);
-        state.settle();
+        state.forget_landed();
         let (claims, share) = (state.claims(), Share::of(state));
         if **state == self.nothing {
             self.states.remove(&name);

@@ -32,7 +32,16 @@ async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outag
 
     let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
     until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    let [scripted, by_hostname] = [5, 6].map(Bid::new);
+    site.reserve(&scripted, 1).await;
     operator.stop().await;
+    let args = vec!["serve ${AKASH_EXTERNAL_PORT_7:-7}".into()];
+    site.provider.deploy(&scripted, &[App { args, ..app("node").tcp(7, 0) }]).await.unwrap();
+    let exposes = app("node").tcp(80, 0).exposes;
+    site.provider.deploy(&by_hostname, &[App { exposes, ..anywhere[0].clone() }]).await.unwrap();
+    for bid in [&scripted, &by_hostname] {
+        site.until_pod(bid, "node").await;
+    }
     site.provider.deploy(&bids[2], &own).await.unwrap();
     site.provider.deploy(&bids[3], &anywhere).await.unwrap();
     assert_eq!([address(&bids[2]).await, address(&bids[3]).await], [default; 2]);
@@ -42,7 +51,10 @@ async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outag
         site.until_told(&bids[3], "node", "PodEvicted").await.contains("without AKASH_EXTERNAL_")
     );
     assert_eq!([address(&bids[2]).await, address(&bids[3]).await], [default, &promised(ports[3])]);
-    assert_eq!(operator.metric("akash_ports_evictions_total").await, 1.0);
+    for bid in [&scripted, &by_hostname] {
+        site.until_told(bid, "node", "PodEvicted").await;
+    }
+    assert_eq!(operator.metric("akash_ports_evictions_total").await, 3.0);
     site.check().await;
 }
 

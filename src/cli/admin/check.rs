@@ -11,7 +11,7 @@ use crate::{
     chain::Node,
     cli::{Output, text::printable},
     cluster::audit::{self, Look, installation},
-    rules::audit::{check::Finding, remedy::remedy},
+    rules::audit::{Finding, remedy::remedy},
 };
 
 #[derive(clap::Args)]

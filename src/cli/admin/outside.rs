@@ -21,7 +21,7 @@ use crate::{
     },
     download::read_at_most,
     rules::audit::{
-        check::Finding,
+        Finding,
         pool::{PortState, pool},
     },
 };

@@ -25,7 +25,7 @@ use crate::{
         write::patch_params,
     },
     contract::reason::Reason,
-    rules::audit::check::Finding,
+    rules::audit::Finding,
 };
 
 /// An operator's Lease, in whichever namespace.

@@ -23,7 +23,8 @@ use crate::{
     contract::{marks::PROBE, reason::Reason},
     model::{objects::Manifest, progress::Progress},
     rules::audit::{
-        check::{Finding, check},
+        Finding,
+        check::check,
         remedy::Setup,
         troubles::{Facts, troubles},
     },

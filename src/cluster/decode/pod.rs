@@ -97,18 +97,20 @@ pub fn variables(pod: &Object) -> PodVariables {
             .ports
             .extend(container.env().iter().filter(|one| is_ours(&one.name)).filter_map(port));
 
-        let referred = || container.texts().flat_map(|text| references(text));
+        let referred = || {
+            container
+                .texts()
+                .flat_map(|text| references(text).into_iter().chain(shell_references(text)))
+        };
         let unset = referred().filter(|name| is_ours(name) && !container.sets(name));
         let is_right_host = container.value(HOST) == container.value(PUBLIC_HOSTNAME);
         let defaults = || container.defaults().filter(|name| !added.contains(name));
         let unreplaced = defaults().filter(|name| *name != HOST || !is_right_host);
         found.missed.extend(unset.chain(unreplaced).filter(|name| !is_ip(name)).map(String::from));
 
-        // A first pod never has an IP, so a shell's reference counts too.
-        let used = referred().chain(container.texts().flat_map(|text| shell_references(text)));
         let left_to_us = |name: &&str| !container.sets(name) || added.contains(name);
         let ips = BTreeSet::from_iter(
-            used.filter(left_to_us).chain(defaults()).filter(|name| is_ip(name)),
+            referred().filter(left_to_us).chain(defaults()).filter(|name| is_ip(name)),
         );
         let with_ip =
             |name: &str| (name.to_owned(), container.value(name).and_then(|ip| ip.parse().ok()));

@@ -8,14 +8,12 @@ use crate::{
     contract::{
         proposal::{Proposal, Route},
         reason::Reason,
+        release::Cause,
         resource::{Phase, READY},
     },
     model::state::BidState,
     world::World,
 };
-
-/// After these, the chain may yet say that the lease is live.
-const EXPIRED: [Reason; 3] = [Reason::BidExpired, Reason::ManifestExpired, Reason::LeaseAbandoned];
 
 pub enum Known {
     Nothing,
@@ -44,7 +42,11 @@ pub fn know(world: &World, order: &OrderId) -> Known {
         || Refusal::new(StatusCode::NOT_FOUND, &ready.reason, "The ports were released.");
 
     match status.phase {
-        Phase::Released if EXPIRED.into_iter().any(is) => Known::Expired(released()),
+        Phase::Released
+            if Cause::ALL.iter().any(|cause| cause.is_a_timeout() && is(cause.reason())) =>
+        {
+            Known::Expired(released())
+        }
         Phase::Released => Known::Settled(Err(released())),
         // A leader of 0.2.0 puts the apiserver's words into its message, which are the admin's business.
         _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),

@@ -185,11 +185,11 @@ impl Api {
                 lookup.find(order).await.map_err(Refusal::of_chain)?,
                 Standing::Leased { .. }
             );
-        Ok(self.settled(order, revived).await)
+        Ok(self.await_leader(order, revived).await)
     }
 
     /// Gives the leader a moment to act on a reservation that was just made or `revived`.
-    async fn settled(&self, order: &OrderId, revived: bool) -> Known {
+    async fn await_leader(&self, order: &OrderId, revived: bool) -> Known {
         let deadline = tokio::time::Instant::now() + PATIENCE;
         loop {
             let mut changed = pin!(self.cluster.changed.notified());

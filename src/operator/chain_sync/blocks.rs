@@ -209,7 +209,7 @@ impl ChainSync {
         walk.agenda.recall(Instant::now());
         while let Some((bid, bseq)) = walk.agenda.take() {
             let (name, settled) =
-                (bid.lease_name(), self.settle(&self.node, &bid, bseq, floor).await);
+                (bid.lease_name(), self.sync_bid(&self.node, &bid, bseq, floor).await);
             let (uid, is_named) = {
                 let world = self.cluster.world();
                 (
@@ -224,6 +224,7 @@ impl ChainSync {
                 }
                 Err(_) if uid.is_none() && is_named => {
                     tracing::warn!(%bid, "another bid's reservation has the name that this one needs");
+                    walk.agenda.forgive(name);
                 }
                 Err(error) if self.is_the_bids_own(&error, floor).await => {
                     let again = Instant::now() + self.poll * POLLS_BETWEEN_SKIPS;

@@ -64,7 +64,7 @@ impl Lookup {
         let is_stuck = progress.lag(Timestamp::now()) > Progress::MAX_LAG;
         match self
             .ask(&self.throttle, &self.orders, order, |node| async move {
-                chain_sync.settle(&node, &bid, 0, floor).await
+                chain_sync.sync_bid(&node, &bid, 0, floor).await
             })
             .await?
         {

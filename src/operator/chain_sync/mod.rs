@@ -47,7 +47,7 @@ impl ChainSync {
 
     /// Asks `node` what has become of the bid, and writes what follows from that.
     /// `bseq` is the bid that an event has named.
-    async fn settle(
+    async fn sync_bid(
         &self,
         node: &Node,
         bid: &BidId,

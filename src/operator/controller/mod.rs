@@ -1,12 +1,12 @@
 //! Carries out the plans of [`crate::rules::reconcile`].
 //!
-//! During a [`term`], the [`workers`] take the bids that are due. For each, [`reconcile`] asks for the
-//! next step, and the [`reconciler`] takes it. The [`Controller`] is what they share with the webhook.
+//! During a [`term`], the [`workers`] take the bids that are due. For each, [`converge`] asks for the
+//! next step, and [`steps`] takes it. The [`Controller`] is what they share with the webhook.
 
+pub mod converge;
 mod due;
 mod locks;
-pub mod reconcile;
-pub mod reconciler;
+pub mod steps;
 pub mod term;
 pub mod workers;
 
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::{locks::Locks, reconciler::Reconciler};
+use self::{locks::Locks, steps::LockedBid};
 use super::metrics::Metrics;
 use crate::{
     akash::id::LeaseName,
@@ -27,7 +27,7 @@ use crate::{
 const WORKERS: usize = 16;
 const MAX_WRITES: u32 = 10_000;
 
-/// A lease whose last reconcile failed.
+/// A bid whose last reconcile failed.
 #[derive(Clone, Debug, Serialize)]
 pub struct Failure {
     pub lease: String,
@@ -61,8 +61,8 @@ impl Controller {
     }
 
     /// Waits for the right to write what belongs to one bid.
-    pub async fn lock(&self, name: LeaseName) -> Reconciler<'_> {
-        Reconciler::new(self, self.locks.lock(name).await)
+    pub async fn lock(&self, name: LeaseName) -> LockedBid<'_> {
+        LockedBid::new(self, self.locks.lock(name).await)
     }
 
     pub fn memory<T>(&self, name: LeaseName, edit: impl FnOnce(&mut Memory) -> T) -> T {

@@ -13,8 +13,8 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Controller, Failure, WORKERS,
+    converge::{Stop, reconcile},
     due::Due,
-    reconcile::{Stop, reconcile},
 };
 use crate::{akash::id::LeaseName, cluster::error::Error};
 
@@ -49,13 +49,13 @@ pub async fn run(controller: &Controller) {
                 (_, is_repairing) = (running.insert(name), true);
                 workers.push(work(name, true));
             }
-            Some((name, repaired, stop)) = workers.next() => {
+            Some((name, was_its_turn, stop)) = workers.next() => {
                 running.remove(&name);
-                is_repairing &= !repaired;
+                is_repairing &= !was_its_turn;
                 if matches!(stop, Ok(Stop::OutOfReach)) {
                     repairs.now(name);
                 }
-                if let Some(pause) = finish(controller, name, repaired, stop) {
+                if let Some(pause) = finish(controller, name, was_its_turn, stop) {
                     due.after(name, pause);
                 }
             }
@@ -85,7 +85,7 @@ fn gather(controller: &Controller, running: &HashSet<LeaseName>, due: &mut Due) 
 fn finish(
     controller: &Controller,
     name: LeaseName,
-    repaired: bool,
+    was_its_turn: bool,
     stop: Result<Stop, Error>,
 ) -> Option<Duration> {
     let mut failures = controller.failures.lock();
@@ -95,7 +95,7 @@ fn finish(
             wake.map(time_until)
         }
         // It has yet to try again what failed.
-        Ok(Stop::OutOfReach) if !repaired => None,
+        Ok(Stop::OutOfReach) if !was_its_turn => None,
         Ok(Stop::OutOfReach) => failures.remove(&name).and(None),
         Err(error) => {
             let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));

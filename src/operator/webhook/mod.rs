@@ -4,10 +4,11 @@
 //! secret that only the webhook configuration has, so a tenant's pod that reaches the port is
 //! turned away before its request is read.
 //!
-//! [`review`] reads a request into a question. [`forward`] gets that to the leader, where [`service`] or
-//! [`pod`] brings the facts up to date and has [`crate::rules::admit`] decide. [`patch`] writes the answer.
+//! [`review`] reads a request into a question. [`forward`] gets that to the leader, and [`decide`] to [`service`]
+//! or [`pod`], which brings the facts up to date and has [`crate::rules::admit`] decide. [`patch`] writes the answer.
 
 pub mod certs;
+mod decide;
 pub mod forward;
 mod gaps;
 mod patch;
@@ -43,7 +44,7 @@ const MAX_BODY: usize = 8 << 20;
 pub fn router(operator: Arc<Operator>) -> Router {
     Router::new()
         .route("/{token}", post(admit))
-        .route("/{token}/leader", post(decide))
+        .route("/{token}/leader", post(from_follower))
         .layer(map_response_with_state(operator.clone(), close_when_done))
         .with_state(operator)
 }
@@ -110,7 +111,7 @@ async fn admit(
 }
 
 /// A follower's question.
-async fn decide(
+async fn from_follower(
     State(operator): State<Arc<Operator>>,
     Path(token): Path<String>,
     request: Request,
@@ -118,7 +119,7 @@ async fn decide(
     let (began, patience) = (Instant::now(), patience(&request));
     let question: Question = read(&operator, &token, request).await?;
     let by = began + patience.unwrap_or(deadlines::shares(question.timeout()).leader);
-    let answer = forward::as_leader(&operator, &question, by);
+    let answer = decide::as_leader(&operator, &question, by);
     let answer = answer.instrument(span(&question)).await.ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
     Ok(Json(if patience.is_some() { json!(answer) } else { for_0_2_0(answer) }))
 }

@@ -11,7 +11,7 @@ use crate::{
     model::deadlines,
     operator::controller::{
         Controller,
-        reconcile::{Reach, converge},
+        converge::{Reach, converge},
     },
     rules::admit::{
         pod::{self, Variables},

@@ -39,7 +39,8 @@ pub enum Question {
     Service(ServiceWrite),
     Pod(Subject),
     /// Any other write of a Service that takes a NodePort.
-    Stranger(Write),
+    #[serde(rename = "Stranger")]
+    Other(Write),
     /// A dry run that only asks whether the webhook works.
     Probe,
 }
@@ -49,7 +50,7 @@ impl Question {
         match self {
             Self::Service(_) => "service",
             Self::Pod(_) => "pod",
-            Self::Stranger(_) => "stranger",
+            Self::Other(_) => "stranger",
             Self::Probe => "probe",
         }
     }
@@ -60,7 +61,7 @@ impl Question {
             Self::Service(ServiceWrite { subject, .. }) | Self::Pod(subject) => {
                 Some(subject.lease.as_str())
             }
-            Self::Stranger(_) | Self::Probe => None,
+            Self::Other(_) | Self::Probe => None,
         }
     }
 
@@ -140,22 +141,23 @@ impl Review {
         let replaces = Some(object.version()).filter(|sent| *sent != 0).unwrap_or(current);
         // A stale update is refused before it takes a port. A bad name only after, so it needs some.
         let is_stale = old_object.is_some() && replaces != current;
-        let is_leases = LeaseName::parse(object.namespace()).is_some();
-        let fills = is_leases || (fills_others && object.annotation(FILL) != Some("false"));
+        let in_a_lease = LeaseName::parse(object.namespace()).is_some();
+        let fills = in_a_lease || (fills_others && object.annotation(FILL) != Some("false"));
         let generated = object.name().is_empty();
         let plain = Write {
             namespace: object.namespace().to_owned(),
             name: if generated { object.name_prefix() } else { object.name() }.to_owned(),
             generated,
             replaces,
-            ports: if fills && !is_stale { gaps::gaps(&spec, old.as_ref()).len() } else { 0 },
+            gaps: if fills && !is_stale { gaps::gaps(&spec, old.as_ref()).len() } else { 0 },
             named: if is_stale { Vec::new() } else { gaps::named(&spec, old.as_ref()) },
-            is_paid: is_leases && object.name().len() <= LONGEST_NAME,
+            is_leases: in_a_lease && object.name().len() <= LONGEST_NAME,
             dry_run: *dry_run,
         };
-        let Some((lease, service)) = lease_service(object, &spec).filter(|_| plain.is_paid) else {
-            let takes_any = (plain.ports > 0 && !dry_run) || !plain.named.is_empty();
-            return takes_any.then_some(Question::Stranger(plain));
+        let Some((lease, service)) = lease_service(object, &spec).filter(|_| plain.is_leases)
+        else {
+            let takes_any = (plain.gaps > 0 && !dry_run) || !plain.named.is_empty();
+            return takes_any.then_some(Question::Other(plain));
         };
         let (subject, intent) = (self.subject(lease, service), intent(object));
         let ports = spec.ports(&intent);

@@ -116,7 +116,7 @@ async fn decide_and_verify(
             Ok(admitted) => {
                 let more = probe::refused_among(&controller.cluster, &admitted.ports, by).await;
                 if more.is_empty() {
-                    if write.is_paid && !write.dry_run && !admitted.ports.is_empty() {
+                    if write.is_leases && !write.dry_run && !admitted.ports.is_empty() {
                         tracing::info!(
                             service = write.name,
                             "giving it {}",
@@ -132,7 +132,7 @@ async fn decide_and_verify(
                 let read = timeout_at(by.into(), controller.cluster.refresh_services(began)).await;
                 is_confirmed = matches!(read, Ok(Ok(())));
                 if !is_confirmed {
-                    return if write.is_paid { Ok(Admitted::default()) } else { Err(full) };
+                    return if write.is_leases { Ok(Admitted::default()) } else { Err(full) };
                 }
             }
             Err(denial) => return Err(denial),

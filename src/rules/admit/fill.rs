@@ -88,7 +88,7 @@ pub fn choose<'a>(
             // The apiserver can do no harm, and knows best which writes have failed.
             return Ok(Choice::default());
         }
-        if kind != Kind::Foreign {
+        if kind != Kind::NoLease {
             for (name, given_up) in preempt::victims(states, count - ports.len(), is_takeable) {
                 victims.push(name);
                 ports.extend(given_up);
@@ -127,19 +127,19 @@ mod tests {
     #[test]
     fn open_bids_give_way_only_to_a_lease_and_only_when_nothing_else_is_left() {
         let (states, mut ledger) = scene();
-        let other = Writer { id: 9, kind: Kind::Foreign };
+        let other = Writer { id: 9, kind: Kind::NoLease };
         ledger.mark(&[6], other, at(0), at(35));
         let full = || Err(Denial::Full { promised: 3 });
         let cases: [(_, _, _, &[u16], _); 8] = [
             // The count, the writer, the time, its spares, and the ports with the number of victims.
-            (1, Kind::Paid, 0, &[], Ok((vec![5], 0))),
-            (2, Kind::Paid, 0, &[], Ok((vec![5, 1], 1))),
-            (2, Kind::Paid, 5, &[], Ok((vec![5, 6], 0))),
-            (4, Kind::Forwarded, 5, &[], Ok((vec![5, 6, 1, 2], 1))),
-            (3, Kind::Forwarded, 5, &[3], Ok((vec![5, 6, 3], 0))),
-            (5, Kind::Forwarded, 5, &[], full()),
-            (2, Kind::Foreign, 0, &[], Ok((vec![5, 6], 0))),
-            (3, Kind::Foreign, 5, &[], full()),
+            (1, Kind::LeaseOther, 0, &[], Ok((vec![5], 0))),
+            (2, Kind::LeaseOther, 0, &[], Ok((vec![5, 1], 1))),
+            (2, Kind::LeaseOther, 5, &[], Ok((vec![5, 6], 0))),
+            (4, Kind::LeaseNodePort, 5, &[], Ok((vec![5, 6, 1, 2], 1))),
+            (3, Kind::LeaseNodePort, 5, &[3], Ok((vec![5, 6, 3], 0))),
+            (5, Kind::LeaseNodePort, 5, &[], full()),
+            (2, Kind::NoLease, 0, &[], Ok((vec![5, 6], 0))),
+            (3, Kind::NoLease, 5, &[], full()),
         ];
         for (count, kind, now, spares, expected) in cases {
             let states = states.iter().map(|(name, state)| (*name, state));
@@ -152,7 +152,7 @@ mod tests {
 
     #[test]
     fn a_full_range_with_no_promise_is_left_to_the_apiserver() {
-        let need = Need { count: 3, kind: Kind::Foreign, except: &[], spares: &[] };
+        let need = Need { count: 3, kind: Kind::NoLease, except: &[], spares: &[] };
         let choice = choose(need, std::iter::empty(), &ledger("1-2"), at(0), &mut Rng::new());
         assert_eq!(choice, Ok(Choice::default()));
     }

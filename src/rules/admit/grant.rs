@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-/// The answer for one entry of the Service's ports.
+/// The answer for one of the Service's ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Granted {
     /// `None` leaves the choice to the apiserver.
@@ -37,7 +37,7 @@ pub struct Granted {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
-    /// One for each entry, or none to leave the Service as it is.
+    /// One for each of its ports, or none to leave the Service as it is.
     pub entries: Vec<Granted>,
     /// What a dry run shows.
     pub promised: Vec<u16>,
@@ -120,13 +120,13 @@ impl<'a> Draft<'a> {
     }
 
     /// The entries that need a port which the Service does not have, each with the lease's own.
-    pub fn open(&self) -> Vec<(Target, Option<u16>)> {
+    pub fn unfilled(&self) -> Vec<(Target, Option<u16>)> {
         let unset = self.write.ports.iter().enumerate().filter(|(index, entry)| {
             entry.node_port.is_none() && self.first_on(entry.service_port) == Some(*index)
         });
         let targets = unset.map(|(_, entry)| entry.target(&self.write.subject.service));
-        let open = targets.filter(|target| self.kept_port(target).is_none());
-        open.map(|target| (target.clone(), self.own_port(&target))).collect()
+        let unfilled = targets.filter(|target| self.kept_port(target).is_none());
+        unfilled.map(|target| (target.clone(), self.own_port(&target))).collect()
     }
 
     pub fn spares(&self) -> Vec<u16> {
@@ -138,7 +138,7 @@ impl<'a> Draft<'a> {
         port_of(&self.slots, target).filter(|port| self.state.promises(*port))
     }
 
-    /// `offers` has the ports for the entries that are [`Self::open`].
+    /// `offers` has the ports for the entries that are [`Self::unfilled`].
     pub fn grant(&self, offers: &[Slot], policy: &Policy) -> Grant {
         let (listening, mut intended) = (self.listening(policy), Vec::new());
         let mut grant =

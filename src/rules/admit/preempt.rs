@@ -8,7 +8,7 @@ use crate::{akash::id::LeaseName, model::state::BidState};
 type Victim = (LeaseName, Vec<u16>);
 
 /// The newest bids that together have `short` ports that are `usable`, without any bid that the others
-/// can do without. None if all of them would not be enough.
+/// can do without. Empty if all of them would not be enough.
 pub fn victims<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     short: usize,

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// A create or an update of any Service, as far as NodePorts go. Replicas of 0.2.0 read and send
-/// the fields up to `ports`.
+/// the fields up to `gaps`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Write {
@@ -23,11 +23,12 @@ pub struct Write {
     /// The version that it is meant to replace; 0 for a create.
     pub replaces: u64,
     /// How many numbers to fill in.
-    pub ports: usize,
+    #[serde(rename = "ports")]
+    pub gaps: usize,
     /// Those that it asks for by number, and that the Service does not have yet.
     pub named: Vec<u16>,
     /// It is a lease's, and may land.
-    pub is_paid: bool,
+    pub is_leases: bool,
     pub dry_run: bool,
 }
 

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     model::{
         deadlines,
-        memory::Landing,
+        memory::LandingWrite,
         policy::Policy,
         slots::{self, Slot},
         time::{later, span},
@@ -27,7 +27,7 @@ use crate::{
 pub struct Admitted {
     /// `None` unless it is the Service of a known lease.
     pub grant: Option<Grant>,
-    /// The ports that we chose. Without a grant, one for each that the write leaves open, or none.
+    /// The ports that the write newly takes. Without a grant, one for each that the write leaves open, or none.
     pub ports: Vec<u16>,
 }
 
@@ -43,11 +43,11 @@ pub fn admit_other(
     if write.dry_run {
         return Ok(Admitted::default());
     }
-    let kind = if write.is_paid { Kind::Paid } else { Kind::Foreign };
+    let kind = if write.is_leases { Kind::LeaseOther } else { Kind::NoLease };
     let except = [&write.named, refused].concat();
-    let need = Need { count: write.ports, kind, except: &except, spares: &[] };
+    let need = Need { count: write.gaps, kind, except: &except, spares: &[] };
     let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
-    expect(world, write.writer(kind), &write.named, &choice, policy);
+    note_write(world, write.writer(kind), &write.named, &choice, policy);
     Ok(Admitted { grant: None, ports: choice.ports })
 }
 
@@ -68,15 +68,15 @@ pub fn admit_lease(
     let state = world.state(subject.lease);
     let Some(draft) = Draft::of(write, state) else {
         let is_doomed = subject.is_known(state) && write.up_to_date(state).is_none();
-        let plain = Write { is_paid: plain.is_paid && !is_doomed, ..plain.clone() };
+        let plain = Write { is_leases: plain.is_leases && !is_doomed, ..plain.clone() };
         return admit_other(world, &plain, refused, policy, rng);
     };
     fill::check_named(plain, world.states(), world.ledger())?;
 
-    let writer = plain.writer(Kind::Forwarded);
+    let writer = plain.writer(Kind::LeaseNodePort);
     let is_writable = writable(world, write, writer, policy);
     let (mut offers, mut unserved) = (Vec::new(), Vec::new());
-    for (target, own) in draft.open() {
+    for (target, own) in draft.unfilled() {
         match own.filter(&is_writable) {
             Some(port) => offers.push(Slot { port, target: Some(target) }),
             None => unserved.push(target),
@@ -102,14 +102,14 @@ pub fn admit_lease(
         true => span(deadlines::PLAIN_LANDING),
         false => policy.landing_window,
     };
-    let landing = Landing {
+    let landing = LandingWrite {
         service: subject.service.clone(),
         slots: offers,
         replaces: draft.replaces(),
         until: later(world.now, time),
     };
     world.update(subject.lease, |state| state.memory.landings.push(landing));
-    expect(world, writer, &own, &choice, policy);
+    note_write(world, writer, &own, &choice, policy);
     Ok(Admitted { grant: Some(grant), ports })
 }
 
@@ -136,7 +136,13 @@ fn writable(
 }
 
 /// Notes a write that is about to take the ports of `choice`, and those that it has `already`.
-fn expect(world: &mut World, writer: Writer, already: &[u16], choice: &Choice, policy: &Policy) {
+fn note_write(
+    world: &mut World,
+    writer: Writer,
+    already: &[u16],
+    choice: &Choice,
+    policy: &Policy,
+) {
     world.mark(&[already, &choice.ports].concat(), writer, policy.landing_window);
     for victim in &choice.victims {
         world.update_and_wake(*victim, |state| {

@@ -3,8 +3,8 @@
 use std::{collections::HashMap, iter::repeat, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
-use serde::Serialize;
 
+use super::Finding;
 use crate::{
     akash::id::LeaseName,
     contract::{
@@ -16,18 +16,6 @@ use crate::{
 
 /// How late a release may be before it is a finding.
 const GRACE: SignedDuration = SignedDuration::from_secs(5);
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Finding {
-    pub reason: Reason,
-    pub message: String,
-}
-
-impl Finding {
-    pub fn new(reason: Reason, message: String) -> Self {
-        Self { reason, message }
-    }
-}
 
 pub fn check<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,

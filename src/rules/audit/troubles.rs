@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use jiff::Timestamp;
 
-use super::{check::Finding, pool::outside};
+use super::{Finding, pool::outside};
 use crate::{
     akash::id::LeaseName,
     contract::{

@@ -128,7 +128,7 @@ impl BarePods {
             });
             let Some(newest) = pods.iter().map(|pod| pod.manifest_version).max() else { continue };
             if may_help
-                && !(state.services.is_empty() && state.leased_ips.is_empty())
+                && (state.entries().is_empty() || !state.services.is_empty())
                 && variables(name, service, newest, state, policy).complete
             {
                 candidates.extend(pods.into_iter().cloned());

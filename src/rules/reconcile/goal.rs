@@ -3,29 +3,20 @@
 //! Where the records disagree, a live Service wins over the status. The exception is a Service that
 //! has only just missed a port promised to it, or lost it in a restore: it is repaired.
 
-use jiff::SignedDuration;
-
 use super::{
     breaks::{Break, breaks},
     repair::{self, Live, Repair},
     situation::Situation,
 };
 use crate::{
-    contract::{
-        reason::Reason,
-        resource::{Phase, READY},
-    },
+    contract::{reason::Reason, resource::Phase},
     model::{
         objects::Reservation,
         slots::{self, Slot},
-        time::later,
     },
     rules::assigned::{assigned, recorded},
     world::ledger::Use,
 };
-
-/// A restore makes a Service anew. The intent of an older one may be from an earlier install.
-const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Goal {
@@ -98,14 +89,14 @@ pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> 
     let lost = lost(&meant, at);
 
     let mut slots = meant.clone();
-    let repairs = move_or_adopt(reservation, &mut slots, &lost, at);
+    let repairs = move_or_keep(reservation, &mut slots, &lost, at);
     pick_for(&mut slots, &lost, pick_more, at);
     slots.retain(|slot| !lost.contains(&slot.port));
     Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, ..Goal::default() }
 }
 
 /// Each live port is moved to the one that its entry was promised, or else goes into the slots.
-fn move_or_adopt(
+fn move_or_keep(
     reservation: &Reservation,
     slots: &mut Vec<Slot>,
     lost: &[u16],
@@ -116,7 +107,7 @@ fn move_or_adopt(
     let destination = |live: &Live| {
         slots::port_of(slots, &live.target).filter(|port| was_told(*port) && !lost.contains(port))
     };
-    let live = live_ports(reservation, at);
+    let live = repair::live_ports(reservation, at);
     let (repairs, staying) = repair::divide(at.state, &live, destination);
     staying.into_iter().for_each(|live| slots::give(slots, live.port, live.target.clone()));
     repairs
@@ -171,31 +162,4 @@ pub fn may_gain(at: &Situation) -> bool {
         };
         (1..=at.ledger.free()).contains(&wants.saturating_sub(has)) || !at.contested.is_empty()
     })
-}
-
-fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
-    let mut ports = Vec::new();
-    for service in at.state.current_services() {
-        // Its last change need not be the one that made it wrong, if nobody was watching before.
-        let unwatched =
-            at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
-        let since = if reservation.status.manifest_seen && !unwatched {
-            service.changed
-        } else {
-            service.created
-        };
-        ports.extend(service.routes().into_iter().map(|(port, target)| {
-            // After a restore the tenant still counts on the old port, while the operator waits at 0.
-            let is_new = at.now < later(service.created, LONGEST_RESTORE);
-            let restored = service
-                .intent
-                .port_of(&target)
-                .filter(|_| is_new)
-                .and(reservation.status.since(READY));
-            let recent =
-                at.now < later(restored.map_or(since, |at| at.max(since)), at.policy.repair_window);
-            Live { service, port, target, recent }
-        }));
-    }
-    ports
 }

@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::{
     contract::{
-        reason::Reason,
+        release::Cause,
         resource::{MANIFEST_AWAITED, NAMESPACE_MISSING, Outcome, Phase},
     },
     model::{
@@ -27,7 +27,7 @@ pub enum Stage {
     Deployed,
     /// The lease is closed, but a Service of it still has ports.
     Closing,
-    Release(Reason),
+    Release(Cause),
     Released,
 }
 
@@ -57,14 +57,14 @@ pub fn stage(
         return match (released, was_leased) {
             (true, _) => Stage::Released,
             (false, true) if !state.services.is_empty() => Stage::Closing,
-            (false, true) => Stage::Release(Reason::LeaseClosed),
-            (false, false) => Stage::Release(Reason::BidClosed),
+            (false, true) => Stage::Release(Cause::LeaseClosed),
+            (false, false) => Stage::Release(Cause::BidClosed),
         };
     }
     // Before any TTL: the lease may have come in time, while the operator was down.
     if state.is_deployed() || (has_manifest && status.phase.promises()) {
         let is_over = stranded(reservation, state, policy).is_some_and(|[_, end]| end <= now);
-        return if is_over { Stage::Release(Reason::LeaseAbandoned) } else { Stage::Deployed };
+        return if is_over { Stage::Release(Cause::LeaseAbandoned) } else { Stage::Deployed };
     }
     if reservation.lease_is_live && policy.follows_chain {
         return Stage::Won { expires: None };
@@ -78,7 +78,7 @@ pub fn stage(
         return if now < expires {
             Stage::Won { expires: Some(expires) }
         } else {
-            Stage::Release(Reason::ManifestExpired)
+            Stage::Release(Cause::ManifestExpired)
         };
     }
     open_bid(reservation, policy, now)
@@ -108,7 +108,7 @@ pub fn manifest_due(reservation: &Reservation, policy: &Policy) -> Option<Timest
 pub fn duplicate_stage(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage {
     match (reservation.status.phase, reservation.spec.outcome) {
         (Phase::Released, _) => Stage::Released,
-        (_, Some(Outcome::Closed)) => Stage::Release(Reason::BidClosed),
+        (_, Some(Outcome::Closed)) => Stage::Release(Cause::BidClosed),
         _ => open_bid(reservation, policy, now),
     }
 }
@@ -122,18 +122,13 @@ fn open_bid(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage
             after(reservation.created, policy.bid_ttl).max(told)
         }
     };
-    if now < expires { Stage::Bidding { expires } } else { Stage::Release(Reason::BidExpired) }
+    if now < expires { Stage::Bidding { expires } } else { Stage::Release(Cause::BidExpired) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::{Stage::*, *};
-    use crate::{
-        contract::reason::Reason::{
-            BidClosed, BidExpired, LeaseAbandoned, LeaseClosed, ManifestExpired,
-        },
-        testing::scenes::{Scene, at, policy},
-    };
+    use crate::testing::scenes::{Scene, at, policy};
 
     #[test]
     fn each_row_of_the_lifecycle_leads_to_its_stage() {
@@ -158,17 +153,17 @@ mod tests {
             ("expired, deployed", expired().deployed(web), 5000, Deployed),
             ("expired, Manifest left over", expired().manifest(web), 5000, Released),
             ("expired, won", expired().outcome(Outcome::Won), 5000, Released),
-            ("Pending expires", pending(), 900, Release(BidExpired)),
-            ("Reserved expires", reserved(), 900, Release(BidExpired)),
-            ("bid closed", reserved().outcome(Outcome::Closed), 0, Release(BidClosed)),
-            ("no manifest in time", won(), 950, Release(ManifestExpired)),
-            ("won, closed", won().outcome(Outcome::Closed), 0, Release(LeaseClosed)),
+            ("Pending expires", pending(), 900, Release(Cause::BidExpired)),
+            ("Reserved expires", reserved(), 900, Release(Cause::BidExpired)),
+            ("bid closed", reserved().outcome(Outcome::Closed), 0, Release(Cause::BidClosed)),
+            ("no manifest in time", won(), 950, Release(Cause::ManifestExpired)),
+            ("won, closed", won().outcome(Outcome::Closed), 0, Release(Cause::LeaseClosed)),
             ("Namespace missing", reserved().allocated(None).manifest(web), 5000, Deployed),
             ("no Namespace for a while", stranded(), 3699, Deployed),
-            ("no Namespace for an hour", stranded(), 3700, Release(LeaseAbandoned)),
+            ("no Namespace for an hour", stranded(), 3700, Release(Cause::LeaseAbandoned)),
             ("no Namespace, but live", stranded().live_on_chain(), 9000, Deployed),
             ("Namespace back", stranded().deployed(web), 9000, Deployed),
-            ("Manifest gone", reserved().allocated(None), 0, Release(LeaseClosed)),
+            ("Manifest gone", reserved().allocated(None), 0, Release(Cause::LeaseClosed)),
             ("Service lingers", reserved().allocated(None).service(web, &[1]), 0, Closing),
             ("closed, running", running().service(web, &[1]).outcome(Outcome::Closed), 0, Closing),
             ("closed for good", expired().outcome(Outcome::Closed).deployed(web), 0, Released),

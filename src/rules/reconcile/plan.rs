@@ -1,4 +1,4 @@
-//! The next step for one lease. The controller takes it, notes the result, and asks again.
+//! The next step for one bid. The controller takes it, notes the result, and asks again.
 //!
 //! Each step is one write, after which the cluster is in a state that this function can carry on
 //! from, so a crash at any point loses nothing. Whatever cannot be undone waits for facts that were
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     akash::id::BidId,
-    contract::{reason::Reason, resource::MAX_COUNT},
+    contract::{release::Cause, resource::MAX_COUNT},
     model::{
         memory::{Memory, Opening},
         objects::{Manifest, Reservation, Service},
@@ -42,7 +42,7 @@ const GLANCE: SignedDuration = SignedDuration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
-    /// Read the lease's objects from the apiserver.
+    /// Read the bid's objects from the apiserver.
     Refresh,
     /// Give a lease that has none a reservation.
     Adopt {
@@ -61,7 +61,7 @@ pub enum Step {
         slots: Vec<Slot>,
     },
     /// Make our NetworkPolicies open just these.
-    Open(Vec<Opening>),
+    WritePolicies(Vec<Opening>),
     Remove(Arc<Reservation>),
     /// Nothing to do until the facts change, or until the time given.
     Rest(Option<Timestamp>),
@@ -141,10 +141,10 @@ impl Planner<'_> {
             Stage::Closing => report_step(reservation, status::closing(reservation, self.at))
                 .map_or(Step::Rest(None), |step| self.after_fresh_read(step)),
             // It may have been won while nobody was following the chain.
-            Stage::Release(Reason::BidExpired) if self.awaits_chain(reservation) => {
+            Stage::Release(Cause::BidExpired) if self.awaits_chain(reservation) => {
                 Step::Rest(Some(later(self.at.term.began, CATCH_UP)))
             }
-            Stage::Release(reason) => self.release(reservation, reason),
+            Stage::Release(cause) => self.release(reservation, cause),
             Stage::Released => self.retire(reservation),
         }
     }
@@ -190,7 +190,7 @@ impl Planner<'_> {
         }
         let openings = passthrough::openings(state);
         if state.has_live_namespace() && state.memory.opened.0.as_ref() != Some(&openings) {
-            return Step::Open(openings);
+            return Step::WritePolicies(openings);
         }
         let stranded = lifecycle::stranded(reservation, state, self.at.policy);
         let differs = differences(state, self.at.policy).map(|found| found.due);
@@ -212,7 +212,7 @@ impl Planner<'_> {
     fn duplicate(&self, reservation: &Arc<Reservation>, first: &Reservation) -> Step {
         match lifecycle::duplicate_stage(reservation, self.at.policy, self.at.now) {
             Stage::Released => self.retire(reservation),
-            Stage::Release(reason) => self.release(reservation, reason),
+            Stage::Release(cause) => self.release(reservation, cause),
             stage => {
                 let report = status::duplicate(reservation, &first.name, stage, self.at.now);
                 report_step(reservation, report).unwrap_or(Step::Rest(stage.expires()))
@@ -227,8 +227,8 @@ impl Planner<'_> {
         Some(if is_sure { step } else { self.after_fresh_read(step) })
     }
 
-    fn release(&self, reservation: &Arc<Reservation>, reason: Reason) -> Step {
-        let report = status::released(reservation, reason, self.at.now);
+    fn release(&self, reservation: &Arc<Reservation>, cause: Cause) -> Step {
+        let report = status::released(reservation, cause, self.at.now);
         self.after_fresh_read(Step::Report(reservation.clone(), Box::new(report)))
     }
 

@@ -48,7 +48,7 @@ proptest! {
         }
         let free: Vec<u16> = (1..=12).filter(|port| model.iter().all(|(_, used)| used != port)).collect();
         let picked = ledger.pick(count, &[], at(60));
-        let mut filled = ledger.fill(99, Kind::Foreign, &[], at(60), &mut fastrand::Rng::with_seed(1));
+        let mut filled = ledger.fill(99, Kind::NoLease, &[], at(60), &mut fastrand::Rng::with_seed(1));
         filled.sort_unstable();
         prop_assert_eq!(&filled, &free);
         let is_run = |ports: &[u16]| ports.windows(2).all(|pair| pair[0] + 1 == pair[1]);

@@ -66,28 +66,30 @@ fn is_broken_run(old: &Reservation) -> bool {
     let used = Vec::from_iter(used.map(|port| port.port));
     let is_picked =
         used.is_sorted() && (used.len() > 3 || used.windows(2).any(|two| two[1] - two[0] <= 16));
-    is_picked && !is_consecutive(&used) && old.spec.ports.is_empty()
+    // A port that was lost is replaced in its position, by any other.
+    let was_a_run = used.windows(2).any(is_consecutive);
+    (is_picked || was_a_run) && !is_consecutive(&used) && old.spec.ports.is_empty()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::{
-        contract::resource::Phase,
+        contract::{release::Cause, resource::Phase},
         rules::reconcile::status,
         testing::scenes::{Scene, at},
         world::ledger::Use,
     };
 
-    fn ended(owner: &str, ports: &[u16], reason: Reason, minute: u16) -> Reservation {
+    fn ended(owner: &str, ports: &[u16], cause: Cause, minute: u16) -> Reservation {
         let scene = Scene::new(ports.len().try_into().unwrap()).bid_of(owner);
         let mut old = (*scene.phase(Phase::Allocated, ports).state().reservations[0]).clone();
-        old.status = status::released(&old, reason, at(60 * i64::from(minute))).status;
+        old.status = status::released(&old, cause, at(60 * i64::from(minute))).status;
         Reservation { closed: Some(minute.into()), ..old }
     }
 
     fn mine(ports: &[u16], minute: u16) -> Reservation {
-        ended("mine", ports, Reason::LeaseClosed, minute)
+        ended("mine", ports, Cause::LeaseClosed, minute)
     }
 
     #[test]
@@ -99,8 +101,8 @@ mod tests {
         // The releases, the latest first; the ports that are taken; and the result.
         type Case = (&'static str, Vec<Reservation>, &'static [u16], &'static [u16]);
         let cases: [Case; 13] = [
-            ("another's", vec![ended("other", &[1, 2], Reason::LeaseClosed, 0)], &[], &[]),
-            ("only a bid", vec![ended("mine", &[1, 2], Reason::BidClosed, 0)], &[], &[]),
+            ("another's", vec![ended("other", &[1, 2], Cause::LeaseClosed, 0)], &[], &[]),
+            ("only a bid", vec![ended("mine", &[1, 2], Cause::BidClosed, 0)], &[], &[]),
             ("another size", vec![mine(&[1, 2, 3], 1), mine(&[4], 0)], &[], &[]),
             ("the first of two", vec![mine(&[3, 4], 1), mine(&[1, 2], 0)], &[], &[1, 2]),
             ("the second of two", vec![mine(&[3, 4], 1), mine(&[1, 2], 0)], &[2], &[3, 4]),
@@ -129,6 +131,14 @@ mod tests {
             ledger.take(taken, Use::Service);
             let found = former_ports(&bid, released.iter(), &ledger, at(0));
             assert_eq!(found.unwrap_or_default(), expected, "{name}");
+        }
+        let (ledger, four) =
+            (Ledger::new("1-99".parse().unwrap()), Scene::new(4).bid_of("mine").state());
+        for broken in [[5, 90, 7, 8], [5, 30, 60, 90]] {
+            assert_eq!(
+                former_ports(&four.reservations[0], [mine(&broken, 0)].iter(), &ledger, at(0)),
+                None
+            );
         }
         let no_run = Ledger::new("5,7,9".parse().unwrap());
         assert_eq!(former_ports(&bid, [mine(&[5, 7], 0)].iter(), &no_run, at(0)), Some(vec![5, 7]));

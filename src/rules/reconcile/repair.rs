@@ -2,9 +2,18 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use jiff::{SignedDuration, Timestamp};
+
+use super::situation::Situation;
 use crate::{
     akash::layout::Target,
-    model::{memory::Move, objects::Service, state::BidState},
+    contract::resource::READY,
+    model::{
+        memory::Move,
+        objects::{Reservation, Service},
+        state::BidState,
+        time::later,
+    },
 };
 
 /// A port of a live Service that is up to date with the Manifest.
@@ -20,6 +29,46 @@ pub struct Live<'a> {
 pub struct Repair {
     pub service: Arc<Service>,
     pub moves: Vec<Move>,
+}
+
+/// A restore makes a Service anew. The intent of an older one may be from an earlier install.
+const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
+
+pub fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
+    let mut ports = Vec::new();
+    for service in at.state.current_services() {
+        ports.extend(service.routes().into_iter().map(|(port, target)| {
+            let recent = at.now
+                < later(wrong_since(service, &target, reservation, at), at.policy.repair_window);
+            Live { service, port, target, recent }
+        }));
+    }
+    ports
+}
+
+/// From when the repair window counts.
+fn wrong_since(
+    service: &Service,
+    target: &Target,
+    reservation: &Reservation,
+    at: &Situation,
+) -> Timestamp {
+    // Its last change need not be the one that made it wrong, if nobody was watching before.
+    let unwatched =
+        at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
+    let since = if reservation.status.manifest_seen && !unwatched {
+        service.changed
+    } else {
+        service.created
+    };
+    // After a restore the tenant still counts on the old port, while the operator waits at 0.
+    let may_be_restored = at.now < later(service.created, LONGEST_RESTORE)
+        && service.intent.port_of(target).is_some();
+    reservation
+        .status
+        .since(READY)
+        .filter(|_| may_be_restored)
+        .map_or(since, |ready| ready.max(since))
 }
 
 /// So many writes of one lease's repair are made before the next lease has its turn.

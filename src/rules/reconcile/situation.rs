@@ -14,7 +14,7 @@ use crate::{
     world::{World, ledger::Ledger},
 };
 
-/// All that a decision about one lease may depend on.
+/// All that a decision about one bid may depend on.
 #[derive(Clone)]
 pub struct Situation<'a> {
     pub state: &'a BidState,

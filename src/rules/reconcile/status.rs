@@ -15,6 +15,7 @@ use super::{
 use crate::{
     contract::{
         reason::Reason,
+        release::Cause,
         resource::{
             MANIFEST_AWAITED, NAMESPACE_MISSING, OTHER_PORTS, PAIR_REFUSED, PASSTHROUGH_REFUSED,
             PORTS_PENDING, PREEMPTED, PROMISE_BROKEN, Phase, READY, SERVICE_DIFFERS,
@@ -140,13 +141,17 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     }
     let lacks_variables = !at.state.bare_pods.is_empty() && !at.state.entries().is_empty();
     let waits = at.state.memory.eviction_waits;
+    let what = if lacks_variables {
+        "its AKASH_EXTERNAL_PORT variables"
+    } else {
+        "the right value of a variable"
+    };
     let why = match waits {
         None => "",
         Some(NodeTrouble::Cordoned) => " It is not evicted while its node is cordoned.",
         Some(NodeTrouble::NotReady) => " It is not evicted while its node is not Ready.",
     };
-    let message =
-        format!("A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.{why}");
+    let message = format!("A pod lacks {what}, until it is next made.{why}");
     let is_so = lacks_variables || waits.is_some();
     report.warn_while(is_so, VARIABLES_MISSING, Reason::PodWithoutVariables, &message);
     let message = "A Service runs on other ports than those promised, until it has been moved.";
@@ -200,15 +205,9 @@ fn leased(reservation: &Reservation, now: Timestamp) -> Report {
 }
 
 /// The ports stay listed, for a lease that is deployed after all.
-pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Report {
+pub fn released(reservation: &Reservation, cause: Cause, now: Timestamp) -> Report {
     let mut report = Report::on(&reservation.status, now);
-    let why = match reason {
-        Reason::BidExpired => "the bid was not won in time",
-        Reason::BidClosed => "the bid lost or was closed",
-        Reason::ManifestExpired => "no manifest arrived in time",
-        Reason::LeaseAbandoned => "its Manifest has long had no Namespace",
-        _ => "the lease was closed",
-    };
+    let why = cause.in_words();
     let message = match std::mem::take(&mut report.status.summary).as_str() {
         "" => format!("Released: {why}."),
         ports => format!("Released {ports}: {why}."),
@@ -217,7 +216,7 @@ pub fn released(reservation: &Reservation, reason: Reason, now: Timestamp) -> Re
     report.status.expires_at = None;
     report.status.released_at = Some(report.now);
     report.clear(&[PORTS_PENDING, SERVICE_DIFFERS, MANIFEST_AWAITED, NAMESPACE_MISSING]);
-    report.set(READY, false, reason, message);
+    report.set(READY, false, cause.reason(), message);
     report
 }
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::testing::scenes::{at, ledger};
 
-const FOREIGN: Writer = Writer { id: 1, kind: Kind::Foreign };
+const FOREIGN: Writer = Writer { id: 1, kind: Kind::NoLease };
 
 #[test]
 fn picks_a_run_then_the_longest_free_then_the_highest() {
@@ -48,12 +48,12 @@ fn no_port_is_promised_from_a_gap_or_from_outside_the_clusters_range() {
 
 #[test]
 fn a_mark_counts_against_no_capacity_and_gives_way_once_its_write_has_probably_failed() {
-    let paid = Writer { id: 2, kind: Kind::Paid };
+    let paid = Writer { id: 2, kind: Kind::LeaseOther };
     let mut ledger = ledger("1-4");
     ledger.mark(&[4], FOREIGN, at(0), at(35));
     ledger.mark(&[3], Writer { id: 3, ..FOREIGN }, at(1), at(36));
     ledger.mark(&[2], paid, at(0), at(35));
-    let fill = |ledger: &Ledger, now| ledger.fill(9, Kind::Foreign, &[], now, &mut Rng::new());
+    let fill = |ledger: &Ledger, now| ledger.fill(9, Kind::NoLease, &[], now, &mut Rng::new());
     assert_eq!((ledger.free(), ledger.last_resort(at(1))), (4, vec![4, 3]));
     assert_eq!([1, 2, 3].map(|now| fill(&ledger, at(now))), [&[1][..], &[1, 4], &[1, 4, 3]]);
     assert_eq!([1, 3].map(|now| ledger.pick(2, &[], at(now))), [&[1][..], &[1, 4]]);
@@ -74,20 +74,20 @@ fn a_refused_port_is_not_promised_for_its_time_and_is_filled_in_last() {
     let mut ledger = ledger("1-2");
     ledger.refuse(&[1], at(0), at(2));
     assert_eq!([1, 2].map(|now| ledger.pick(2, &[], at(now))), [&[2][..], &[1, 2]]);
-    assert_eq!(ledger.fill(2, Kind::Paid, &[], at(1), &mut Rng::new()), [2, 1]);
+    assert_eq!(ledger.fill(2, Kind::LeaseOther, &[], at(1), &mut Rng::new()), [2, 1]);
     assert_eq!(ledger.free(), 2);
 }
 
 #[test]
 fn only_forwarded_ports_come_from_our_range_first_and_the_lowest_band_comes_last() {
     let mut ledger = Ledger::new("121-130".parse().unwrap());
-    assert_eq!(ledger.fill(1, Kind::Foreign, &[], at(0), &mut Rng::new()), [0; 0]);
+    assert_eq!(ledger.fill(1, Kind::NoLease, &[], at(0), &mut Rng::new()), [0; 0]);
     ledger.set_cluster_range("101-130".parse().unwrap());
     ledger.take(&[130], Use::Promise);
     ledger.note_use(&[117, 121], at(0));
     let cases = [
-        (Kind::Forwarded, [122..=129, 121..=121, 118..=120, 117..=117, 101..=116]),
-        (Kind::Foreign, [118..=120, 122..=129, 117..=117, 121..=121, 101..=116]),
+        (Kind::LeaseNodePort, [122..=129, 121..=121, 118..=120, 117..=117, 101..=116]),
+        (Kind::NoLease, [118..=120, 122..=129, 117..=117, 121..=121, 101..=116]),
     ];
     for (kind, groups) in cases {
         let fill = |seed| ledger.fill(99, kind, &[], at(9), &mut Rng::with_seed(seed));

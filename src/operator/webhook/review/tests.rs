@@ -64,7 +64,7 @@ fn admitted(request: &Value) -> Option<Value> {
                 intent: Intent::parse(r#"{"ports":[{"port":2,"containerPort":2}]}"#),
             })
         }
-        Some(Question::Stranger(write)) => Answer::Ports((30100..).take(write.ports).collect()),
+        Some(Question::Other(write)) => Answer::Ports((30100..).take(write.gaps).collect()),
         _ => Answer::Unchanged,
     };
     let (response, mut object) =

@@ -36,13 +36,13 @@ fn write(asked: [u16; 2], replaces: u64) -> ServiceWrite {
     };
     let (service, lease) = ("web".to_owned(), bid(1).lease_name());
     let (unset, named) = asked.into_iter().partition::<Vec<_>, _>(|port| *port == 0);
-    let (namespace, ports) = (lease.to_string(), unset.len());
+    let (namespace, gaps) = (lease.to_string(), unset.len());
     ServiceWrite {
         subject: Subject { lease, service, manifest_version: 1, dry_run: false },
         ports: (1..).zip(asked).map(port).collect(),
         replaces,
         intent: Intent::default(),
-        plain: Write { namespace, ports, named, is_paid: true, ..Write::default() },
+        plain: Write { namespace, gaps, named, is_leases: true, ..Write::default() },
     }
 }
 

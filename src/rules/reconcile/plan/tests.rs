@@ -9,7 +9,7 @@ use crate::{
         resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, READY, Status},
     },
     model::{
-        memory::{Landing, Promising},
+        memory::{LandingWrite, Promising},
         policy::Term,
         state::BidState,
     },
@@ -43,7 +43,7 @@ fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Ve
                 let reservation = Arc::make_mut(&mut state.reservations[0]);
                 (reservation.status, reservation.version) =
                     (report.status, reservation.version + 1);
-                state.settle();
+                state.forget_landed();
             }
             Step::Repair { part, .. } => {
                 let live = state.services.iter_mut().find(|live| **live == part.service).unwrap();
@@ -59,7 +59,7 @@ fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Ve
                 let live = state.services.iter_mut().find(|live| **live == service).unwrap();
                 Arc::make_mut(live).intent = intent;
             }
-            Step::Open(_) => unreachable!("no scene asks for passthrough"),
+            Step::WritePolicies(_) => unreachable!("no scene asks for passthrough"),
             Step::Adopt { .. } => unreachable!("every scene has a reservation"),
             Step::Remove(_) => return (vec!["remove".into()], Status::default()),
         }
@@ -312,7 +312,8 @@ fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired
 #[test]
 fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_land() {
     let mut state = reserved().deployed(TWO).state();
-    let landing = Landing { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
+    let landing =
+        LandingWrite { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
     state.memory.landings.push(landing);
     assert_eq!(run(state, &[1], 0).0, ["Allocated [1,2]"]);
 }

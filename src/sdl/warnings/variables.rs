@@ -2,16 +2,19 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{
-    plan::Group,
-    remark::Remark,
-    service::{Service, Text},
-};
-use crate::akash::{
-    layout::Expose,
-    passthrough::VARIABLE,
-    variables::{
-        HOST, IP, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ip, is_ours, listen, references,
+use crate::{
+    akash::{
+        layout::Expose,
+        passthrough::VARIABLE,
+        variables::{
+            HOST, IP, LISTEN_PREFIX, PORT_PREFIX, PUBLIC_HOSTNAME, is_ip, is_ours, listen,
+            references,
+        },
+    },
+    sdl::{
+        plan::Group,
+        remark::Remark,
+        service::{Service, Text},
     },
 };
 
@@ -42,10 +45,7 @@ pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group)
     let service = &services[name];
     let env = service.env.iter().map(|text| (text, true));
     let texts = env.chain(service.command_line.iter().map(|text| (text, false)));
-    let ports = group.variables(name).into_iter().map(|(name, index)| (name, Some(index)));
-    let listening = group.listening(name).into_iter().map(|(port, index)| (listen(port), index));
-    let ips = group.ip_variables(name).into_iter().map(|(name, _)| (name, None));
-    let given = ports.chain(listening).chain(ips).chain([(HOST.to_owned(), None)]).collect();
+    let given = group.given(name);
     let judge = Judge {
         name,
         service,

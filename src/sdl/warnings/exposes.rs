@@ -1,24 +1,27 @@
 //! Warns of exposes that will not do what they seem to say.
 
-use std::collections::{BTreeMap, HashMap};
-
-use super::{
-    plan::Group,
-    remark::Remark,
-    service::{Listed, Service},
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::RangeInclusive,
 };
+
 use crate::{
     akash::{
-        layout::{Expose, Protocol},
+        layout::{Expose, Protocol, layout},
         passthrough::VARIABLE,
     },
-    contract::resource::MAX_COUNT,
+    contract::resource::{MAX_COUNT, is_consecutive},
+    sdl::{
+        plan::Group,
+        remark::Remark,
+        service::{Listed, Service},
+    },
 };
 
 /// Go's sort keeps equals in order only up to this length.
 const STABLE_SORT: usize = 12;
 /// Kubernetes' own. Whoever writes such a number after `as` may hope to get it.
-const NODE_PORTS: std::ops::RangeInclusive<u16> = 30000..=32767;
+const NODE_PORTS: RangeInclusive<u16> = 30000..=32767;
 
 fn random(service: &Service) -> impl Iterator<Item = &Listed> {
     service.exposes.iter().filter(|listed| listed.expose.is_random_port())
@@ -34,6 +37,7 @@ pub fn warnings<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item =
         .chain(ties(name, service))
         .chain(random(service).filter_map(misleading))
         .chain(refused_wishes(service))
+        .chain(shuffled_range(service))
 }
 
 pub fn too_many(group: &Group, services: &BTreeMap<String, Service>) -> Option<Remark> {
@@ -111,10 +115,32 @@ fn ties(name: &str, service: &Service) -> Option<Remark> {
     Some(Remark { line: Some(tie[1].line), message })
 }
 
+/// Consecutive promised ports go to the entries in their order, which need not be the range's.
+fn shuffled_range(service: &Service) -> Option<Remark> {
+    let (wish, line) = service.wish.as_ref()?;
+    let exposes = Vec::from_iter(service.exposes.iter().map(|listed| listed.expose));
+    let entries = layout([(&*wish.service, &exposes[..])]);
+    let places = HashMap::<_, _>::from_iter(
+        entries.iter().map(|entry| entry.target.container_port).zip(0..=u16::MAX),
+    );
+    let is_shuffled = |range: &&RangeInclusive<u16>| {
+        let places: Option<Vec<_>> =
+            (*range).clone().map(|port| places.get(&port).copied()).collect();
+        places.is_some_and(|places| !is_consecutive(&places))
+    };
+    let range = wish.ranges.iter().find(is_shuffled)?;
+    let message = format!(
+        "the ports {}-{} will not be consecutive outside, as Akash puts them in another order. Give them all the same `to`, and one `as` each",
+        range.start(),
+        range.end()
+    );
+    Some(Remark { line: Some(*line), message })
+}
+
 fn refused_wishes(service: &Service) -> impl Iterator<Item = Remark> {
     service.wish.iter().flat_map(|(wish, line)| {
         let name = &wish.service;
-        let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports and ranges of up to 256, as in 7777,50000-50009, with commas between them, and the rest is passed over"));
+        let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports and ranges, 256 ports at most, as in 7777,50000-50009, with commas between them, and the rest is passed over"));
         let refused = wish.refused().into_iter().map(move |(ports, why)| format!("port {ports} of `{name}` gets no passthrough: {why}"));
         malformed.into_iter().chain(refused).map(|message| Remark { line: Some(*line), message })
     })

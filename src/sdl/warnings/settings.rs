@@ -2,28 +2,28 @@
 
 use std::collections::HashSet;
 
-use super::{
-    plan::Group,
-    remark::Remark,
-    service::{Service, Text},
-};
-use crate::akash::{
-    passthrough,
-    variables::{DEFAULTS, HOST, LISTEN_PREFIX, is_ours, is_true, references},
+use crate::{
+    akash::{
+        passthrough,
+        variables::{DEFAULTS, LISTEN_PREFIX, is_ours, is_true, references},
+    },
+    sdl::{
+        plan::Group,
+        remark::Remark,
+        service::{Service, Text},
+    },
 };
 
 pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
     let switch = service.env.iter().rfind(|text| text.name() == DEFAULTS);
     let has_defaults = switch.is_some_and(|text| is_true(text.value()));
-    let ports = group.variables(name).into_iter().map(|(name, _)| name);
-    let ips = group.ip_variables(name).into_iter().map(|(name, _)| name);
-    let given: HashSet<_> = ports.chain(ips).chain([HOST.to_owned()]).collect();
+    let given: HashSet<_> = group.given(name).into_iter().map(|(name, _)| name).collect();
 
     let (mut warnings, mut used) = (Vec::new(), HashSet::new());
     for text in &service.env {
         let own = text.name();
         let is_default = own.starts_with(LISTEN_PREFIX) || (has_defaults && is_ours(own));
-        let message = if !has_defaults && given.contains(own) {
+        let message = if !is_default && given.contains(own) {
             Some(format!(
                 "your own {own} stays, and the operator's is not given. To make yours only a default, add {DEFAULTS}=true"
             ))

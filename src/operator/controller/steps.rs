@@ -34,38 +34,39 @@ use crate::{
 const DRY_RUNS: Duration = Duration::from_secs(1);
 
 /// One bid, for as long as nobody else may write what belongs to it.
-pub struct Reconciler<'a> {
+pub struct LockedBid<'a> {
     pub controller: &'a Controller,
     pub name: LeaseName,
     cluster: &'a Cluster,
     _lock: BidLock<'a>,
 }
 
-impl<'a> Reconciler<'a> {
+impl<'a> LockedBid<'a> {
     pub(super) fn new(controller: &'a Controller, lock: BidLock<'a>) -> Self {
         Self { controller, name: lock.name, cluster: &controller.cluster, _lock: lock }
     }
 
-    /// `picked` has the ports that the step newly promises.
-    pub async fn take(&self, step: Step, picked: &[u16]) -> Result<(), Error> {
+    /// Gives up the ports that were just `picked` if the apiserver would refuse one, and says so.
+    /// Picking afresh keeps them consecutive.
+    pub async fn gives_up(&self, picked: &[u16]) -> bool {
+        let refused = probe::refused_among(self.cluster, picked, Instant::now() + DRY_RUNS).await;
+        if !refused.is_empty() {
+            self.memory(|memory| memory.promising = None);
+        }
+        !refused.is_empty()
+    }
+
+    pub async fn take(&self, step: Step) -> Result<(), Error> {
         let cluster = self.cluster;
         match step {
             Step::Refresh => cluster.refresh(self.name).await,
             Step::Adopt { bid, count } => {
                 self.write(cluster.create_reservation(&Spec::new(bid, count), None)).await
             }
-            Step::Report(reservation, report) => {
-                if probe::refused_among(cluster, picked, Instant::now() + DRY_RUNS).await.is_empty()
-                {
-                    return self.report(&reservation, *report).await;
-                }
-                // Picking afresh keeps its ports consecutive.
-                self.memory(|memory| memory.promising = None);
-                Ok(())
-            }
+            Step::Report(reservation, report) => self.report(&reservation, *report).await,
             Step::Repair { part, last } => self.repair(part, last).await,
             Step::Amend { service, slots } => self.amend(&service, &slots).await,
-            Step::Open(openings) => self.open(openings).await,
+            Step::WritePolicies(openings) => self.write_policies(openings).await,
             Step::Remove(old) => self.write(cluster.remove_reservation(&old)).await,
             Step::Rest(_) => Ok(()),
         }
@@ -230,9 +231,9 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    async fn open(&self, openings: Vec<Opening>) -> Result<(), Error> {
+    async fn write_policies(&self, openings: Vec<Opening>) -> Result<(), Error> {
         self.memory(|memory| memory.opened = Opened(None));
-        self.write(policies::open(self.cluster, self.name, &openings)).await?;
+        self.write(policies::write(self.cluster, self.name, &openings)).await?;
         self.memory(|memory| memory.opened = Opened(Some(openings)));
         Ok(())
     }

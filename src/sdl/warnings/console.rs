@@ -1,7 +1,7 @@
 //! What Console's form would change in an SDL file. It reads an upload into its own fields, and
 //! writes a new file from those.
 
-use super::{remark::Remark, template::unmask, tree::Node};
+use crate::sdl::{remark::Remark, template::unmask, tree::Node};
 
 fn entries<'a>(node: &'a Node, key: &str) -> &'a [(Node, Node)] {
     node.get(key).and_then(|found| found.entries("")).unwrap_or_default()

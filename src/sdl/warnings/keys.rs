@@ -1,6 +1,6 @@
 //! Warns of keys that look as if they bear on ports, and that Akash ignores where they stand.
 
-use super::{
+use crate::sdl::{
     remark::Remark,
     template::unmask,
     tree::{Node, Value},

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::{Controller, reconciler::Reconciler};
+use super::{Controller, steps::LockedBid};
 use crate::{
     akash::id::LeaseName,
     cluster::error::Error,
@@ -67,7 +67,7 @@ pub(super) async fn reconcile(
 
 /// `fresh` says that the bid has just been read from the apiserver.
 pub async fn converge(
-    bid: &Reconciler<'_>,
+    bid: &LockedBid<'_>,
     mut reach: Reach,
     mut fresh: bool,
 ) -> Result<Stop, Error> {
@@ -81,10 +81,11 @@ pub async fn converge(
             step if !reach.includes(step) => return Ok(Stop::OutOfReach),
             Step::Refresh => fresh = true,
             Step::Repair { .. } => reach = Reach::NoRepair,
-            Step::Report(..) if picked.is_empty() => rewrites += 1,
+            Step::Report(..) if bid.gives_up(&picked).await => continue,
+            Step::Report(..) => rewrites += 1,
             _ => {}
         }
-        match bid.take(step, &picked).await {
+        match bid.take(step).await {
             Err(error) if error.is_stale() && conflicts < MAX_CONFLICTS => conflicts += 1,
             result => result?,
         }
