@@ -18,7 +18,7 @@ soak *args:
 sabotage *args:
     scripts/sabotage {{args}}
 
-# Measure each figure beside its baseline: all, or speed, slow, bursts, hung, memory, large, pods, churn
+# Measure each figure beside its baseline: all, or speed, slow, bursts, hung, memory, large, pods, manifests, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
 

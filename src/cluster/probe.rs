@@ -53,9 +53,15 @@ async fn first_refused(cluster: &Cluster, ports: &[u16]) -> Option<usize> {
     })
 }
 
-/// Those of `ports` that the apiserver has leaked, is still freeing, or has given to a Service
-/// that we have not seen. What it does not say quickly, or by `by`, counts as free.
-pub async fn refused_among(cluster: &Cluster, mut ports: &[u16], by: Instant) -> Vec<u16> {
+/// What dry runs have said of some ports.
+pub struct Answers<'a> {
+    /// The apiserver has leaked them, is still freeing them, or has given them to a Service that we have not seen.
+    pub refused: Vec<u16>,
+    /// It did not say quickly, or in time.
+    pub unanswered: &'a [u16],
+}
+
+pub async fn ask_about<'a>(cluster: &Cluster, mut ports: &'a [u16], by: Instant) -> Answers<'a> {
     let mut refused = Vec::new();
     while !ports.is_empty() && Instant::now() < by {
         let limit = deadlines::DRY_RUN.min(by - Instant::now());
@@ -67,7 +73,7 @@ pub async fn refused_among(cluster: &Cluster, mut ports: &[u16], by: Instant) ->
         tracing::debug!(?refused, "the apiserver refuses ports that seem free");
         cluster.edit(|world| world.refuse(&refused, deadlines::REFUSED_IN_DRY_RUN));
     }
-    refused
+    Answers { refused, unanswered: ports }
 }
 
 /// Whether the apiserver gets the leader's answer, by a dry run of a change to a lease's Service.

@@ -153,6 +153,11 @@ impl Ledger {
             && !self.mark_on(port, now).is_some_and(is_in_the_way)
     }
 
+    /// Whether somebody else's write may have taken the port, and the watch is yet to show it.
+    pub fn is_in_doubt(&self, port: u16, writer: Writer, now: Timestamp) -> bool {
+        self.mark_on(port, now).is_some_and(|mark| mark.writer != writer)
+    }
+
     /// Whether it could be promised now.
     pub fn is_free(&self, port: u16, now: Timestamp) -> bool {
         self.free.contains(&port) && self.is_takeable(port, None, now)
@@ -195,13 +200,16 @@ impl Ledger {
         }
     }
 
-    /// Notes that a write is on its way to take the ports. An earlier write of the same Service has
-    /// most likely failed.
-    pub fn mark(&mut self, ports: &[u16], writer: Writer, now: Timestamp, until: Timestamp) {
-        self.marks.retain(|_, mark| now < mark.until);
+    /// Notes that a Service is written again, so that its earlier write has most likely failed.
+    pub fn soften(&mut self, writer: Writer, now: Timestamp) {
         for earlier in self.marks.values_mut().filter(|mark| mark.writer == writer) {
             earlier.firm_until = now;
         }
+    }
+
+    /// Notes that a write is on its way to take the ports.
+    pub fn mark(&mut self, ports: &[u16], writer: Writer, now: Timestamp, until: Timestamp) {
+        self.marks.retain(|_, mark| now < mark.until);
         // In a burst, a write waits about a second for each port.
         let seconds = i64::try_from(ports.len() + 1).unwrap_or(i64::MAX);
         let firm_until = match writer.kind {

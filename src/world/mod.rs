@@ -274,6 +274,10 @@ impl World {
         self.ledger.mark(ports, writer, self.now, later(self.now, time));
     }
 
+    pub fn soften_marks(&mut self, writer: Writer) {
+        self.ledger.soften(writer, self.now);
+    }
+
     /// Notes that the apiserver will not give the ports out for `time`, whatever the Services say.
     pub fn refuse(&mut self, ports: &[u16], time: Duration) {
         self.ledger.refuse(ports, self.now, later(self.now, span(time)));

@@ -100,6 +100,28 @@ async fn open_bids_give_way_also_if_the_apiserver_fails_every_dry_run() {
 }
 
 #[tokio::test]
+async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() {
+    // The port is the last that is free, or else has been promised to the lease meanwhile.
+    for is_promised in [false, true] {
+        let site = Site::start("30000-30001").await;
+        let proxy = Proxy::start(&site).await;
+        let launch = site.operator("30000-30001").with_webhooks().through(&proxy);
+        let _operator = launch.start(&site).await;
+        let [older, newer, unknown] = [1, 2, 3].map(Bid::new);
+        let told = site.reserve(&older, 1).await;
+
+        proxy.stall_watches(Some("services"));
+        let is_asking = |call: &Call| call.method == "POST" && call.query.contains("dryRun");
+        proxy.spoil(move |call| if is_asking(call) { Fault::Hang } else { Fault::None });
+        let unseen = site.kube.post(STRANGERS, &stranger("unseen", &[0])).await.unwrap();
+        assert_eq!(site.reserve(&newer, 1).await, node_ports(&unseen), "its mark is soft by now");
+
+        let lease = if is_promised { &newer } else { &unknown };
+        assert_eq!(site.provider.deploy(lease, &spread(1, 1)).await.unwrap().ports(), told);
+    }
+}
+
+#[tokio::test]
 async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
     let (site, node) = (Site::start("30000-30005").await, Node::start().await);
     let flags = ["--manifest-ttl", "2s", "--owner-port-limit", "4", "--open-bid-share", "100"];

@@ -76,6 +76,9 @@ async fn the_largest_service_is_born_on_its_ports_with_etcd_50_ms_away() {
 
 /// Fifty deploys at once, in a cluster that has 200 more ports than they need.
 async fn a_burst_is_born_on_its_ports(ports: usize, delay: Duration) {
+    // One burst keeps two cores busy.
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let _turn = TURN.lock().await;
     let range = format!("30000-{}", 30_000 + 50 * ports + 199);
     let site = Site::start_relayed(&range).await;
     let operator = site.operator(&range).with_webhooks().start(&site).await;

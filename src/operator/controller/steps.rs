@@ -49,7 +49,8 @@ impl<'a> LockedBid<'a> {
     /// Gives up the ports that were just `picked` if the apiserver would refuse one, and says so.
     /// Picking afresh keeps them consecutive.
     pub async fn gives_up(&self, picked: &[u16]) -> bool {
-        let refused = probe::refused_among(self.cluster, picked, Instant::now() + DRY_RUNS).await;
+        let refused =
+            probe::ask_about(self.cluster, picked, Instant::now() + DRY_RUNS).await.refused;
         if !refused.is_empty() {
             self.memory(|memory| memory.promising = None);
         }

@@ -37,7 +37,7 @@ pub async fn decide(operator: &Operator, question: &Question, by: Instant) -> An
     };
     match admitted {
         Ok(Admitted { grant: Some(grant), .. }) => Answer::Service(grant),
-        Ok(Admitted { grant: None, ports }) => Answer::Ports(ports),
+        Ok(Admitted { grant: None, ports, .. }) => Answer::Ports(ports),
         Err(denial) => {
             tracing::warn!(%denial, "refused a write of a Service");
             Answer::Denied(denial)

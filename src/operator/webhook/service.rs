@@ -110,12 +110,18 @@ async fn decide_and_verify(
     decide: impl Fn(&mut World, &[u16], &mut Rng) -> Result<Admitted, Denial>,
 ) -> Result<Admitted, Denial> {
     let (began, mut rng, mut is_confirmed) = (Instant::now(), Rng::new(), false);
-    let mut refused = Vec::new();
+    let (mut refused, mut doubted) = (Vec::new(), Vec::new());
     loop {
-        match controller.cluster.edit(|world| decide(world, &refused, &mut rng)) {
+        let avoided = [&refused[..], &doubted].concat();
+        match controller.cluster.edit(|world| decide(world, &avoided, &mut rng)) {
             Ok(admitted) => {
-                let more = probe::refused_among(&controller.cluster, &admitted.ports, by).await;
-                if more.is_empty() {
+                let answers = probe::ask_about(&controller.cluster, &admitted.ports, by).await;
+                // What slows a dry run also keeps the watch from showing that a write has landed.
+                refused.extend(answers.refused);
+                doubted.extend(
+                    admitted.in_doubt.iter().filter(|port| answers.unanswered.contains(port)),
+                );
+                if refused.len() + doubted.len() == avoided.len() {
                     if write.is_leases && !write.dry_run && !admitted.ports.is_empty() {
                         tracing::info!(
                             service = write.name,
@@ -125,8 +131,9 @@ async fn decide_and_verify(
                     }
                     return Ok(admitted);
                 }
-                refused.extend(more);
             }
+            // To try those is better than to be refused. Their marks are this write's by now.
+            Err(Denial::Full { .. }) if !doubted.is_empty() => doubted.clear(),
             // The watch may not have shown a delete yet.
             Err(full @ Denial::Full { .. }) if !is_confirmed => {
                 let read = timeout_at(by.into(), controller.cluster.refresh_services(began)).await;

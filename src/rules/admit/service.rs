@@ -29,9 +29,11 @@ pub struct Admitted {
     pub grant: Option<Grant>,
     /// The ports that the write newly takes. Without a grant, one for each that the write leaves open, or none.
     pub ports: Vec<u16>,
+    /// Those of a lease's `ports` that were given to another write too, which has probably failed.
+    pub in_doubt: Vec<u16>,
 }
 
-/// `refused` has the ports that the apiserver would not give to this very write.
+/// `refused` has the ports that the apiserver would not give to this very write, or might not.
 pub fn admit_other(
     world: &mut World,
     write: &Write,
@@ -44,11 +46,13 @@ pub fn admit_other(
         return Ok(Admitted::default());
     }
     let kind = if write.is_leases { Kind::LeaseOther } else { Kind::NoLease };
-    let except = [&write.named, refused].concat();
+    let (writer, except) = (write.writer(kind), [&write.named, refused].concat());
+    world.soften_marks(writer);
     let need = Need { count: write.gaps, kind, except: &except, spares: &[] };
     let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
-    note_write(world, write.writer(kind), &write.named, &choice, policy);
-    Ok(Admitted { grant: None, ports: choice.ports })
+    let in_doubt = in_doubt(world, writer, &choice.ports);
+    note_write(world, writer, &write.named, &choice, policy);
+    Ok(Admitted { grant: None, ports: choice.ports, in_doubt })
 }
 
 pub fn admit_lease(
@@ -59,8 +63,10 @@ pub fn admit_lease(
     rng: &mut Rng,
 ) -> Result<Admitted, Denial> {
     let ServiceWrite { subject, plain, .. } = write;
+    let writer = plain.writer(Kind::LeaseNodePort);
     if !subject.dry_run {
         // An earlier try at this write has failed, if there was one.
+        world.soften_marks(writer);
         world.update(subject.lease, |state| {
             state.memory.landings.retain(|landing| landing.service != subject.service)
         });
@@ -73,11 +79,10 @@ pub fn admit_lease(
     };
     fill::check_named(plain, world.states(), world.ledger())?;
 
-    let writer = plain.writer(Kind::LeaseNodePort);
     let is_writable = writable(world, write, writer, policy);
     let (mut offers, mut unserved) = (Vec::new(), Vec::new());
     for (target, own) in draft.unfilled() {
-        match own.filter(&is_writable) {
+        match own.filter(|port| is_writable(port) && !refused.contains(port)) {
             Some(port) => offers.push(Slot { port, target: Some(target) }),
             None => unserved.push(target),
         }
@@ -85,7 +90,7 @@ pub fn admit_lease(
     drop(is_writable);
     if subject.dry_run {
         let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
-        return Ok(Admitted { grant: Some(grant), ports });
+        return Ok(Admitted { grant: Some(grant), ports, in_doubt: Vec::new() });
     }
 
     let (own, spares) = ([slots::ports(&offers), plain.named.clone()].concat(), draft.spares());
@@ -109,8 +114,15 @@ pub fn admit_lease(
         until: later(world.now, time),
     };
     world.update(subject.lease, |state| state.memory.landings.push(landing));
+    let in_doubt = in_doubt(world, writer, &ports);
     note_write(world, writer, &own, &choice, policy);
-    Ok(Admitted { grant: Some(grant), ports })
+    Ok(Admitted { grant: Some(grant), ports, in_doubt })
+}
+
+/// Only a lease has something else to try: the ports of open bids.
+fn in_doubt(world: &World, writer: Writer, ports: &[u16]) -> Vec<u16> {
+    let is_so = |port: &u16| world.ledger().is_in_doubt(*port, writer, world.now);
+    ports.iter().copied().filter(|port| writer.kind != Kind::NoLease && is_so(port)).collect()
 }
 
 /// Whether one of the lease's own ports can be written without the risk of a refusal.

@@ -61,8 +61,11 @@ fn a_mark_counts_against_no_capacity_and_gives_way_once_its_write_has_probably_f
 
     // The same Service is written again.
     assert!(ledger.is_takeable(2, Some(paid), at(3)) && !ledger.is_free(2, at(3)));
+    ledger.soften(paid, at(3));
     ledger.mark(&[1], paid, at(3), at(38));
-    assert!(ledger.is_free(2, at(3)));
+    assert!(ledger.is_free(2, at(3)) && !ledger.is_free(1, at(3)));
+    let is_in_doubt = |writer, now| ledger.is_in_doubt(2, writer, at(now));
+    assert!(is_in_doubt(FOREIGN, 3) && !is_in_doubt(paid, 3) && !is_in_doubt(FOREIGN, 35));
     // That one lands, and is deleted.
     ledger.take(&[1], Use::Service);
     ledger.give_back(&[1], Use::Service, at(4));

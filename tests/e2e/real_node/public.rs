@@ -57,7 +57,8 @@ async fn the_check_from_outside_finds_each_fault_of_a_set_up() {
         let found = check(&own.cert).await;
         assert!(found.success && found.stderr.contains("silent on UDP"), "{found:?}");
         drop("-p tcp --dport 32500:32767").await;
-        check(&own.cert).await.refused("RangeClosed: provider.example.com is silent on 32767, of");
+        // The last free port is tried, which is 32767 unless the lease has that one.
+        check(&own.cert).await.refused("RangeClosed: provider.example.com is silent on 3276");
         site.check().await;
     })
     .await;

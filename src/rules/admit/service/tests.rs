@@ -123,6 +123,26 @@ fn an_open_bid_gives_way_to_a_write_that_may_land_and_to_no_other() {
 }
 
 #[test]
+fn a_write_that_is_tried_again_gets_the_last_ports_again() {
+    let write = write([0, 0], 0);
+    let balancer = Write { name: "balancer".into(), ..write.plain.clone() };
+    for is_forwarded in [true, false] {
+        let open = Scene::new(2).nth(2).phase(Phase::Reserved, &[13, 14]).state();
+        let lease = Scene::new(0).phase(Phase::Allocated, &[]).deployed(TWO).state();
+        let mut world = world("11-14", [lease, open], &[]);
+        for _ in 0..3 {
+            let admitted = match is_forwarded {
+                true => admit_lease(&mut world, &write, &[], &policy(), &mut Rng::new()),
+                false => admit_other(&mut world, &balancer, &[], &policy(), &mut Rng::new()),
+            };
+            let Admitted { mut ports, in_doubt, .. } = admitted.unwrap();
+            ports.sort_unstable();
+            assert_eq!((ports, in_doubt), (vec![11, 12], vec![]));
+        }
+    }
+}
+
+#[test]
 fn a_leader_that_stands_down_keeps_no_port_from_others() {
     let mut world = world("11-14", [Scene::new(2).state()], &[]);
     let promising = Promising { ports: vec![11, 12], replaces: 1 };
