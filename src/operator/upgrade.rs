@@ -1,4 +1,4 @@
-//! Removes the holds in which releases before 0.3.0 kept promised ports.
+//! Steers clear of the holds in which releases before 0.3.0 kept promised ports, and removes them.
 
 use std::time::Duration;
 
@@ -17,6 +17,15 @@ const ROUND: usize = 100;
 /// Whether a replica of an earlier release still counts on its holds.
 fn is_waiting(state: &BidState) -> bool {
     state.manifest.is_none() && state.reservation().is_some_and(|r| r.status.phase.promises())
+}
+
+/// The lease's ports that a leader of 0.2.0 may put into a hold at any moment.
+pub fn ports_in_doubt(controller: &Controller, name: LeaseName) -> Vec<u16> {
+    let cluster = &controller.cluster;
+    match cluster.leadership.is_led_by_0_2_0() {
+        true => cluster.world().state(name).claims(),
+        false => Vec::new(),
+    }
 }
 
 /// Runs until it is dropped. `namespace` is the operator's own.

@@ -70,6 +70,34 @@ async fn a_follower_of_either_release_gets_a_leader_of_the_other_to_keep_a_promi
     site.check().await;
 }
 
+/// Ports that have left a hold are free, so the apiserver would choose them for another deploy.
+#[tokio::test]
+async fn a_follower_leaves_no_choice_to_the_apiserver_when_an_old_leader_does_not_answer() {
+    // The apiserver takes the lowest 16 ports last.
+    let site = Site::bare("30000-30039").await;
+    site.install_provider().await;
+    site.helm("install", &["--set", "portRange=30016-30039"]).await.ok();
+    site.until_served(RESERVATIONS).await;
+    let pods = Pods::new(&site).await;
+    let old = start(&site, &pods, true, false).await;
+    let follower = start(&site, &pods, false, true).await;
+    site.until_webhook_answers().await;
+    let [handed_over, deployed] = [1, 2].map(Bid::new);
+    let theirs = site.reserve(&handed_over, 23).await;
+    let own = site.reserve(&deployed, 1).await;
+    follower.until_answer(&deployed, 200).await;
+
+    old.kill();
+    for hold in site.kube.list(HOLDS).await {
+        let name = hold["metadata"]["name"].as_str().unwrap();
+        site.kube.delete(&format!("{HOLDS}/{name}")).await.unwrap();
+    }
+    let born = site.provider.deploy(&deployed, &[app("web").tcp(80, 8080)]).await.unwrap().ports();
+    assert!(!theirs.contains(&born[0]), "{born:?}");
+    // That leader could have been about to hold it again. Only its successor may give it.
+    assert!(born != own || follower.admin("/state").await.body["leader"] == true);
+}
+
 #[tokio::test]
 async fn deploys_go_on_through_a_rolling_upgrade_and_a_rollback() {
     let site = Site::with_chart(&[]).await;

@@ -39,6 +39,10 @@ impl Leadership {
         self.other.borrow().clone()
     }
 
+    pub fn is_led_by_0_2_0(&self) -> bool {
+        self.other.borrow().as_ref().is_some_and(|(_, its)| !its.fills_ports)
+    }
+
     pub async fn until_replaced(&self, identity: &str) {
         let is_replaced = |other: &Option<(String, Bulletin)>| {
             other.as_ref().is_none_or(|(now, _)| now != identity)

@@ -19,7 +19,6 @@ use super::{
 use crate::{
     model::deadlines::{self, Shares},
     operator::Operator,
-    rules::admit::grant::Draft,
 };
 
 /// The connection to the leader, and what it was made for.
@@ -33,10 +32,9 @@ pub async fn answer(
     began: Instant,
     shares: Shares,
 ) -> Answer {
-    let is_old =
-        || operator.cluster.leadership.other_leader().is_some_and(|(_, its)| !its.fills_ports);
+    let is_old = operator.cluster.leadership.is_led_by_0_2_0();
     // A leader of 0.2.0 takes its time, and only it can free the promised ports.
-    let patience = if is_old() { shares.follower } else { shares.forwarding };
+    let patience = if is_old { shares.follower } else { shares.forwarding };
     let ask = async |by| match as_leader(operator, question, by).await {
         Some(answer) => Some(answer),
         None => {
@@ -46,15 +44,7 @@ pub async fn answer(
     if let Some(answer) = ask(began + shares.leader).await {
         return answer;
     }
-    let mut answer = match question {
-        Question::Service(write) if is_old() => {
-            let world = operator.cluster.world();
-            let draft = Draft::of(write, world.state(write.subject.lease));
-            let kept = draft.map(|draft| draft.grant(&[], &operator.controller.policy));
-            Answer::Service(kept.unwrap_or_default())
-        }
-        _ => decide(operator, question, began + shares.follower).await,
-    };
+    let mut answer = decide(operator, question, began + shares.follower).await;
     // Only a leader can promise a pod more ports, and after a clean stop there soon is one.
     while matches!(&answer, Answer::Pod(variables) if !variables.complete)
         && began.elapsed() < shares.leader

@@ -52,7 +52,7 @@ pub async fn admit_other(
     write: &Write,
     by: Instant,
 ) -> Result<Admitted, Denial> {
-    decide_and_verify(controller, write, by, |world, refused, rng| {
+    decide_and_verify(controller, write, Vec::new(), by, |world, refused, rng| {
         admit::service::admit_other(world, write, refused, &controller.policy, rng)
     })
     .await
@@ -77,7 +77,8 @@ pub async fn admit_lease(
             controller.memory(name, |memory| memory.opened = Opened(None));
         }
     }
-    decide_and_verify(controller, &write.plain, by, |world, refused, rng| {
+    let doubted = upgrade::ports_in_doubt(controller, name);
+    decide_and_verify(controller, &write.plain, doubted, by, |world, refused, rng| {
         admit::service::admit_lease(world, write, refused, &controller.policy, rng)
     })
     .await
@@ -102,15 +103,17 @@ pub(super) async fn catch_up(
     result.inspect_err(|error| tracing::warn!(%error, "cannot read the lease afresh")).is_ok()
 }
 
-/// Decides, and decides again for as long as the apiserver shows the ledger to be wrong.
+/// Decides, and decides again for as long as the apiserver shows the ledger to be wrong. The
+/// `doubted` ports are given only if no others are left.
 async fn decide_and_verify(
     controller: &Controller,
     write: &Write,
+    mut doubted: Vec<u16>,
     by: Instant,
     decide: impl Fn(&mut World, &[u16], &mut Rng) -> Result<Admitted, Denial>,
 ) -> Result<Admitted, Denial> {
     let (began, mut rng, mut is_confirmed) = (Instant::now(), Rng::new(), false);
-    let (mut refused, mut doubted) = (Vec::new(), Vec::new());
+    let mut refused = Vec::new();
     loop {
         let avoided = [&refused[..], &doubted].concat();
         match controller.cluster.edit(|world| decide(world, &avoided, &mut rng)) {
