@@ -24,6 +24,13 @@ impl Soak {
             _ => Shape::Usual,
         };
         let _alone = if shape.is_large() { Some(self.large.lock().await) } else { None };
+        // Bursts close leases faster than Kubernetes removes their namespaces, which would fill the range.
+        if let Some(earlier) = n.checked_sub(2 * BURST as u64).filter(|_| self.mode == Mode::Bursts)
+        {
+            let path = Bid::new(earlier).namespace_path();
+            self.within(|| async { self.insist("GET", &path, None).await.is_none().then_some(()) })
+                .await;
+        }
         let since = self.now();
         self.insist("POST", RESERVATIONS, Some(&bid.reservation(shape.count()))).await;
         let ask = || async {
