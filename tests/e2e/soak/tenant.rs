@@ -145,9 +145,17 @@ impl Soak {
         false
     }
 
+    /// In the provider's order, which an entry's name begins with. The webhook puts an entry last if
+    /// it leaves that one's port to the apiserver.
     pub(super) async fn live_ports(&self, bid: &Bid) -> Vec<u16> {
         let services = self.insist("GET", &bid.services_path(), None).await.unwrap_or_default();
-        items(&services["items"]).iter().flat_map(node_ports).collect()
+        let index = |entry: &Value| entry["name"].as_str()?.split('-').next()?.parse::<u16>().ok();
+        let in_order = |service: &Value| {
+            let mut entries = items(&service["spec"]["ports"]).to_vec();
+            entries.sort_by_key(index);
+            node_ports(&json!({"spec": {"ports": entries}}))
+        };
+        items(&services["items"]).iter().flat_map(in_order).collect()
     }
 
     /// What the reservation says of the ports that it no longer has.
