@@ -115,9 +115,7 @@ async fn a_named_port_is_taken_from_an_open_bid_and_never_from_a_lease() {
 #[tokio::test]
 async fn an_admin_can_leave_one_or_all_of_them_to_the_apiserver() {
     let site = Site::bare("30000-30001").await;
-    site.install_provider().await;
-    site.helm("install", &["--set", "portRange=30000-30001"]).await.ok();
-    site.until_served(RESERVATIONS).await;
+    site.install_provider_and_chart(&["--set", "portRange=30000-30001"]).await;
     let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
     let operator = pods.start(&site).await;
     site.reserve(&bid, 2).await;

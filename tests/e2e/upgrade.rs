@@ -75,9 +75,7 @@ async fn a_follower_of_either_release_gets_a_leader_of_the_other_to_keep_a_promi
 async fn a_follower_leaves_no_choice_to_the_apiserver_when_an_old_leader_does_not_answer() {
     // The apiserver takes the lowest 16 ports last.
     let site = Site::bare("30000-30039").await;
-    site.install_provider().await;
-    site.helm("install", &["--set", "portRange=30016-30039"]).await.ok();
-    site.until_served(RESERVATIONS).await;
+    site.install_provider_and_chart(&["--set", "portRange=30016-30039"]).await;
     let pods = Pods::new(&site).await;
     let old = start(&site, &pods, true, false).await;
     let follower = start(&site, &pods, false, true).await;

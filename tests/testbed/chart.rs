@@ -63,10 +63,14 @@ impl Site {
     /// A new cluster of a provider's, with the chart in it.
     pub async fn with_chart(args: &[&str]) -> Self {
         let site = Self::bare("30000-32767").await;
-        site.install_provider().await;
-        site.helm("install", args).await.ok();
-        site.until_served(RESERVATIONS).await;
+        site.install_provider_and_chart(args).await;
         site
+    }
+
+    pub async fn install_provider_and_chart(&self, args: &[&str]) {
+        self.install_provider().await;
+        self.helm("install", args).await.ok();
+        self.until_served(RESERVATIONS).await;
     }
 }
 

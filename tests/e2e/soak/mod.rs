@@ -267,10 +267,8 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     let [range, ours] = mode.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
     let is_slow = mode.is_slow();
     let site = if is_slow { Site::bare_relayed(&range).await } else { Site::bare(&range).await };
-    site.install_provider().await;
     let values = format!("portRange={ours},fillOtherServices={}", mode != Mode::Sabotaged);
-    site.helm("install", &["--set", &values]).await.ok();
-    site.until_served(RESERVATIONS).await;
+    site.install_provider_and_chart(&["--set", &values]).await;
     let (_second_apiserver, second) = match mode {
         Mode::TwoApiservers => {
             let (process, kubeconfig) =
