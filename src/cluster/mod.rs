@@ -22,8 +22,6 @@ pub mod upgrade;
 pub mod watch;
 pub mod write;
 
-use std::time::Instant;
-
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
@@ -44,15 +42,16 @@ pub struct Cluster {
     syncs: watch::Syncs,
     /// Rings when a watch fails, as it does when the apiserver restarts.
     watch_broke: Notify,
-    /// When the last fresh read of all Services began.
-    services_read: tokio::sync::Mutex<Option<Instant>>,
+    services_read: read::LastRead,
+    reservations_read: read::LastRead,
 }
 
 impl Cluster {
     pub fn new(clients: connect::Clients, scope: Scope) -> Self {
         let connect::Clients { usual: client, patient: patient_client } = clients;
         let world = Mutex::new(World::new(scope.range.clone()));
-        let (changed, leadership, syncs, watch_broke, services_read) = Default::default();
+        let (changed, leadership, syncs, watch_broke, services_read, reservations_read) =
+            Default::default();
         Self {
             client,
             patient_client,
@@ -63,6 +62,7 @@ impl Cluster {
             syncs,
             watch_broke,
             services_read,
+            reservations_read,
         }
     }
 

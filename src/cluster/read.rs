@@ -20,6 +20,9 @@ use crate::{
     world::store::key,
 };
 
+/// When the last fresh read of all objects of a kind began.
+pub(super) type LastRead = tokio::sync::Mutex<Option<Instant>>;
+
 pub(super) fn is_excused<V: Fact>(error: &Error) -> bool {
     V::EXCUSED.is_some_and(|code| error.code() == Some(code))
 }
@@ -137,11 +140,19 @@ impl Cluster {
         }
     }
 
-    /// Makes all Services no older than `since`. Those who ask together share one list.
-    pub async fn refresh_services(&self, since: Instant) -> Result<(), Error> {
-        let (mut last, now) = (self.services_read.lock().await, Instant::now());
+    pub async fn refresh_all_services(&self, since: Instant) -> Result<(), Error> {
+        self.refresh_all::<Service>(&self.services_read, since).await
+    }
+
+    pub async fn refresh_all_reservations(&self, since: Instant) -> Result<(), Error> {
+        self.refresh_all::<Reservation>(&self.reservations_read, since).await
+    }
+
+    /// Makes all of a kind no older than `since`. Those who ask together share one list.
+    async fn refresh_all<V: Fact>(&self, last: &LastRead, since: Instant) -> Result<(), Error> {
+        let (mut last, now) = (last.lock().await, Instant::now());
         if last.is_none_or(|last| last < since) {
-            self.get_all::<Service>("").await?;
+            self.get_all::<V>("").await?;
             *last = Some(now);
         }
         Ok(())

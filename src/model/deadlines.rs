@@ -26,6 +26,11 @@ pub const REFUSED_IN_REPAIR: Duration = millis(10_000);
 /// Between a call that failed and the next try, within an admission.
 pub const RETRY: Duration = millis(25);
 
+/// A leader that does not run for this long may have left a follower to decide by itself.
+pub const STALL: Duration = millis(1_000);
+/// How long after that such a follower may still decide, and its write land.
+pub const SETTLE: Duration = millis(1_000);
+
 /// How an admission's time is shared out, counted from its start.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shares {

@@ -188,6 +188,7 @@ async fn lead(
             tracing::info!("leading");
             started.cancel();
             tokio::join!(
+                controller.pulse.keep(),
                 workers::run(controller),
                 term::review_policies(controller),
                 history::keep(cluster, keeping),

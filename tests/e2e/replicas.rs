@@ -185,3 +185,50 @@ async fn a_deposed_leaders_late_status_fails_and_it_keeps_no_port_from_its_capac
     until("it has let go", || async { when(capacity(&old).await, |free| free == 9) }).await;
     site.check().await;
 }
+
+/// A leader, and the follower that gets every admission. Each is behind a proxy of its own.
+async fn behind_proxies(range: &str) -> (Site, Pods, [(Operator, Proxy); 2]) {
+    let site = Site::bare(range).await;
+    site.install_provider_and_chart(&["--set", &format!("portRange={range}")]).await;
+    let pods = Pods::new(&site).await;
+    let (first, second) = (Proxy::start(&site).await, Proxy::start(&site).await);
+    let launch = Launch { admin: free_port(), ..pods.launch(&site).await };
+    let leader = launch.through(&first).spawn(&site);
+    leader.until_leading().await;
+    let follower = pods.launch(&site).await.through(&second).start(&site).await;
+    (site, pods, [(leader, first), (follower, second)])
+}
+
+#[tokio::test]
+async fn a_follower_on_its_own_keeps_a_promise_that_its_watch_has_not_shown() {
+    let (site, _pods, [(leader, _first), (_follower, proxy)]) = behind_proxies("30000-30099").await;
+    proxy.stall_watches(Some("portreservations"));
+    site.reserve(&Bid::new(1), 99).await;
+    leader.kill();
+
+    let born = site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
+    assert_eq!(node_ports(&born), [30000]);
+}
+
+#[tokio::test]
+async fn a_leader_that_stalled_promises_no_port_that_a_follower_has_given_away_meanwhile() {
+    let (site, _pods, [(leader, proxy), _follower]) = behind_proxies("30000-30001").await;
+    let (bid, mut running) = (Bid::new(1), Some(leader.process.id()));
+    // It stops with its ports picked, and will wake to hear that they are free.
+    proxy.spoil(move |call| match running.take_if(|_| call.query.contains("dryRun")) {
+        Some(process) => {
+            signal(process, "STOP");
+            Fault::DelayReply
+        }
+        None => Fault::None,
+    });
+    site.request(&bid, 2, None).await;
+    proxy.until_a_call_hangs().await;
+    proxy.heal();
+
+    site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
+    leader.process.signal("CONT");
+    let waiting = site.until_reason(&bid, "InsufficientPorts").await;
+    assert_eq!(condition(&waiting, "PromiseBroken"), &Value::Null);
+    site.check().await;
+}

@@ -69,14 +69,18 @@ pub struct Process {
     log: PathBuf,
 }
 
+pub fn signal(process: u32, name: &str) {
+    let kill = format!("kill -s {name} {process}");
+    assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+}
+
 impl Process {
     pub fn id(&self) -> u32 {
         self.child.lock().unwrap().id()
     }
 
     pub fn signal(&self, name: &str) {
-        let kill = format!("kill -s {name} {}", self.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        signal(self.id(), name);
     }
 
     /// `kill -9`.

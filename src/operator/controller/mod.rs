@@ -6,6 +6,7 @@
 pub mod converge;
 mod due;
 mod locks;
+mod pulse;
 pub mod steps;
 pub mod term;
 pub mod workers;
@@ -16,7 +17,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::{locks::Locks, steps::LockedBid};
+use self::{locks::Locks, pulse::Pulse, steps::LockedBid};
 use super::metrics::Metrics;
 use crate::{
     akash::id::LeaseName,
@@ -40,6 +41,7 @@ pub struct Controller {
     pub policy: Policy,
     pub events: Events,
     pub metrics: Arc<Metrics>,
+    pub pulse: Pulse,
     locks: Locks,
     failures: Mutex<HashMap<LeaseName, Failure>>,
     /// The term of leadership that it last took over for.
@@ -55,9 +57,9 @@ impl Controller {
         events: Events,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (locks, failures, term) = Default::default();
+        let (pulse, locks, failures, term) = Default::default();
         let writes = Arc::new(Semaphore::new(MAX_WRITES as usize));
-        Self { cluster, policy, events, metrics, locks, failures, term, writes }
+        Self { cluster, policy, events, metrics, pulse, locks, failures, term, writes }
     }
 
     /// Waits for the right to write what belongs to one bid.

@@ -46,15 +46,18 @@ impl<'a> LockedBid<'a> {
         Self { controller, name: lock.name, cluster: &controller.cluster, _lock: lock }
     }
 
-    /// Gives up the ports that were just `picked` if the apiserver would refuse one, and says so.
-    /// Picking afresh keeps them consecutive.
+    /// Says whether a status must be decided again, as the apiserver would refuse one of the ports that
+    /// were just `picked`, or we have stalled. It gives them all up, so that the next are consecutive.
     pub async fn gives_up(&self, picked: &[u16]) -> bool {
         let refused =
             probe::ask_about(self.cluster, picked, Instant::now() + DRY_RUNS).await.refused;
-        if !refused.is_empty() {
+        let is_promising = self.cluster.world().state(self.name).memory.promising.is_some();
+        let has_stalled = is_promising && self.controller.pulse.waits_out_a_stall().await;
+        let is_in_doubt = has_stalled || !refused.is_empty();
+        if is_in_doubt && !picked.is_empty() {
             self.memory(|memory| memory.promising = None);
         }
-        !refused.is_empty()
+        is_in_doubt
     }
 
     pub async fn take(&self, step: Step) -> Result<(), Error> {

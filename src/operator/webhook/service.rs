@@ -113,11 +113,20 @@ async fn decide_and_verify(
     decide: impl Fn(&mut World, &[u16], &mut Rng) -> Result<Admitted, Denial>,
 ) -> Result<Admitted, Denial> {
     let (began, mut rng, mut is_confirmed) = (Instant::now(), Rng::new(), false);
-    let mut refused = Vec::new();
+    let (mut refused, mut knows_all_promises) = (Vec::new(), controller.is_acting());
     loop {
         let avoided = [&refused[..], &doubted].concat();
         match controller.cluster.edit(|world| decide(world, &avoided, &mut rng)) {
             Ok(admitted) => {
+                // The watch may not have shown the leader's last promises yet, and no dry run would.
+                if !knows_all_promises && admitted.fills_from(&controller.cluster.scope.range) {
+                    let read = controller.cluster.refresh_all_reservations(began);
+                    timeout_at(halfway_to(by), read).await.ok();
+                    knows_all_promises = true;
+                    if admitted.breaks_a_promise(write, &controller.cluster.world()) {
+                        continue;
+                    }
+                }
                 let answers = probe::ask_about(&controller.cluster, &admitted.ports, by).await;
                 // What slows a dry run also keeps the watch from showing that a write has landed.
                 refused.extend(answers.refused);
@@ -139,7 +148,8 @@ async fn decide_and_verify(
             Err(Denial::Full { .. }) if !doubted.is_empty() => doubted.clear(),
             // The watch may not have shown a delete yet.
             Err(full @ Denial::Full { .. }) if !is_confirmed => {
-                let read = timeout_at(by.into(), controller.cluster.refresh_services(began)).await;
+                let read =
+                    timeout_at(by.into(), controller.cluster.refresh_all_services(began)).await;
                 is_confirmed = matches!(read, Ok(Ok(())));
                 if !is_confirmed {
                     return if write.is_leases { Ok(Admitted::default()) } else { Err(full) };

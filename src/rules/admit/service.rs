@@ -12,6 +12,7 @@ use crate::{
         deadlines,
         memory::LandingWrite,
         policy::Policy,
+        range::PortRange,
         slots::{self, Slot},
         time::{later, span},
     },
@@ -31,6 +32,20 @@ pub struct Admitted {
     pub ports: Vec<u16>,
     /// Those of a lease's `ports` that were given to another write too, which has probably failed.
     pub in_doubt: Vec<u16>,
+}
+
+impl Admitted {
+    /// Whether it takes a port of `range` that was not promised to it.
+    pub fn fills_from(&self, range: &PortRange) -> bool {
+        let is_promised = |port| self.grant.iter().any(|grant| grant.promised.contains(port));
+        self.ports.iter().any(|port| range.contains(*port) && !is_promised(port))
+    }
+
+    /// Whether it takes a port of another bid, which does not give way.
+    pub fn breaks_a_promise(&self, write: &Write, world: &World) -> bool {
+        let mut others = world.states().filter(|(name, _)| name.as_str() != write.namespace);
+        others.any(|(_, bid)| !bid.gives_way() && self.ports.iter().any(|port| bid.promises(*port)))
+    }
 }
 
 /// `refused` has the ports that the apiserver would not give to this very write, or might not.
