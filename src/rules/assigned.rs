@@ -59,6 +59,8 @@ fn add_landing_ports(slots: &mut Vec<Slot>, state: &BidState) {
     for picked in state.landing_slots() {
         if slots.iter().all(|slot| slot.port != picked.port) {
             match slots.iter_mut().find(|slot| slot.target == picked.target) {
+                // A pod was promised it while the write was being decided.
+                Some(slot) if state.promises(slot.port) => {}
                 Some(slot) => slot.port = picked.port,
                 None => slots.push(picked.clone()),
             }

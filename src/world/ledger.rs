@@ -158,6 +158,10 @@ impl Ledger {
         self.mark_on(port, now).is_some_and(|mark| mark.writer != writer)
     }
 
+    pub fn is_marked(&self, port: u16, now: Timestamp) -> bool {
+        self.mark_on(port, now).is_some()
+    }
+
     /// Whether it could be promised now.
     pub fn is_free(&self, port: u16, now: Timestamp) -> bool {
         self.free.contains(&port) && self.is_takeable(port, None, now)

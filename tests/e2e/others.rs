@@ -188,3 +188,26 @@ async fn no_port_is_written_from_a_range_that_the_cluster_no_longer_has() {
     let _operator = site.operator("30000-30009").with_webhooks().start(&site).await;
     site.check().await;
 }
+
+#[tokio::test]
+async fn a_port_that_a_write_was_given_is_not_promised_while_the_apiserver_is_too_slow_to_ask() {
+    let site = Site::start("30000-30001").await;
+    let (proxy, bid) = (Proxy::start(&site).await, Bid::new(1));
+    let operator = site.operator("30000-30001").with_webhooks().through(&proxy).start(&site).await;
+    operator.until_leading().await;
+    proxy.stall_watches(Some("services"));
+    site.kube.post(STRANGERS, &stranger("unseen", &[0])).await.unwrap();
+
+    let is_dry_run = |call: &Call| call.query.contains("dryRun");
+    proxy.spoil(move |call| if is_dry_run(call) { Fault::DelayReply } else { Fault::None });
+    proxy.take_calls();
+    site.request(&bid, 2, None).await;
+    let asked = std::cell::Cell::new(0);
+    until("it has asked twice", || async {
+        asked.set(asked.get() + proxy.take_calls().into_iter().filter(is_dry_run).count());
+        let promised = ports(&site.kube.get(&bid.reservation_path()).await.unwrap());
+        assert!(promised.is_empty(), "{promised:?}");
+        when(asked.get(), |asked| *asked >= 2)
+    })
+    .await;
+}

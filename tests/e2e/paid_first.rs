@@ -1,6 +1,9 @@
 //! What open bids are promised never stands in the way of a lease that is paid for.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
+use tokio::sync::Barrier;
 
 use crate::testbed::*;
 
@@ -110,12 +113,32 @@ async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() 
         let [older, newer, unknown] = [1, 2, 3].map(Bid::new);
         let told = site.reserve(&older, 1).await;
 
+        // Another webhook keeps the write waiting until its mark is soft, and its port promised.
+        let (hook, gate) = (Hook::after_ours(&site).await, Arc::new(Barrier::new(2)));
+        let waits = gate.clone();
+        hook.judge(move |request| {
+            let gate = (request["name"] == "unseen").then(|| waits.clone());
+            async move {
+                if let Some(gate) = gate {
+                    gate.wait().await;
+                    gate.wait().await;
+                }
+                true
+            }
+        });
         proxy.stall_watches(Some("services"));
+        let meanwhile = async {
+            gate.wait().await;
+            let promised = site.reserve(&newer, 1).await;
+            gate.wait().await;
+            promised
+        };
+        let service = stranger("unseen", &[0]);
+        let (unseen, promised) = tokio::join!(site.kube.post(STRANGERS, &service), meanwhile);
+        assert_eq!(promised, node_ports(&unseen.unwrap()));
+
         let is_asking = |call: &Call| call.method == "POST" && call.query.contains("dryRun");
         proxy.spoil(move |call| if is_asking(call) { Fault::Hang } else { Fault::None });
-        let unseen = site.kube.post(STRANGERS, &stranger("unseen", &[0])).await.unwrap();
-        assert_eq!(site.reserve(&newer, 1).await, node_ports(&unseen), "its mark is soft by now");
-
         let lease = if is_promised { &newer } else { &unknown };
         assert_eq!(site.provider.deploy(lease, &spread(1, 1)).await.unwrap().ports(), told);
     }

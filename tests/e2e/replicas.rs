@@ -210,11 +210,13 @@ async fn a_follower_on_its_own_keeps_a_promise_that_its_watch_has_not_shown() {
     assert_eq!(node_ports(&born), [30000]);
 }
 
-#[tokio::test]
-async fn a_leader_that_stalled_promises_no_port_that_a_follower_has_given_away_meanwhile() {
-    let (site, _pods, [(leader, proxy), _follower]) = behind_proxies("30000-30001").await;
-    let (bid, mut running) = (Bid::new(1), Some(leader.process.id()));
-    // It stops with its ports picked, and will wake to hear that they are free.
+/// The leader stops with its ports chosen. It will wake to hear that they are free, and its watch of
+/// Services will show nothing new until the proxy is healed.
+async fn stall_in_a_dry_run<T>(
+    (leader, proxy): &(Operator, Proxy),
+    cause: impl Future<Output = T>,
+) -> T {
+    let mut running = Some(leader.process.id());
     proxy.spoil(move |call| match running.take_if(|_| call.query.contains("dryRun")) {
         Some(process) => {
             signal(process, "STOP");
@@ -222,13 +224,68 @@ async fn a_leader_that_stalled_promises_no_port_that_a_follower_has_given_away_m
         }
         None => Fault::None,
     });
-    site.request(&bid, 2, None).await;
-    proxy.until_a_call_hangs().await;
-    proxy.heal();
+    let answer = async {
+        proxy.until_a_call_hangs().await;
+        proxy.heal();
+        proxy.stall_watches(Some("services"));
+    };
+    tokio::join!(cause, answer).0
+}
 
+#[tokio::test]
+async fn a_leader_that_stalled_promises_no_port_that_a_follower_has_given_away_meanwhile() {
+    let (site, _pods, [leader, _follower]) = behind_proxies("30000-30001").await;
+    let bid = Bid::new(1);
+    stall_in_a_dry_run(&leader, site.request(&bid, 2, None)).await;
     site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
-    leader.process.signal("CONT");
+    leader.0.process.signal("CONT");
+
     let waiting = site.until_reason(&bid, "InsufficientPorts").await;
     assert_eq!(condition(&waiting, "PromiseBroken"), &Value::Null);
+    leader.1.heal();
     site.check().await;
+}
+
+/// Begins a deploy that has no reservation, and returns the Manifest's version.
+async fn begin_unreserved(site: &Site, bid: &Bid, apps: &[App]) -> String {
+    let version = site.provider.begin(bid, apps).await;
+    site.until(&bid.reservation_path(), |found| found["status"]["phase"] == "Allocated").await;
+    version
+}
+
+#[tokio::test]
+async fn a_leader_that_stalled_in_a_services_admission_promises_the_port_that_the_follower_gave() {
+    let (site, _pods, [leader, _follower]) = behind_proxies("30000-32767").await;
+    let (bid, apps) = (Bid::new(1), spread(1, 1));
+    let version = begin_unreserved(&site, &bid, &apps).await;
+    let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
+    let born = stall_in_a_dry_run(&leader, site.kube.post(&bid.services_path(), &service)).await;
+    leader.0.process.signal("CONT");
+
+    site.reserve(&Bid::new(2), 1).await;
+    leader.1.heal();
+    let listed = site.until(&bid.reservation_path(), |found| !ports(found).is_empty()).await;
+    assert_eq!(ports(&listed), node_ports(&born.unwrap()));
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_leader_that_stalled_in_a_pods_admission_promises_no_port_that_is_gone_meanwhile() {
+    let (site, _pods, [leader, _follower]) = behind_proxies("30000-30001").await;
+    let (bid, apps, later) = (Bid::new(1), spread(1, 1), Bid::new(2));
+    let version = begin_unreserved(&site, &bid, &apps).await;
+    let mut pod = Parts { bid: &bid, app: &apps[0], version: &version }.pod();
+    pod["metadata"]["name"] = "early".into();
+    let path = format!("{}/pods", bid.namespace_path());
+    stall_in_a_dry_run(&leader, site.kube.post(&path, &pod)).await.unwrap();
+    site.kube.post(STRANGERS, &stranger("meanwhile", &[0, 0])).await.unwrap();
+    leader.0.process.signal("CONT");
+
+    site.request(&later, 1, None).await;
+    site.until_reason(&later, "InsufficientPorts").await;
+    leader.1.heal();
+    site.kube.delete(&format!("{STRANGERS}/meanwhile")).await.unwrap();
+    site.until_reason(&later, "Reserved").await;
+    let lease = site.kube.get(&bid.reservation_path()).await.unwrap();
+    assert_eq!((ports(&lease), condition(&lease, "PromiseBroken")), (vec![], &Value::Null));
 }

@@ -1,7 +1,8 @@
 //! Notices when this process has stalled, as one does whose machine is paused or swapping.
 //!
 //! Followers decide admissions meanwhile. So a leader that wakes within its term may take ports for
-//! free that they have just given away, in writes that no watch or dry run shows yet.
+//! free that they have just given away, in writes that no watch or dry run shows yet. And a Service
+//! that it was admitting has landed on the follower's ports, not on those that it remembers.
 
 use std::time::{Duration, Instant};
 
@@ -22,7 +23,7 @@ struct Beats {
 }
 
 impl Beats {
-    /// Notes that the process runs `now`. After a stall, says until when to promise nothing.
+    /// Notes that the process runs `now`. After a stall, says until when to write no status.
     fn beat(&mut self, now: Instant) -> Option<Instant> {
         if self.last.replace(now).is_some_and(|last| now - last > STALL) {
             self.settled = Some(now + SETTLE);
@@ -54,7 +55,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn nothing_is_promised_for_a_second_after_a_gap_of_more_than_one() {
+    fn no_status_is_written_for_a_second_after_a_gap_of_more_than_one() {
         let (start, mut beats) = (Instant::now(), Beats::default());
         let at = |millis| start + Duration::from_millis(millis);
         for (now, until) in [

@@ -6,6 +6,7 @@
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use scopeguard::ScopeGuard;
 
 use super::{Controller, locks::BidLock};
 use crate::{
@@ -46,18 +47,37 @@ impl<'a> LockedBid<'a> {
         Self { controller, name: lock.name, cluster: &controller.cluster, _lock: lock }
     }
 
-    /// Says whether a status must be decided again, as the apiserver would refuse one of the ports that
-    /// were just `picked`, or we have stalled. It gives them all up, so that the next are consecutive.
+    /// Says whether a status must be decided again: one of the ports that were just `picked` may be
+    /// taken, or we have stalled. They are then all given up, so that the next are consecutive.
     pub async fn gives_up(&self, picked: &[u16]) -> bool {
-        let refused =
-            probe::ask_about(self.cluster, picked, Instant::now() + DRY_RUNS).await.refused;
-        let is_promising = self.cluster.world().state(self.name).memory.promising.is_some();
-        let has_stalled = is_promising && self.controller.pulse.waits_out_a_stall().await;
-        let is_in_doubt = has_stalled || !refused.is_empty();
-        if is_in_doubt && !picked.is_empty() {
-            self.memory(|memory| memory.promising = None);
+        // So they are if this is cut short, or the next step would promise them unasked.
+        let unasked = scopeguard::guard((), |()| {
+            if !picked.is_empty() {
+                self.memory(|memory| memory.promising = None);
+            }
+        });
+        let may_be_taken = self.may_be_taken(picked).await;
+        if self.controller.pulse.waits_out_a_stall().await {
+            self.memory(|memory| memory.unsure = true);
+            return true;
         }
-        is_in_doubt
+        if !may_be_taken {
+            ScopeGuard::into_inner(unasked);
+        }
+        may_be_taken
+    }
+
+    /// With no answer the ledger is believed, but not of a port that some write was given: what slows
+    /// a dry run also slows that write.
+    async fn may_be_taken(&self, ports: &[u16]) -> bool {
+        let answers = probe::ask_about(self.cluster, ports, Instant::now() + DRY_RUNS).await;
+        let has_marked = self.cluster.edit(|world| {
+            let is_marked = |port: &u16| world.ledger().is_marked(*port, world.now);
+            let marked = Vec::from_iter(answers.unanswered.iter().copied().filter(is_marked));
+            world.refuse(&marked, deadlines::REFUSED_IN_DRY_RUN);
+            !marked.is_empty()
+        });
+        has_marked || !answers.refused.is_empty()
     }
 
     pub async fn take(&self, step: Step) -> Result<(), Error> {

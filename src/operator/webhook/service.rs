@@ -78,10 +78,13 @@ pub async fn admit_lease(
         }
     }
     let doubted = upgrade::ports_in_doubt(controller, name);
-    decide_and_verify(controller, &write.plain, doubted, by, |world, refused, rng| {
-        admit::service::admit_lease(world, write, refused, &controller.policy, rng)
-    })
-    .await
+    let admitted =
+        decide_and_verify(controller, &write.plain, doubted, by, |world, refused, rng| {
+            admit::service::admit_lease(world, write, refused, &controller.policy, rng)
+        })
+        .await?;
+    controller.cluster.edit(|world| admitted.note_answered(world, name));
+    Ok(admitted)
 }
 
 /// Reads the lease afresh if memory may be behind the request, and says whether it has.

@@ -8,6 +8,7 @@ use super::{
     request::{ServiceWrite, Write},
 };
 use crate::{
+    akash::id::LeaseName,
     model::{
         deadlines,
         memory::LandingWrite,
@@ -32,9 +33,15 @@ pub struct Admitted {
     pub ports: Vec<u16>,
     /// Those of a lease's `ports` that were given to another write too, which has probably failed.
     pub in_doubt: Vec<u16>,
+    landing: Option<LandingWrite>,
 }
 
 impl Admitted {
+    /// Until this is the answer, no pod is told of its ports and no status lists them.
+    pub fn note_answered(&self, world: &mut World, lease: LeaseName) {
+        world.update(lease, |state| state.memory.landings.extend(self.landing.clone()));
+    }
+
     /// Whether it takes a port of `range` that was not promised to it.
     pub fn fills_from(&self, range: &PortRange) -> bool {
         let is_promised = |port| self.grant.iter().any(|grant| grant.promised.contains(port));
@@ -67,7 +74,7 @@ pub fn admit_other(
     let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
     let in_doubt = in_doubt(world, writer, &choice.ports);
     note_write(world, writer, &write.named, &choice, policy);
-    Ok(Admitted { grant: None, ports: choice.ports, in_doubt })
+    Ok(Admitted { grant: None, ports: choice.ports, in_doubt, landing: None })
 }
 
 pub fn admit_lease(
@@ -105,7 +112,7 @@ pub fn admit_lease(
     drop(is_writable);
     if subject.dry_run {
         let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
-        return Ok(Admitted { grant: Some(grant), ports, in_doubt: Vec::new() });
+        return Ok(Admitted { grant: Some(grant), ports, ..Admitted::default() });
     }
 
     let (own, spares) = ([slots::ports(&offers), plain.named.clone()].concat(), draft.spares());
@@ -128,10 +135,9 @@ pub fn admit_lease(
         replaces: draft.replaces(),
         until: later(world.now, time),
     };
-    world.update(subject.lease, |state| state.memory.landings.push(landing));
     let in_doubt = in_doubt(world, writer, &ports);
     note_write(world, writer, &own, &choice, policy);
-    Ok(Admitted { grant: Some(grant), ports, in_doubt })
+    Ok(Admitted { grant: Some(grant), ports, in_doubt, landing: Some(landing) })
 }
 
 /// Only a lease has something else to try: the ports of open bids.

@@ -221,6 +221,7 @@ impl Soak {
             self.blame("known limit: promises broken by a leaked port", detail);
         } else {
             self.blame(BROKEN, detail);
+            self.print_log_of(bid);
             self.print_evidence(version).await;
         }
     }

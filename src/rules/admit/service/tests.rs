@@ -15,7 +15,7 @@ use crate::{
         objects::{Quota, ServicePort},
         state::BidState,
     },
-    rules::admit::request::Subject,
+    rules::admit::{pod, request::Subject},
     testing::scenes::{Route, Scene, at, policy, world},
 };
 
@@ -207,4 +207,17 @@ fn a_second_protocol_is_added_only_if_the_quota_has_room_for_all_of_the_lease() 
         let grant = grant(&write([0, 0], 0), state, &[]).unwrap();
         assert_eq!(grant.entries[0].pair.is_some(), expected, "{most} {leased_ports}");
     }
+}
+
+#[test]
+fn a_pod_is_not_told_of_a_port_that_the_apiserver_may_yet_refuse() {
+    let (write, lease) = (write([0, 0], 0), Scene::new(0).phase(Phase::Allocated, &[]));
+    let mut world = world("11-14", [lease.deployed(TWO).state()], &[]);
+    let told = |world: &World| {
+        pod::variables(&write.subject, world.state(write.subject.lease), &policy()).complete
+    };
+    let admitted = admit_lease(&mut world, &write, &[], &policy(), &mut Rng::new()).unwrap();
+    assert!(!told(&world));
+    admitted.note_answered(&mut world, write.subject.lease);
+    assert!(told(&world));
 }
