@@ -198,13 +198,12 @@ async fn a_port_that_a_write_was_given_is_not_promised_while_the_apiserver_is_to
     proxy.stall_watches(Some("services"));
     site.kube.post(STRANGERS, &stranger("unseen", &[0])).await.unwrap();
 
-    let is_dry_run = |call: &Call| call.query.contains("dryRun");
-    proxy.spoil(move |call| if is_dry_run(call) { Fault::DelayReply } else { Fault::None });
+    proxy.spoil(|call| if call.is_dry_run() { Fault::DelayReply } else { Fault::None });
     proxy.take_calls();
     site.request(&bid, 2, None).await;
     let asked = std::cell::Cell::new(0);
     until("it has asked twice", || async {
-        asked.set(asked.get() + proxy.take_calls().into_iter().filter(is_dry_run).count());
+        asked.set(asked.get() + proxy.take_calls().into_iter().filter(Call::is_dry_run).count());
         let promised = ports(&site.kube.get(&bid.reservation_path()).await.unwrap());
         assert!(promised.is_empty(), "{promised:?}");
         when(asked.get(), |asked| *asked >= 2)

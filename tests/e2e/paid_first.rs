@@ -93,7 +93,7 @@ async fn open_bids_give_way_also_if_the_apiserver_fails_every_dry_run() {
     let _operator = site.operator("30001-30002").with_webhooks().through(&proxy).start(&site).await;
     let [open, lease] = [1, 2].map(Bid::new);
     site.reserve(&open, 2).await;
-    let is_asking = |call: &Call| call.method == "POST" && call.query.contains("dryRun");
+    let is_asking = |call: &Call| call.method == "POST" && call.is_dry_run();
     proxy.spoil(move |call| if is_asking(call) { Fault::Refuse(500) } else { Fault::None });
 
     site.provider.deploy(&lease, &spread(2, 1)).await.unwrap();
@@ -137,7 +137,7 @@ async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() 
         let (unseen, promised) = tokio::join!(site.kube.post(STRANGERS, &service), meanwhile);
         assert_eq!(promised, node_ports(&unseen.unwrap()));
 
-        let is_asking = |call: &Call| call.method == "POST" && call.query.contains("dryRun");
+        let is_asking = |call: &Call| call.method == "POST" && call.is_dry_run();
         proxy.spoil(move |call| if is_asking(call) { Fault::Hang } else { Fault::None });
         let lease = if is_promised { &newer } else { &unknown };
         assert_eq!(site.provider.deploy(lease, &spread(1, 1)).await.unwrap().ports(), told);

@@ -217,7 +217,7 @@ async fn stall_in_a_dry_run<T>(
     cause: impl Future<Output = T>,
 ) -> T {
     let mut running = Some(leader.process.id());
-    proxy.spoil(move |call| match running.take_if(|_| call.query.contains("dryRun")) {
+    proxy.spoil(move |call| match running.take_if(|_| call.is_dry_run()) {
         Some(process) => {
             signal(process, "STOP");
             Fault::DelayReply

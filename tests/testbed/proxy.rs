@@ -35,13 +35,17 @@ impl Call {
         self.query.contains("watch=true")
     }
 
+    pub fn is_dry_run(&self) -> bool {
+        self.query.contains("dryRun")
+    }
+
     /// The leader's renewal of its Lease, and what else goes on whatever happens.
     pub fn is_election(&self) -> bool {
         self.path.starts_with("/apis/coordination.k8s.io")
     }
 
     pub fn is_write(&self) -> bool {
-        self.method != "GET" && !self.is_election() && !self.query.contains("dryRun")
+        self.method != "GET" && !self.is_election() && !self.is_dry_run()
     }
 
     /// A write to a lease's own Service.
