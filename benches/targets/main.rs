@@ -35,6 +35,7 @@ fn above_the_range(service: &serde_json::Value) -> serde_json::Value {
 async fn main() -> std::process::ExitCode {
     let parts: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|named| named == part);
+    keep_no_idle_planes();
     let mut report = Report::start();
     if wanted("speed") {
         speed(&mut report).await;

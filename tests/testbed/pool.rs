@@ -4,13 +4,16 @@
 use std::{
     collections::BTreeMap,
     ops::{Deref, DerefMut},
-    sync::Mutex,
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use super::*;
 
 /// Each takes some hundred MB.
-const MOST_IDLE: usize = 8;
+static MOST_IDLE: AtomicUsize = AtomicUsize::new(8);
 
 /// `clean` may be from a moment before a controller had finished, as with the APIService of a CRD
 /// that is served already. It would finish again after every round.
@@ -26,6 +29,11 @@ struct Clean {
 }
 
 static IDLE: Mutex<Vec<(Plane, Clean)>> = Mutex::new(Vec::new());
+
+/// For measurements: an idle plane takes its share of the cores, and a used one has a history.
+pub fn keep_no_idle_planes() {
+    MOST_IDLE.store(0, Relaxed);
+}
 
 /// A plane that one test has to itself.
 pub struct Lent {
@@ -138,7 +146,7 @@ impl Drop for Lent {
         {
             let mut idle = IDLE.lock().unwrap();
             idle.push(used);
-            let oldest = (idle.len() > MOST_IDLE).then(|| idle.remove(0));
+            let oldest = (idle.len() > MOST_IDLE.load(Relaxed)).then(|| idle.remove(0));
             drop((idle, oldest));
         }
     }
