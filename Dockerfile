@@ -1,6 +1,6 @@
-ARG BUILD_IMAGE=rust:1.95-bookworm
+ARG BUILD_IMAGE=rust:1.95-trixie
 # glibc, CA certificates and no shell.
-ARG BASE_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+ARG BASE_IMAGE=gcr.io/distroless/cc-debian13:nonroot
 
 FROM $BUILD_IMAGE AS build
 WORKDIR /src

@@ -6,7 +6,7 @@ default:
 demo *args:
     scripts/demo {{args}}
 
-# Run all the tests, or those whose name has a word
+# Run the tests: all but the long ones, only those (--long), or those whose name has a word
 test *args:
     scripts/test {{args}}
 
@@ -18,7 +18,7 @@ soak *args:
 sabotage *args:
     scripts/sabotage {{args}}
 
-# Measure each figure beside its baseline: all, or speed, slow, bursts, hung, memory, large, pods, manifests, churn
+# Measure each figure beside its baseline: all, or speed, slow, bursts, hung, memory, large, pods, tenants, manifests, churn
 bench *args:
     cargo bench --locked --bench targets -- {{args}}
 

@@ -226,7 +226,7 @@ spec:
                 - Released
                 type: string
               ports:
-                description: The ports, in the order in which they were promised. Once Released, those that it had.
+                description: The n-th port goes to the n-th entry of the lease's current manifest. Once Released, those that it had.
                 items:
                   description: A NodePort, and where it leads once the manifest has arrived. One that leads nowhere is a spare.
                   properties:

@@ -7,7 +7,7 @@ metadata:
   name: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
     pod-security.kubernetes.io/enforce: restricted
 ---
 # Source: akash-port-operator/templates/rbac.yaml
@@ -18,7 +18,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: akash-port-operator/templates/state.yaml
 # The operator fills in these two. They are made here so that they go with the release, and so
@@ -30,7 +30,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: akash-port-operator/templates/crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -273,8 +273,8 @@ spec:
                 - Released
                 type: string
               ports:
-                description: The ports, in the order in which they were promised.
-                  Once Released, those that it had.
+                description: The n-th port goes to the n-th entry of the lease's current
+                  manifest. Once Released, those that it had.
                 items:
                   description: A NodePort, and where it leads once the manifest has
                     arrived. One that leads nowhere is a spare.
@@ -351,7 +351,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: [akash.network]
     resources: [portreservations]
@@ -377,10 +377,10 @@ rules:
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
-  # No pod is evicted from a node that is cordoned or not Ready.
+  # No pod is evicted from a node on which its successor could not run, and a node's address is no leased IP.
   - apiGroups: [""]
     resources: [nodes]
-    verbs: [get]
+    verbs: [list, watch]
   # A second protocol is added only where a quota has room for it.
   - apiGroups: [""]
     resources: [resourcequotas]
@@ -388,16 +388,18 @@ rules:
   # To open the ports that have passthrough.
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
-    verbs: [list, create, update, delete]
+    verbs: [list, watch, create, update, delete]
   # For the admin in the default namespace, and for tenants in their own.
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
-    resourceNames: [akash-port-operator]
+    resourceNames: [akash-port-operator, zzz-akash-port-operator]
     verbs: [get, list, watch, update]
   - {apiGroups: [apps], resources: [deployments], resourceNames: [akash-port-operator], verbs: [list]}
+  - {apiGroups: [gateway.networking.k8s.io], resources: [httproutes], resourceNames: [akash-port-operator], verbs: [list]}
+  - {apiGroups: [networking.k8s.io], resources: [ingresses], resourceNames: [akash-port-operator], verbs: [list]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [akash-port-operator], verbs: [list]}
   - {apiGroups: [admissionregistration.k8s.io], resources: [validatingadmissionpolicies], resourceNames: [akash-port-operator], verbs: [list]}
   - {apiGroups: [admissionregistration.k8s.io], resources: [validatingadmissionpolicybindings], resourceNames: [akash-port-operator], verbs: [list]}
@@ -409,7 +411,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: akash-port-operator}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -422,7 +424,7 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   # To ask about ports, and to delete the holds of releases before 0.3.0.
   - apiGroups: [""]
@@ -441,7 +443,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: [""]
     resources: [secrets]
@@ -464,7 +466,7 @@ metadata:
   namespace: "akash-port-holds"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-holds}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -477,7 +479,7 @@ metadata:
   namespace: "akash-services"
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: akash-port-operator-state}
 subjects:
   - {kind: ServiceAccount, name: akash-port-operator, namespace: "akash-services"}
@@ -490,7 +492,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -506,7 +508,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   selector:
     app.kubernetes.io/name: akash-port-operator
@@ -521,7 +523,7 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   replicas: 2
   strategy:
@@ -533,7 +535,7 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: akash-port-operator
-        app.kubernetes.io/version: "0.3.0"
+        app.kubernetes.io/version: 0.4.0
     spec:
       serviceAccountName: akash-port-operator
       # A Service named akash-ports would otherwise set variables that look like flags.
@@ -545,7 +547,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator
-          image: "akash-port-operator:0.3.0"
+          image: "akash-port-operator:0.4.0"
           imagePullPolicy: IfNotPresent
           resources:
             limits:
@@ -591,8 +593,8 @@ spec:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
             failureThreshold: 6
-      # Preferred, so that a provider with one node can run both replicas.
       affinity:
+        # Preferred, so that a provider with one node can run both replicas.
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
             - weight: 100
@@ -610,18 +612,18 @@ metadata:
   namespace: akash-services
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: akash-port-operator/templates/webhook.yaml
 # The operator writes each clientConfig's path and caBundle. They are left out here, so that an
-# upgrade keeps them.
+# upgrade keeps them. This configuration must keep its name for the same reason.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 webhooks:
   - name: services.ports.akash.network
     clientConfig:
@@ -629,17 +631,19 @@ webhooks:
     admissionReviewVersions: [v1]
     failurePolicy: Ignore
     sideEffects: NoneOnDryRun
-    timeoutSeconds: 3
+    timeoutSeconds: 2
     rules:
       - apiGroups: [""]
         apiVersions: [v1]
         resources: [services]
-        scope: Namespaced
         operations: [CREATE, UPDATE]
-    # Other people's Services are seen too, or the apiserver could give them a promised port.
+        scope: Namespaced
     namespaceSelector:
       matchExpressions:
         - {key: kubernetes.io/metadata.name, operator: NotIn, values: ["akash-port-holds"]}
+    objectSelector:
+      matchExpressions:
+        - {key: akash.network/manifest-service, operator: Exists}
     matchConditions:
       - name: has-node-ports
         expression: object.spec.type in ['NodePort', 'LoadBalancer']
@@ -653,19 +657,108 @@ webhooks:
     admissionReviewVersions: [v1]
     failurePolicy: Ignore
     sideEffects: NoneOnDryRun
-    timeoutSeconds: 2
+    timeoutSeconds: 1
     rules:
       - apiGroups: [""]
         apiVersions: [v1]
         resources: [pods]
-        scope: Namespaced
         operations: [CREATE]
+        scope: Namespaced
     namespaceSelector:
       matchExpressions:
         - {key: akash.network/lease.id.owner, operator: Exists}
     objectSelector:
       matchExpressions:
         - {key: akash.network/manifest-service, operator: Exists}
+  # If the first call went to a replica that has died, this one can reach the other.
+  - name: pods-again.ports.akash.network
+    clientConfig:
+      service: {name: akash-port-operator-webhook, namespace: "akash-services", port: 8443}
+    admissionReviewVersions: [v1]
+    failurePolicy: Ignore
+    sideEffects: NoneOnDryRun
+    timeoutSeconds: 1
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods]
+        operations: [CREATE]
+        scope: Namespaced
+    namespaceSelector:
+      matchExpressions:
+        - {key: akash.network/lease.id.owner, operator: Exists}
+    objectSelector:
+      matchExpressions:
+        - {key: akash.network/manifest-service, operator: Exists}
+        - {key: ports.akash.network/variables, operator: DoesNotExist}
+---
+# Source: akash-port-operator/templates/webhook.yaml
+# Configurations are called in the order of their names. This one comes after policy engines, which
+# may change how many NodePorts a Service needs.
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: zzz-akash-port-operator
+  labels:
+    app.kubernetes.io/name: akash-port-operator
+    app.kubernetes.io/version: "0.4.0"
+webhooks:
+  # Other people's Services are seen too, or the apiserver could give them a promised port.
+  - name: other-services.ports.akash.network
+    clientConfig:
+      service: {name: akash-port-operator-webhook, namespace: "akash-services", port: 8443}
+    admissionReviewVersions: [v1]
+    failurePolicy: Ignore
+    sideEffects: NoneOnDryRun
+    timeoutSeconds: 2
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [services]
+        operations: [CREATE, UPDATE]
+        scope: Namespaced
+    namespaceSelector:
+      matchExpressions:
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: ["akash-port-holds"]}
+    objectSelector:
+      matchExpressions:
+        - {key: akash.network/manifest-service, operator: DoesNotExist}
+    matchConditions:
+      - name: has-node-ports
+        expression: object.spec.type in ['NodePort', 'LoadBalancer']
+      - name: changes-spec-or-is-stale
+        expression: >-
+          oldObject == null || object.spec != oldObject.spec ||
+          object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion
+  # The second call for any Service. An answer leaves no port open, and no update stale.
+  - name: services-again.ports.akash.network
+    clientConfig:
+      service: {name: akash-port-operator-webhook, namespace: "akash-services", port: 8443}
+    admissionReviewVersions: [v1]
+    failurePolicy: Ignore
+    sideEffects: NoneOnDryRun
+    timeoutSeconds: 1
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [services]
+        operations: [CREATE, UPDATE]
+        scope: Namespaced
+    namespaceSelector:
+      matchExpressions:
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: ["akash-port-holds"]}
+    matchConditions:
+      - name: has-node-ports
+        expression: object.spec.type in ['NodePort', 'LoadBalancer']
+      - name: is-unanswered
+        expression: >-
+          !request.dryRun && ((object.spec.?allocateLoadBalancerNodePorts.orValue(true) &&
+          object.spec.?ports.orValue([]).exists(entry, !has(entry.nodePort))) ||
+          (object.spec.type == 'LoadBalancer' &&
+          object.spec.?externalTrafficPolicy.orValue('') == 'Local' &&
+          !has(object.spec.healthCheckNodePort)) ||
+          (oldObject != null && has(object.metadata.resourceVersion) &&
+          object.metadata.resourceVersion != oldObject.metadata.resourceVersion))
 ---
 # Source: akash-port-operator/templates/policy.yaml
 # Narrows what RBAC cannot. It looks at no request but those of this chart's two ServiceAccounts.
@@ -675,7 +768,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   failurePolicy: Fail
   matchConstraints:
@@ -721,7 +814,7 @@ metadata:
   name: akash-port-operator
   labels:
     app.kubernetes.io/name: akash-port-operator
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   policyName: akash-port-operator
   validationActions: [Deny]

@@ -37,7 +37,8 @@ async fn main() {
     step(
         "Starting etcd, kube-apiserver, kube-controller-manager, a stand-in chain and the operator",
     );
-    let (site, node) = (Site::start("30000-32767").await, Node::start().await);
+    let site = Site::start("30000-32767").await;
+    let node = Node::start().await;
     let launch = site.operator("30100-32767").with_webhooks().following(&node);
     let operator = launch.args(&["--public-host", PUBLIC_HOST]).start(&site).await;
     operator.until_caught_up(&node).await;
@@ -117,7 +118,10 @@ async fn main() {
         println!("  export KUBECONFIG={}", site.kubeconfig.display());
         println!("  export PATH={}:$PATH", tool("kubectl").parent().unwrap().display());
         println!("  kubectl apply -f examples/reservation.yaml");
-        println!("\nThe tenants' API is at {}", operator.url());
+        let open = Bid::new(1234570);
+        node.bid(&open, 3);
+        println!("\nThe tenants' API is at {}. A browser gets a page there.", operator.url());
+        println!("This one has an open bid: {}/?dseq={}", operator.url(), open.dseq);
         std::future::pending::<()>().await;
     }
 }

@@ -17,7 +17,7 @@
 //!             ├─ Manifest       provider   which entries need a port
 //!             ├─ Namespace      provider   whether it is deployed
 //!             ├─ Services       provider   the ports that are live, each with its intent
-//!             ├─ bare pods      provider   those that got no variables
+//!             ├─ Pods           provider   what each was told
 //!             └─ Memory         replica    writes that are under way
 //! ```
 //!
@@ -30,32 +30,52 @@
 //! its promise, and [`resource`] has the PortReservation, for use with kube. `examples/client.rs`
 //! uses all three. What is exported here stays in every later release. Types may gain fields and
 //! variants, and the traits and times in them are those of the kube and jiff in `Cargo.toml`.
+//!
+//! # Features
+//!
+//! | Feature | What it gives |
+//! | --- | --- |
+//! | none | [`api`], [`id`] and [`sdl`], without kube or axum |
+//! | `tenant` | Those, and `akash-ports` with the tenants' commands |
+//! | `operator`, the default | Those, the admins' commands, the operator and `resource` |
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+// Shared modules have items that only the operator calls. The default build finds real dead code.
+#![cfg_attr(not(feature = "operator"), allow(dead_code))]
 
 mod akash;
+#[cfg(feature = "tenant")]
 mod chain;
+#[cfg(feature = "tenant")]
 mod cli;
 mod client;
+#[cfg(feature = "operator")]
 mod cluster;
 mod contract;
 mod download;
+#[cfg(feature = "operator")]
 mod model;
+#[cfg(feature = "operator")]
 mod operator;
+#[cfg(feature = "tenant")]
 mod process;
+#[cfg(feature = "operator")]
 mod rules;
 pub mod sdl;
 #[cfg(test)]
+#[cfg(feature = "operator")]
 mod testing;
+#[cfg(feature = "operator")]
 mod world;
-
-use std::process::ExitCode;
 
 /// The tenants' API, and a client of it.
 pub mod api {
     pub use crate::{
         client::{Client, Error, Options},
-        contract::proposal::{About, Problem, Proposal, Route},
+        contract::{
+            promise::Phase,
+            proposal::{About, Problem, Proposal, Route},
+        },
     };
 }
 
@@ -65,6 +85,7 @@ pub mod id {
 }
 
 /// The PortReservation resource. Its [`Stored`](resource::Stored) status dereferences to a [`Status`](resource::Status).
+#[cfg(feature = "operator")]
 pub mod resource {
     pub use crate::{
         akash::layout::Protocol,
@@ -75,11 +96,13 @@ pub mod resource {
 }
 
 /// Runs `akash-port-operator` with the process's arguments.
-pub fn operator_main() -> ExitCode {
+#[cfg(feature = "operator")]
+pub fn operator_main() -> std::process::ExitCode {
     operator::main()
 }
 
 /// Runs `akash-ports` with the process's arguments.
-pub fn cli_main() -> ExitCode {
+#[cfg(feature = "tenant")]
+pub fn cli_main() -> std::process::ExitCode {
     cli::main()
 }

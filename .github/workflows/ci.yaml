@@ -60,18 +60,23 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        # The older Ubuntu, so that the program runs with an older glibc too.
         include:
-          - {platform: linux-amd64, runner: ubuntu-22.04}
-          - {platform: linux-arm64, runner: ubuntu-22.04-arm}
+          - {platform: linux-amd64, runner: ubuntu-24.04}
+          - {platform: linux-arm64, runner: ubuntu-24.04-arm}
           - {platform: darwin-amd64, runner: macos-15-intel}
           - {platform: darwin-arm64, runner: macos-15}
     runs-on: ${{ matrix.runner }}
     steps:
       - uses: actions/checkout@v4
       - run: rustup default 1.95.0
+      # In an older Ubuntu, so that the program runs with an older glibc too.
+      - if: runner.os == 'Linux'
+        run: |
+          docker run --rm --volume "$PWD:/src" --workdir /src --volume "$(rustc --print sysroot):/rust:ro" \
+            --env PATH=/rust/bin:/usr/bin:/bin buildpack-deps:jammy cargo build --locked --release --bin akash-ports
+      - if: runner.os != 'Linux'
+        run: cargo build --locked --release --bin akash-ports
       - run: |
-          cargo build --locked --release --bin akash-ports
           test "$(target/release/akash-ports --version)" = "akash-ports ${GITHUB_REF_NAME#v}"
           tar -czf "akash-ports-${{ matrix.platform }}.tar.gz" LICENSE -C target/release akash-ports
       - uses: actions/upload-artifact@v4

@@ -24,17 +24,22 @@ pub struct Scene {
 
 impl Scene {
     pub async fn new(site: &Site) -> Self {
-        let (bid, apps, idle) =
-            (Bid::new(999_999), [app("web").tcp(80, 8080)], Hook::serve().await);
+        let bid = Bid::new(999_999);
+        let apps = [app("web").tcp(80, 8080)];
+        let idle = Hook::serve().await;
         site.request(&bid, 1, None).await;
         let version = site.provider.begin(&bid, &apps).await;
         let parts = Parts { bid: &bid, app: &apps[0], version: &version };
-        let (service, mut pod) = (parts.service(true), parts.pod());
+        let service = parts.service(true);
+        let mut pod = parts.pod();
         pod["metadata"]["name"] = json!("web");
 
         let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
             ["webhooks"]
             .take();
+        // Those for second calls are left out, as the operator's first answer makes them needless.
+        let is_first = |webhook: &Value| !webhook["name"].as_str().unwrap().contains("-again");
+        webhooks.as_array_mut().unwrap().retain(is_first);
         for webhook in webhooks.as_array_mut().unwrap() {
             webhook["clientConfig"] = idle.client_config.clone();
             webhook["failurePolicy"] = json!("Fail");
@@ -100,7 +105,8 @@ fn additions(pod: &Value, admitted: &Value) -> Value {
 /// none always pays for what another's delete sets off.
 async fn creates<const N: usize>(site: &Site, sides: [(&str, &Value); N]) -> [Samples; N] {
     let mut sides = sides.map(|(collection, object)| (collection, object, Samples::default()));
-    let (mut turns, mut rng) = (sides.each_mut(), fastrand::Rng::with_seed(1));
+    let mut turns = sides.each_mut();
+    let mut rng = fastrand::Rng::with_seed(1);
     until_quiet().await;
     for _ in 0..CREATES {
         rng.shuffle(&mut turns);

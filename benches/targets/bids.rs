@@ -89,8 +89,9 @@ async fn remove(site: &Site, n: usize) {
 }
 
 pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
-    let (mut ours, mut baseline, mut seen) =
-        (Samples::default(), Samples::default(), reaching(site, "Reserved").await);
+    let mut ours = Samples::default();
+    let mut baseline = Samples::default();
+    let mut seen = reaching(site, "Reserved").await;
     let ports: Vec<_> = (BASELINE_PORTS..BASELINE_PORTS + count).collect();
     until_quiet().await;
     for n in 100_000..100_000 + rounds {
@@ -111,8 +112,9 @@ pub async fn reserve(site: &Site, count: u16, rounds: usize) -> Figure {
 }
 
 pub async fn burst(site: &Site) -> Figure {
-    let (mut ours, mut baseline, bids) =
-        (Samples::default(), Samples::default(), 200_000..200_000 + BURST);
+    let mut ours = Samples::default();
+    let mut baseline = Samples::default();
+    let bids = 200_000..200_000 + BURST;
     until_quiet().await;
     for _ in 0..BURSTS {
         let write = async |(n, port)| two_writes(site, n, &[port]).await;

@@ -13,14 +13,16 @@ const AT_ONCE: u64 = 50;
 const ROUNDS: u64 = 5;
 
 pub async fn measure(report: &mut Report) {
-    for (ports, delay, when) in
-        [(3, 0, "quick etcd"), (10, 10, "etcd 10 ms away, 200 ports to spare")]
+    for (ports, delay, when, limit) in
+        [(3, 0, "quick etcd", 1.2), (10, 10, "etcd 10 ms away, 200 ports to spare", 1.3)]
     {
         let range = format!("30000-{}", 30_000 + AT_ONCE as usize * ports + 199);
         let (site, plain) = tokio::join!(Site::start_relayed(&range), Site::start_relayed(&range));
         let _operator = site.operator(&range).with_webhooks().start(&site).await;
-        let (mut ours, mut baseline) = (Samples::default(), Samples::default());
-        let (apps, delay) = (spread(ports, 1), Duration::from_millis(delay));
+        let mut ours = Samples::default();
+        let mut baseline = Samples::default();
+        let apps = spread(ports, 1);
+        let delay = Duration::from_millis(delay);
         for round in 0..ROUNDS {
             let bids = Vec::from_iter((round * AT_ONCE..).take(AT_ONCE as usize).map(Bid::new));
             let promised = join_all(bids.iter().map(|bid| site.reserve(bid, ports))).await;
@@ -29,7 +31,7 @@ pub async fn measure(report: &mut Report) {
         }
         report.add(
             when,
-            &ours.median_against(&baseline, format!("50 deploys of {ports} ports"), 1.3),
+            &ours.median_against(&baseline, format!("50 deploys of {ports} ports"), limit),
         );
         site.check().await;
     }
@@ -63,11 +65,12 @@ pub async fn beside_a_hung_operator(report: &mut Report) {
     let site = Site::start("30000-32767").await;
     let operator = site.operator(crate::DEFAULT).with_webhooks().start(&site).await;
     operator.process.signal("STOP");
-    let (bids, apps) = (Vec::from_iter((0..30).map(Bid::new)), [app("web").local(80)]);
+    let bids = Vec::from_iter((0..30).map(Bid::new));
+    let apps = [app("web").local(80)];
     join_all(bids.iter().map(async |bid| site.provider.deploy(bid, &apps).await.unwrap())).await;
 
-    let (workload, mut wait) =
-        (Parts { bid: &bids[0], app: &apps[0], version: "1" }.workload(), Samples::default());
+    let workload = Parts { bid: &bids[0], app: &apps[0], version: "1" }.workload();
+    let mut wait = Samples::default();
     site.kube.post("/apis/apps/v1/namespaces/default/deployments", &workload).await.unwrap();
     wait.time(
         site.until("/api/v1/namespaces/default/pods", |pods| !items(&pods["items"]).is_empty()),

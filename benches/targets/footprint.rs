@@ -11,8 +11,11 @@ use crate::{
     testbed::*,
 };
 
+/// Half of the chart's limit on memory, in MB.
+pub const HALF_THE_LIMIT: f64 = 134.0;
+
 /// A field of `/proc/PID/status`, in MB.
-fn memory(operator: &Operator, field: &str) -> f64 {
+pub fn memory(operator: &Operator, field: &str) -> f64 {
     let status =
         std::fs::read_to_string(format!("/proc/{}/status", operator.process.id())).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
@@ -110,7 +113,6 @@ pub async fn ten_times_the_range(report: &mut Report) {
     site.check().await;
 }
 
-/// The target is half of the chart's limit.
 pub async fn large_manifests(report: &mut Report) {
     let site = Site::start("30000-32767").await;
     let apps = [app("web").tcp(80, 8080).env("BALLAST", &"x".repeat(1_400_000))];
@@ -124,7 +126,7 @@ pub async fn large_manifests(report: &mut Report) {
             "MB",
             memory(&operator, "VmHWM"),
             None,
-            AtMost(134.0),
+            AtMost(HALF_THE_LIMIT),
         );
         report.add(&format!("{to} Manifests of 1.4 MB"), &peak);
         operator.stop().await;
@@ -134,7 +136,8 @@ pub async fn large_manifests(report: &mut Report) {
 /// Pods that were made with no operator, and refer to none of its variables.
 pub async fn untold_pods(report: &mut Report) {
     let site = Site::start("30000-32767").await;
-    let (bid, apps) = (Bid::new(1), spread(1, 1));
+    let bid = Bid::new(1);
+    let apps = spread(1, 1);
     let operator = site.operator(DEFAULT).with_webhooks().start(&site).await;
     site.reserve(&bid, 1).await;
     site.provider.deploy(&bid, &apps).await.unwrap();

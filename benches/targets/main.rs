@@ -1,7 +1,7 @@
 //! Measures each figure beside its baseline, in one run on a real control plane. It reads `/proc`,
 //! so it needs Linux. `docs/performance.md` has the method.
 //!
-//! `cargo bench -- WORD…` runs only the parts named: speed, slow, bursts, hung, memory, large, pods, manifests, churn.
+//! `cargo bench -- WORD…` runs only the parts named: speed, slow, bursts, hung, memory, large, pods, tenants, manifests, churn.
 
 #[path = "../../tests/testbed/mod.rs"]
 mod testbed;
@@ -13,6 +13,7 @@ mod footprint;
 mod measure;
 mod serving;
 mod slow;
+mod tenants;
 
 use measure::{Figure, Report, Target::AtMost};
 use testbed::*;
@@ -35,7 +36,7 @@ fn above_the_range(service: &serde_json::Value) -> serde_json::Value {
 async fn main() -> std::process::ExitCode {
     let parts: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|named| named == part);
-    keep_no_idle_planes();
+    share_no_planes();
     let mut report = Report::start();
     if wanted("speed") {
         speed(&mut report).await;
@@ -51,6 +52,9 @@ async fn main() -> std::process::ExitCode {
     }
     if wanted("pods") {
         footprint::untold_pods(&mut report).await;
+    }
+    if wanted("tenants") {
+        tenants::large_pods(&mut report).await;
     }
     if wanted("memory") {
         footprint::full_range(&mut report).await;

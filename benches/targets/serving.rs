@@ -18,8 +18,8 @@ const EACH: usize = 1000;
 
 /// Sends one request after another on one connection. Each reply must be a 200 that comes whole.
 async fn client(port: u16, requests: impl Iterator<Item = &String>) {
-    let (mut stream, mut reply) =
-        (TcpStream::connect(("127.0.0.1", port)).await.unwrap(), [0; 1024]);
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    let mut reply = [0; 1024];
     for request in requests {
         stream.write_all(request.as_bytes()).await.unwrap();
         let length = stream.read(&mut reply).await.unwrap();
@@ -58,7 +58,8 @@ pub async fn start(site: &Site, launch: &Launch) -> Figure {
     let pods = "/api/v1/pods?labelSelector=akash.network/manifest-service";
     let list =
         |path| site.kube.0.request_text(axum::http::Request::get(path).body(Vec::new()).unwrap());
-    let (mut ours, mut baseline) = (Samples::default(), Samples::default());
+    let mut ours = Samples::default();
+    let mut baseline = Samples::default();
     let ready = format!("http://127.0.0.1:{}/readyz", launch.admin);
     for _ in 0..5 {
         until_quiet().await;

@@ -32,7 +32,8 @@ pub async fn measure(report: &mut Report) {
 
 /// The baseline is the same Service in a namespace that no webhook sees.
 async fn create(site: &Site, ports: usize, rounds: usize) -> [Samples; 2] {
-    let (bid, mut samples) = (Bid::new(ports as u64), <[Samples; 2]>::default());
+    let bid = Bid::new(ports as u64);
+    let mut samples = <[Samples; 2]>::default();
     let promised = site.reserve(&bid, ports).await;
     let service = site.provider.first_service(&bid, &spread(ports, 1)).await;
     site.until_allocated(&bid, &promised).await;

@@ -3,6 +3,8 @@ image:
   repository: akash-port-operator
   # The default is the chart's appVersion.
   tag: ""
+  # As in sha256:…. If it is set, it counts in place of the tag.
+  digest: ""
   pullPolicy: IfNotPresent
   # Names of Secrets in the release's namespace.
   pullSecrets: []
@@ -19,7 +21,7 @@ limits:
   # The share of the range, in percent, that all open bids may have.
   openBidShare: 50
 
-# The host on which tenants reach NodePorts: the provider's clusterpublichostname. The API adds it
+# The host on which tenants reach NodePorts: provider.<the provider's domain>. The API adds it
 # to its answer.
 publicHost: ""
 
@@ -39,7 +41,7 @@ portRange: 30100-32767
 bidTTL: 15m
 manifestTTL: 15m
 # Where the operator asks the apiserver about ports, and keeps their history. The chart makes
-# this namespace and deletes it on uninstall. Do not change it in an upgrade from 0.2.0.
+# this namespace and deletes it on uninstall.
 holdNamespace: akash-port-holds
 # Where the provider keeps its Manifests.
 manifestNamespace: lease
@@ -48,12 +50,13 @@ protocolPairs: true
 # Let a new lease use its outside ports inside too, if its SDL sets AKASH_PORT_PASSTHROUGH. Leases that
 # have it keep it.
 passthrough: true
-# Evict a lease's pod that was made while no replica ran, if it needs one of our variables.
+# Evict a lease's pod that lacks the right value of a variable which it needs.
 evictPods: true
 # Choose the open NodePorts of Services that are no lease's too. Without this the apiserver chooses
 # them, and can choose a promised one.
 fillOtherServices: true
-# How long a write waits for a replica that hangs. It then goes on as if there were no operator.
+# How long a write waits for replicas that hang. It then goes on as if there were no operator. From
+# 2 s up, a part of the time goes to a second call, which can reach another replica.
 webhookTimeoutSeconds:
   services: 3
   pods: 2
@@ -62,8 +65,6 @@ webhookTimeoutSeconds:
 history:
   days: 30
   megabytes: 8
-# It has no effect, and is accepted because 0.2.0 had it.
-serviceCIDR: ""
 
 log:
   # text or json.
@@ -75,6 +76,12 @@ tls:
   # A Secret with tls.crt, tls.key and ca.crt for akash-port-operator-webhook.<namespace>.svc, as
   # cert-manager makes them. When empty, the operator issues and renews its own certificate.
   existingSecret: ""
+  # In place of that, have cert-manager issue the certificate.
+  certManager:
+    enabled: false
+    # As in {kind: ClusterIssuer, name: my-ca}. It must put ca.crt into its Secrets, as a CA issuer does.
+    # When empty, the chart makes a self-signed Issuer.
+    issuerRef: {}
 
 # The tenants' API, from outside the cluster. Enable one of the two, and put the hostname on the
 # provider's block list, so that no tenant can ask for it.
@@ -119,4 +126,10 @@ resources:
 priorityClassName: ""
 nodeSelector: {}
 tolerations: []
+# When empty, the replicas prefer different nodes.
+affinity: {}
+topologySpreadConstraints: []
 podAnnotations: {}
+podLabels: {}
+# More items for the operator's `env`, such as HTTPS_PROXY.
+extraEnv: []

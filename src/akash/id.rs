@@ -9,7 +9,7 @@ use sha2::{Digest, Sha224};
 /// An account of 20 or 32 bytes, as a schema can check it: without the checksum.
 pub const ADDRESS_PATTERN: &str = "^akash1([02-9ac-hj-np-z]{38}|[02-9ac-hj-np-z]{58})$";
 
-/// Why a text is no id.
+/// Why a string is not a valid id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum IdError {
@@ -89,7 +89,7 @@ impl OrderId {
         BidId { owner, dseq, gseq, oseq, provider: provider.to_owned() }
     }
 
-    /// That of `provider`'s bid on it.
+    /// The lease name for `provider`'s bid on this order.
     pub(crate) fn lease_name(&self, provider: &str) -> LeaseName {
         LeaseName::of(format_args!("{self}/{provider}"))
     }
@@ -102,26 +102,33 @@ impl fmt::Display for OrderId {
 }
 
 /// A bid. The lease that it wins has the same id.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "operator", derive(schemars::JsonSchema))]
 pub struct BidId {
     /// The tenant's address.
-    #[schemars(regex(pattern = ADDRESS_PATTERN), length(max = 64))]
+    #[cfg_attr(feature = "operator", schemars(regex(pattern = ADDRESS_PATTERN), length(max = 64)))]
     pub owner: String,
     /// The deployment's number: a u64, as a string.
     #[serde(with = "decimal")]
-    #[schemars(with = "String", length(max = 20), extend("x-kubernetes-validations" = [{
+    #[cfg_attr(feature = "operator", schemars(with = "String", length(max = 20), extend("x-kubernetes-validations" = [{
         "rule": "self.matches('^(0|[1-9][0-9]*)$') && (size(self) < 20 || self <= '18446744073709551615')",
         "message": "dseq must be a u64 in decimal, without leading zeros",
-    }]))]
+    }])))]
     pub dseq: u64,
     /// The group's number.
-    #[schemars(with = "i64", range(min = 0, max = 4_294_967_295_u32))]
+    #[cfg_attr(
+        feature = "operator",
+        schemars(with = "i64", range(min = 0, max = 4_294_967_295_u32))
+    )]
     pub gseq: u32,
     /// The order's number.
-    #[schemars(with = "i64", range(min = 0, max = 4_294_967_295_u32))]
+    #[cfg_attr(
+        feature = "operator",
+        schemars(with = "i64", range(min = 0, max = 4_294_967_295_u32))
+    )]
     pub oseq: u32,
     /// The provider's address.
-    #[schemars(regex(pattern = ADDRESS_PATTERN), length(max = 64))]
+    #[cfg_attr(feature = "operator", schemars(regex(pattern = ADDRESS_PATTERN), length(max = 64)))]
     pub provider: String,
 }
 
@@ -156,8 +163,8 @@ pub mod decimal {
     }
 }
 
-/// The name of a lease's Namespace. It follows from the bid, so it is the key of all that
-/// belongs to one bid, before and after it wins.
+/// The name of a lease's Namespace. It is a hash of the bid's id, so it identifies the bid's
+/// objects both before and after the bid wins.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LeaseName([u8; 45]);
 
@@ -176,7 +183,8 @@ impl<'de> Deserialize<'de> for LeaseName {
 
 impl LeaseName {
     fn of(bid: impl fmt::Display) -> Self {
-        let (mut text, mut name) = (String::with_capacity(176), [0; 45]);
+        let mut text = String::with_capacity(176);
+        let mut name = [0; 45];
         fmt::write(&mut text, format_args!("{bid}")).ok();
         data_encoding::BASE32_DNSSEC.encode_mut(&Sha224::digest(text), &mut name);
         Self(name)

@@ -11,19 +11,8 @@ use serde::{Deserialize, Serialize};
 pub const NODE_PORT_SUFFIX: &str = "-np";
 
 /// That of a port.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Hash,
-    PartialOrd,
-    Ord,
-    Serialize,
-    Deserialize,
-    schemars::JsonSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "operator", derive(schemars::JsonSchema))]
 #[serde(rename_all = "UPPERCASE")]
 #[non_exhaustive]
 pub enum Protocol {
@@ -82,18 +71,18 @@ pub struct Target {
     pub protocol: Protocol,
 }
 
-/// What makes an entry a pair: the other protocol on its service port, which the provider leaves out.
+/// The second protocol on an entry's service port. The provider leaves it out of the Service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Pair {
-    /// Its place among its service's exposes, which the provider would have named it by.
+    /// Its index among the service's exposes, which the provider uses in Service port names.
     pub(crate) index: usize,
     pub container_port: u16,
     pub protocol: Protocol,
 }
 
 impl Pair {
-    /// What the provider would have called it.
+    /// The name that the provider would have given this Service port.
     pub(crate) fn name(&self, service_port: u16) -> String {
         format!("{}-{service_port}", self.index)
     }

@@ -7,7 +7,7 @@ use super::id::OrderId;
 /// A block's number.
 pub type Height = u64;
 
-/// Something happened to an order. What it means for a bid has to be asked: see [`Standing`].
+/// A chain event about an order. It does not say what became of a bid: query the [`Standing`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     pub order: OrderId,
@@ -25,8 +25,8 @@ pub enum EventKind {
     Close,
 }
 
-/// What has become of a provider's bids on an order, of which `bseq` is the one that lives. `ports`
-/// is its order's number of random ports.
+/// The state of a provider's bids on an order. `bseq` identifies the live bid, and `ports` is the
+/// order's number of random ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     /// There is no such order, or it is open and has no such bid.

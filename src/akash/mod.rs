@@ -2,7 +2,9 @@
 
 pub mod id;
 pub mod layout;
+#[cfg(feature = "tenant")]
 pub mod market;
 pub mod passthrough;
+#[cfg(feature = "tenant")]
 pub mod token;
 pub mod variables;

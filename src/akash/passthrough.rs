@@ -9,12 +9,12 @@ use std::{
 
 use super::layout::{Expose, layout};
 
-/// The tenant's list of container ports.
+/// The environment variable in which the tenant lists the container ports that want passthrough.
 pub const VARIABLE: &str = "AKASH_PORT_PASSTHROUGH";
-/// No bid has more ports.
+/// The most ports that are read from the list. No bid has more.
 const MOST: usize = 256;
 
-/// Why a listed port keeps its own number inside.
+/// Why a listed port does not get passthrough.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     NoNodePort,
@@ -23,6 +23,7 @@ pub enum Obstacle {
     LeasedIp,
     TwoNumbers,
     Clash,
+    BrokenRun,
 }
 
 impl fmt::Display for Obstacle {
@@ -34,17 +35,21 @@ impl fmt::Display for Obstacle {
             Self::LeasedIp => "it is also exposed on a leased IP",
             Self::TwoNumbers => "it is exposed under two numbers",
             Self::Clash => "its outside number is another of the container's ports",
+            Self::BrokenRun => {
+                "its outside ports are not one ascending run; for a whole run, make a new deployment \
+                 before you close this one"
+            }
         })
     }
 }
 
-/// What a service that sets the [`VARIABLE`] asks for. It has only numbers of the tenant's text.
+/// What a service asks for in [`VARIABLE`]. Only port numbers are kept from the tenant's text.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Wish {
     pub service: String,
-    /// The listed ports.
+    /// The listed ports, each with the reason why it cannot have passthrough, if there is one.
     pub ports: BTreeMap<u16, Option<Obstacle>>,
-    /// Some of the list is no port or is too much, and is passed over.
+    /// Part of the list was ignored, because it is not a port or the list is too long.
     pub is_malformed: bool,
     /// The items that are written as `FIRST-LAST`. Their outside ports should be consecutive too.
     pub ranges: Vec<RangeInclusive<u16>>,
@@ -52,7 +57,7 @@ pub struct Wish {
 }
 
 impl Wish {
-    /// `env` has `NAME=value` lines. As in a container, the last of a name counts.
+    /// `env` has `NAME=value` lines. If a name is repeated, the last value wins, as in a container.
     pub fn read<'a>(
         service: &str,
         env: impl IntoIterator<Item = &'a str>,
@@ -85,12 +90,13 @@ impl Wish {
         })
     }
 
-    /// The listed ports that nothing in the manifest stands in the way of.
+    /// The listed ports for which the manifest allows passthrough.
     pub fn possible(&self) -> impl Iterator<Item = u16> {
         self.ports.iter().filter(|(_, obstacle)| obstacle.is_none()).map(|(port, _)| *port)
     }
 
-    /// The others, with neighbours that have one obstacle as `FIRST-LAST`.
+    /// The listed ports that cannot have passthrough. Adjacent ports with the same obstacle are
+    /// joined as `FIRST-LAST`.
     pub fn refused(&self) -> Vec<(String, Obstacle)> {
         let all =
             Vec::from_iter(self.ports.iter().filter_map(|(port, why)| Some((*port, (*why)?))));
@@ -99,6 +105,17 @@ impl Wish {
             _ => run.first().map(|(port, why)| (port.to_string(), *why)),
         });
         runs.collect()
+    }
+
+    /// The listed ranges whose NodePorts are not consecutive, so that a server would announce ports
+    /// that it does not have. `outside` gives the NodePort of a container port.
+    pub fn broken_ranges(&self, outside: impl Fn(u16) -> Option<u16>) -> Vec<RangeInclusive<u16>> {
+        let is_broken = |range: &RangeInclusive<u16>| {
+            let possible = self.ports.range(range.clone()).filter(|(_, why)| why.is_none());
+            let run = Vec::from_iter(possible.map(|(port, _)| outside(*port).map(u32::from)));
+            run.windows(2).any(|two| two[0].is_none() || two[0].map(|port| port + 1) != two[1])
+        };
+        self.ranges.iter().filter(|range| is_broken(range)).cloned().collect()
     }
 
     /// `None` if the port is not listed.
@@ -116,7 +133,8 @@ fn range(item: &str) -> Option<RangeInclusive<u16>> {
     Some(port(first)?..=port(last)?).filter(|range| (1..=MOST).contains(&range.len()))
 }
 
-/// Whatever else leads to the container's port would find nobody there.
+/// With passthrough, the server stops listening on the container port. Any other route to that port
+/// would then fail, and so is an obstacle.
 fn obstacle(port: u16, exposes: &[Expose]) -> Option<Obstacle> {
     let own: Vec<_> = exposes.iter().filter(|expose| expose.container_port == port).collect();
     let number = own.iter().find(|expose| expose.global)?.external_port;
@@ -158,6 +176,22 @@ mod tests {
                 (Some(expected), None),
                 "{exposes:?}"
             );
+        }
+    }
+
+    #[test]
+    fn a_range_is_whole_only_on_one_ascending_run() {
+        let exposes = [1, 2, 3].map(|port| global(port, port, Tcp));
+        let wish = Wish::read("web", ["AKASH_PORT_PASSTHROUGH=1-3"], &exposes).unwrap();
+        for (outside, is_whole) in [
+            (&[7, 8, 9][..], true),
+            (&[8, 9, 7], false),
+            (&[9, 8, 7], false),
+            (&[7, 8, 10], false),
+            (&[7, 8], false),
+        ] {
+            let broken = wish.broken_ranges(|port| outside.get(usize::from(port) - 1).copied());
+            assert_eq!(broken.is_empty(), is_whole, "{outside:?}");
         }
     }
 

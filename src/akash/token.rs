@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::id::BidId;
 
-/// The scope that fits reading ports.
+/// The scope that a token needs in order to read ports.
 const SCOPE: &str = "status";
 /// For a wallet whose clock is ahead of ours.
 const LEEWAY_SECONDS: i64 = 60;
@@ -113,12 +113,20 @@ impl Token {
         parse().ok_or(Error::Malformed)
     }
 
+    pub fn issuer(&self) -> &str {
+        &self.claims.iss
+    }
+
+    pub fn is_timely(&self, now: Timestamp) -> Result<(), Error> {
+        let Claims { nbf, exp, .. } = self.claims;
+        let is_timely = now.as_second() < exp && nbf <= now.as_second() + LEEWAY_SECONDS;
+        is_timely.then_some(()).ok_or(Error::Untimely)
+    }
+
     /// Whether its claims cover the bid now. They mean nothing until [`Self::verify`] has passed.
     pub fn covers(&self, bid: &BidId, now: Timestamp) -> Result<(), Error> {
-        let Claims { iss, nbf, exp, leases, .. } = &self.claims;
-        if *exp <= now.as_second() || now.as_second() + LEEWAY_SECONDS < *nbf {
-            return Err(Error::Untimely);
-        }
+        self.is_timely(now)?;
+        let Claims { iss, leases, .. } = &self.claims;
         let deployment = |it: &Access| {
             it.dseq == bid.dseq
                 && [0, bid.gseq].contains(&it.gseq)
@@ -214,11 +222,12 @@ mod tests {
         assert_eq!(check("full", "2030", with_algorithm("ES256KADR36")), Err(Signature));
         assert_eq!(check("full", "2030", with_algorithm("none")), Err(Malformed));
 
-        // The order minus `s` is as good a signature to the curve, but not to Cosmos.
+        // Replacing `s` with the curve's order minus `s` gives a valid ECDSA signature, which
+        // Cosmos rejects.
         let mirror = |token: &str| {
             let (content, signature) = token.rsplit_once('.').unwrap();
-            let (mut signature, mut carry) =
-                (BASE64URL_NOPAD.decode(signature.as_bytes()).unwrap(), 1);
+            let mut signature = BASE64URL_NOPAD.decode(signature.as_bytes()).unwrap();
+            let mut carry = 1;
             for (byte, half) in signature[32..].iter_mut().zip(HALF_ORDER).rev() {
                 let digit = 2 * i32::from(half) + carry - i32::from(*byte);
                 (*byte, carry) = (digit.rem_euclid(256).try_into().unwrap(), digit.div_euclid(256));

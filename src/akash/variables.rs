@@ -3,26 +3,32 @@
 //! Their names are here. `rules::admit::pod` gives them their values, `sdl::Group` plans them, and the
 //! webhook copies [`HOST`] from the pod itself.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::layout::{Entry, Protocol};
 
 pub const PORT_PREFIX: &str = "AKASH_EXTERNAL_PORT_";
 pub const LISTEN_PREFIX: &str = "AKASH_LISTEN_PORT_";
-/// A copy of the provider's [`PUBLIC_HOSTNAME`], which comes too late in the list for `$(…)`.
+/// A copy of [`PUBLIC_HOSTNAME`]. The provider appends that variable after the tenant's, where
+/// `$(…)` cannot refer to it.
 pub const HOST: &str = "AKASH_EXTERNAL_HOST";
 pub const PUBLIC_HOSTNAME: &str = "AKASH_CLUSTER_PUBLIC_HOSTNAME";
-/// A service's own leased IP. With `_<SERVICE>` after it, any service's.
+/// A service's own leased IP. With the suffix `_<SERVICE>`, the leased IP of the named service.
 pub const IP: &str = "AKASH_EXTERNAL_IP";
-/// The tenant's switch that lets us replace the values which it has given our variables.
+/// If the tenant sets this to `true`, the operator overrides the tenant's values for its variables.
 pub const DEFAULTS: &str = "AKASH_PORT_DEFAULTS";
+
+/// The most variables that the operator tracks for one container. The largest bid has 256 ports.
+const MOST_NEEDED: usize = 300;
+/// None of the operator's variables has a longer name.
+const LONGEST_NAME: usize = 100;
 
 fn in_capitals(service: &str) -> String {
     service.to_ascii_uppercase().replace('-', "_")
 }
 
-/// The port variables of `service`, given each entry of the lease and its value. Where two
-/// entries would give one name, TCP comes before UDP, and then the first has it.
+/// The port variables of `service`, given each entry of the lease and its value. If two entries
+/// would produce the same name, TCP wins over UDP, and then the earlier entry wins.
 pub fn variables<T: Copy>(entries: &[(Entry, T)], service: &str) -> Vec<(String, T)> {
     let mut routes = Vec::new();
     for (Entry { target, pair }, value) in entries {
@@ -69,9 +75,50 @@ pub fn is_ours(name: &str) -> bool {
     name == HOST || is_ip(name) || name.starts_with(PORT_PREFIX) || name.starts_with(LISTEN_PREFIX)
 }
 
-/// Of a value of [`DEFAULTS`].
+/// Whether this value of [`DEFAULTS`] turns it on.
 pub fn is_true(value: &str) -> bool {
     value.trim().eq_ignore_ascii_case("true")
+}
+
+/// Whether the tenant's values for the operator's variables are only fallbacks, for providers
+/// without the operator. If a name is repeated in `env`, the last value wins, as in a container.
+pub fn has_defaults(env: &[(&str, &str)]) -> bool {
+    env.iter().rfind(|(name, _)| *name == DEFAULTS).is_some_and(|(_, value)| is_true(value))
+}
+
+/// The operator's variables that a container refers to or has a default for. A default counts
+/// because a program may read the variable straight from its environment.
+pub fn used<'a>(env: &[(&'a str, &'a str)], command_line: &[&'a str]) -> BTreeSet<&'a str> {
+    let texts = env.iter().map(|(_, value)| value).chain(command_line);
+    let referred =
+        texts.flat_map(|text| references(text).into_iter().chain(shell_references(text)));
+    let with_defaults = if has_defaults(env) { env } else { &[] };
+    let is_plausible = |name: &&str| {
+        let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        is_ours(name) && is_word && name.len() <= LONGEST_NAME
+    };
+    let mut names = BTreeSet::new();
+    for name in with_defaults.iter().map(|(name, _)| *name).chain(referred).filter(is_plausible) {
+        names.insert(name);
+        if names.len() == MOST_NEEDED {
+            break;
+        }
+    }
+    names
+}
+
+/// The [`used`] variables that the operator must set, because the tenant has not fixed their
+/// values.
+pub fn needed<'a>(env: &[(&'a str, &'a str)], command_line: &[&'a str]) -> BTreeSet<&'a str> {
+    let mut names = used(env, command_line);
+    if !has_defaults(env) {
+        // The Service targets the listen port that the operator chose, so the tenant's value for it
+        // is always overridden.
+        for (name, _) in env.iter().filter(|(name, _)| !name.starts_with(LISTEN_PREFIX)) {
+            names.remove(name);
+        }
+    }
+    names
 }
 
 /// The names that a shell would look up in `text`.
@@ -82,7 +129,7 @@ pub fn shell_references(text: &str) -> impl Iterator<Item = &str> {
         .filter_map(move |rest| rest.split(|c| !is_word(c)).next().filter(|name| !name.is_empty()))
 }
 
-/// The names that the kubelet would look up in `text`. To it, `$$` is a plain dollar.
+/// The names that the kubelet would look up in `text`. The kubelet reads `$$` as a literal `$`.
 pub fn references(mut text: &str) -> Vec<&str> {
     let mut names = Vec::new();
     while let Some((_, rest)) = text.split_once('$') {
@@ -115,6 +162,27 @@ mod tests {
         for (text, expected) in cases {
             assert_eq!(references(text), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn a_container_needs_what_it_refers_to_or_has_a_default_for_and_does_not_set_itself() {
+        let [port, listen] = ["AKASH_EXTERNAL_PORT_7", "AKASH_LISTEN_PORT_7"];
+        let both = "$(AKASH_EXTERNAL_PORT_7) ${AKASH_LISTEN_PORT_7} $HOME";
+        type Case<'a> = (&'a [(&'a str, &'a str)], &'a [&'a str], &'a [&'a str]);
+        let cases: [Case; 7] = [
+            (&[("A", both)], &[], &[port, listen]),
+            (&[], &[both], &[port, listen]),
+            (&[(port, "1"), (listen, "7")], &[both], &[listen]),
+            (&[(port, "1")], &[], &[]),
+            (&[(port, "1"), (DEFAULTS, "true")], &[], &[port]),
+            (&[("A", "$$(AKASH_EXTERNAL_PORT_7)")], &[], &[]),
+            (&[("A", "$(AKASH_EXTERNAL_PORT_7,=)")], &[], &[]),
+        ];
+        for (env, command_line, expected) in cases {
+            assert_eq!(Vec::from_iter(needed(env, command_line)), expected, "{env:?}");
+        }
+        let many = String::from_iter((0..10_000).map(|n| format!("${PORT_PREFIX}{n} ")));
+        assert_eq!(needed(&[], &[&many]).len(), MOST_NEEDED);
     }
 
     #[test]

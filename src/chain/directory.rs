@@ -36,7 +36,8 @@ impl Node {
         &self,
         wanted: impl Fn(&Provider) -> bool,
     ) -> Result<Vec<Provider>, Error> {
-        let (mut found, mut key) = (Vec::new(), Vec::new());
+        let mut found = Vec::new();
+        let mut key = Vec::new();
         for _ in 0..MAX_PAGES {
             let request =
                 ProvidersRequest { page: Some(PageRequest { key: key.clone(), limit: PAGE }) };

@@ -15,9 +15,9 @@ use crate::akash::{
     market::{Height, Standing},
 };
 
-/// Of one deployment's bids.
+/// The most pages of one deployment's bids that are read.
 const MAX_PAGES: usize = 100;
-/// Of one provider on one order.
+/// The most bids of one provider on one order that are looked for.
 const MAX_BIDS: u32 = 16;
 
 pub(super) fn id(bid: &BidId) -> Id {
@@ -29,7 +29,8 @@ fn age(deal: &Deal, height: Height) -> jiff::SignedDuration {
     duration_of(height.saturating_sub(deal.created_at.try_into().unwrap_or(0)))
 }
 
-/// A bid repeats them, but the chain does not check that it does.
+/// Counts the order's random ports. A bid repeats the order's resources, but the chain does not
+/// check that they match.
 pub(super) fn random_ports(spec: &proto::GroupSpec) -> usize {
     let endpoints = spec
         .units
@@ -40,14 +41,14 @@ pub(super) fn random_ports(spec: &proto::GroupSpec) -> usize {
 }
 
 impl Node {
-    /// As of `floor` or later.
+    /// The state of a bid at height `floor` or later.
     ///
     /// No event or state says that a bid lost: most stay open for ever. It has lost if its order is
     /// no longer open and it has no lease. The order is read first, and the lease at no lower a
     /// height, or a lagging node could make a winner look like a loser.
     ///
-    /// A provider may come to have several bids on an order. Those in `named` are asked about, and
-    /// so are 0, 1 and so on, for as long as there is one.
+    /// A later version of the chain may allow a provider several bids on an order. This queries
+    /// each `bseq` in `named`, and then 0, 1 and so on until one does not exist.
     pub async fn standing(
         &self,
         bid: &BidId,
@@ -55,12 +56,13 @@ impl Node {
         floor: Height,
     ) -> Result<Standing, Error> {
         let order = match self.order(bid, floor).await {
-            // A reservation made by hand can name what no order could be.
+            // A reservation made by hand can have an id that the chain rejects as invalid.
             Ok(None) | Err(Error::InvalidArgument(_)) => return Ok(Standing::Unknown),
             Ok(Some(order)) => order,
             Err(error) => return Err(error),
         };
-        let (mut best, mut has_ended) = (Standing::Unknown, false);
+        let mut best = Standing::Unknown;
+        let mut has_ended = false;
         let unnamed = (0..MAX_BIDS).filter(|bseq| !named.contains(bseq));
         for bseq in named.iter().copied().chain(unnamed) {
             if has_ended && !named.contains(&bseq) {
@@ -75,7 +77,7 @@ impl Node {
         Ok(best)
     }
 
-    /// Of one bid, given what [`Self::order`] said.
+    /// The state of one bid, given the result of [`Self::order`].
     async fn standing_of(
         &self,
         id: Id,
@@ -83,7 +85,7 @@ impl Node {
     ) -> Result<Standing, Error> {
         let bseq = id.bseq;
         let height = match state {
-            // Every provider is taken to have made a first bid on an order that is decided.
+            // Once an order is active or closed, assume that the provider made a first bid on it.
             proto::order::ACTIVE | proto::order::CLOSED if bseq == 0 => height,
             proto::order::OPEN | proto::order::ACTIVE | proto::order::CLOSED => {
                 let (Some(deal), height) = self.deal("Bid", &id, height).await? else {
@@ -115,7 +117,9 @@ impl Node {
     pub async fn offers(&self, owner: &str, dseq: u64) -> Result<Vec<Offer>, Error> {
         let filters =
             Filters { owner: owner.into(), dseq, state: "open".into(), ..Filters::default() };
-        let (mut offers, mut orders, mut key) = (Vec::new(), HashMap::new(), Vec::new());
+        let mut offers = Vec::new();
+        let mut orders = HashMap::new();
+        let mut key = Vec::new();
         for _ in 0..MAX_PAGES {
             let page = self.page(filters.clone(), &key).await?;
             for Listed { bid, bseq, age, price } in page
@@ -186,8 +190,8 @@ impl Node {
         }
     }
 
-    /// Only ever of one deployment. A list by provider would read every bid that it has ever made,
-    /// and the node runs no block meanwhile.
+    /// Always filter by deployment. A list by provider would read every bid that the provider has
+    /// ever made, and the node processes no blocks during a query.
     async fn page(&self, filters: Filters, key: &[u8]) -> Result<Page, Error> {
         let page = (!key.is_empty()).then(|| PageRequest { key: key.to_vec(), limit: 100 });
         let request = ListRequest { filters: Some(filters), page };

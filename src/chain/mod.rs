@@ -9,6 +9,7 @@ mod market;
 mod proto;
 mod rpc;
 #[cfg(test)]
+#[cfg(feature = "operator")]
 mod tests;
 mod throttle;
 
@@ -25,7 +26,7 @@ pub fn duration_of(blocks: u64) -> SignedDuration {
     SignedDuration::from_secs(i64::try_from(blocks).unwrap_or(i64::MAX).saturating_mul(6))
 }
 
-/// None of these quotes the node's URL or its words, so all are safe to log and to show.
+/// No error quotes the node's URL or its reply, so all are safe to log and to show.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("the node cannot be reached")]
@@ -61,7 +62,8 @@ pub struct Tip {
     pub earliest: Height,
 }
 
-/// A hint only: a list has been seen to say active where a get said closed.
+/// A bid from a list query. It is only a hint: a list has been seen to report a bid as active when
+/// a direct query reported it as closed.
 #[derive(Clone, Debug, PartialEq)]
 struct Listed {
     bid: BidId,
@@ -88,7 +90,7 @@ pub struct Offer {
     pub ports: usize,
 }
 
-/// For one block.
+/// A price per block.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Price {
     pub denom: String,
@@ -107,13 +109,14 @@ impl Price {
 #[derive(Debug, Default)]
 pub struct Provider {
     pub address: String,
-    /// That of the provider's own API.
+    /// The URL of the provider's own API.
     url: String,
     pub attributes: std::collections::HashMap<String, String>,
 }
 
 impl Provider {
-    /// That of its own API. Its NodePorts are there too, unless the operator says otherwise.
+    /// The host of the provider's own API. Its NodePorts are there too, unless the operator names
+    /// another host.
     pub fn host(&self) -> Option<String> {
         let url = reqwest::Url::parse(&self.url).ok()?;
         Some(url.host_str()?.trim_matches(['[', ']']).to_owned()).filter(|host| is_host(host))

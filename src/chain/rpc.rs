@@ -23,7 +23,8 @@ use crate::{
 
 /// CometBFT itself hangs up after 11 s.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Only one block or list is read at a time. The API's callers can have many other calls under way.
+/// This can be large because only one block or list is read at a time. Other calls get the smaller
+/// limit, because the API's callers can have many of them in flight.
 pub(super) const MAX_LARGE_REPLY: usize = 32 << 20;
 pub(super) const MAX_REPLY: usize = 1 << 20;
 
@@ -142,8 +143,8 @@ impl Node {
         })
     }
 
-    /// The same node for one question from the API, or `None` if `throttle` has no token left.
-    /// The question's later calls wait for theirs, so that it is not left half asked.
+    /// A handle for serving one API request, or `None` if `throttle` has no token left. The
+    /// request's later calls wait for their tokens, so that it does not fail halfway.
     pub fn throttled(&self, throttle: &Arc<Throttle>) -> Option<Self> {
         throttle
             .take(Instant::now(), false)
@@ -170,8 +171,8 @@ impl Node {
         })
     }
 
-    /// A balancer that takes its nodes in turn could give the same call of every round to the one
-    /// that lags. Asking again at once reaches another.
+    /// Retries at once if the node is behind. A round-robin load balancer could otherwise send the
+    /// same call of every round to the lagging node.
     async fn past_laggards<T, F>(&self, ask: impl Fn() -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
@@ -224,7 +225,7 @@ impl Node {
         let reply = match (response.codespace.as_str(), response.code) {
             (_, 0) => Some(decode().ok_or(Error::Garbage("abci_query"))?),
             ("sdk", 22) => None,
-            // It is named "not found", and says nothing about the record.
+            // The SDK calls this code "not found", but it does not mean that the record is missing.
             ("sdk", 38) => return Err(Error::Pruned),
             ("sdk", 26) => return Err(Error::Behind),
             ("sdk", 18) => return Err(Error::InvalidArgument(path.to_owned())),
@@ -270,7 +271,7 @@ impl Node {
     }
 }
 
-/// `None` if it is another block's, or a market event cannot be read.
+/// `None` if the results belong to another block, or a market event cannot be read.
 pub(super) fn events(results: BlockResults, height: Height) -> Option<Vec<Event>> {
     let succeeded =
         results.txs_results.into_iter().flatten().filter(|transaction| transaction.code == 0);
@@ -292,7 +293,7 @@ pub(super) fn events(results: BlockResults, height: Height) -> Option<Vec<Event>
             .find(|attribute| attribute.key.as_deref() == Some("id"))?;
         let EventId { owner, dseq, gseq, oseq, provider, bseq } =
             serde_json::from_str(&id.value?).ok()?;
-        // The chain takes an address in capitals too. No reservation can be made for one.
+        // The chain also accepts upper-case addresses, but a reservation cannot name one.
         if looks_like_address(&owner) {
             events.push(Event { order: OrderId { owner, dseq, gseq, oseq }, provider, bseq, kind });
         }

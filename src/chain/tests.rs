@@ -34,10 +34,8 @@ fn exchange<R: Message + Default + PartialEq + std::fmt::Debug, T: Message + Def
     let bytes = |field: &str, encoding: data_encoding::Encoding| {
         encoding.decode(query[field].as_str().unwrap().as_bytes()).unwrap()
     };
-    let (asked, answered) = (
-        bytes("request_hex", data_encoding::HEXLOWER),
-        bytes("value_base64", data_encoding::BASE64),
-    );
+    let asked = bytes("request_hex", data_encoding::HEXLOWER);
+    let answered = bytes("value_base64", data_encoding::BASE64);
     assert_eq!(request.encode_to_vec(), asked);
     assert_eq!(R::decode(&*asked).unwrap(), request);
     T::decode(&*answered).unwrap()

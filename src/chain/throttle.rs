@@ -12,8 +12,8 @@ const BURST: u32 = 20;
 pub struct Throttle(Mutex<Option<Instant>>);
 
 impl Throttle {
-    /// Takes a token, and says how long to wait for it. Without `wait`, it takes only one that is
-    /// there now.
+    /// Takes a token and returns how long to wait before using it. If `wait` is false and no token
+    /// is available now, it takes nothing and returns `None`.
     pub fn take(&self, now: Instant, wait: bool) -> Option<Duration> {
         let mut full = self.0.lock();
         let next = full.map_or(now, |full| full.max(now)) + INTERVAL;
@@ -31,7 +31,8 @@ mod tests {
 
     #[test]
     fn it_allows_a_burst_of_twenty_and_then_ten_a_second() {
-        let (throttle, start) = (Throttle::default(), Instant::now());
+        let throttle = Throttle::default();
+        let start = Instant::now();
         let granted = |seconds| {
             (0..100)
                 .filter_map(|_| throttle.take(start + Duration::from_secs(seconds), false))

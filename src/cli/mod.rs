@@ -1,5 +1,6 @@
 //! `akash-ports`, the command line for tenants and admins.
 
+#[cfg(feature = "operator")]
 mod admin;
 mod tenant;
 mod text;
@@ -9,10 +10,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use self::{
-    admin::{check, pool},
-    tenant::{bids, plan, providers, show},
-};
+#[cfg(feature = "operator")]
+use self::admin::{check, pool};
+use self::tenant::{bids, plan, providers, show};
 use crate::process;
 
 /// Shows and checks the ports that Akash providers reserve.
@@ -27,9 +27,11 @@ enum Command {
     Bids(bids::Args),
     /// Ask one provider for the ports that it promises
     Show(show::Args),
-    /// Draw a cluster's range of ports, or say who has one
+    /// Draw a cluster's range of ports, or say who has or had an address
+    #[cfg(feature = "operator")]
     Pool(pool::Args),
     /// Check a cluster's reservations, Services and webhook. Exits with 1 on any finding
+    #[cfg(feature = "operator")]
     Check(check::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -74,7 +76,9 @@ pub fn main() -> ExitCode {
                 clap_complete::generate(shell, &mut Command::command(), "akash-ports", &mut script);
                 process::print(&String::from_utf8_lossy(&script))
             }
+            #[cfg(feature = "operator")]
             Command::Pool(args) => pool::run(args).await,
+            #[cfg(feature = "operator")]
             Command::Check(args) => check::run(args).await,
         }
     }))

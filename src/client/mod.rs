@@ -1,7 +1,7 @@
 //! A client of the tenants' API. Providers are untrusted: a reply is limited in size and time, and
 //! is checked before it is returned.
 
-mod reach;
+pub(crate) mod reach;
 
 use std::{collections::HashSet, time::Duration};
 
@@ -19,9 +19,9 @@ use crate::{
     download::read_at_most,
 };
 
-/// It fits the routes of 256 pairs.
+/// Large enough for the routes of 256 ports that each have both protocols.
 const MAX_REPLY: usize = 128 << 10;
-/// The refusals that pass within a moment.
+/// Transient refusals, which are retried.
 const PASSING: [Reason; 3] = [Reason::NotReady, Reason::PortNotHeld, Reason::RateLimited];
 const RETRIES: ConstantBuilder =
     ConstantBuilder::new().with_delay(Duration::from_secs(1)).without_max_times();
@@ -89,7 +89,7 @@ impl Client {
         Some(proposal).filter(is_sound).ok_or(failed(NONSENSE))
     }
 
-    /// Whose API this is.
+    /// Asks which provider the API belongs to.
     pub async fn about(&self, api: &str) -> Result<About, Error> {
         let about: About = self.get(api, "provider", None).await?;
         Some(about)

@@ -36,7 +36,7 @@ impl Reach {
             Ok(()) => attempt.follow(),
         });
         let builder = reqwest::Client::builder().redirect(redirects).referer(false);
-        // A proxy would resolve names out of our sight.
+        // A proxy would resolve names itself, which would bypass the check for private addresses.
         if self.anywhere {
             builder
         } else {
@@ -49,7 +49,7 @@ impl Reach {
         self.chosen.as_ref()?.host_str()
     }
 
-    /// For what the resolver does not see: an address written as such, and another port of the
+    /// Checks the cases that the resolver cannot: a literal IP address, and another port on the
     /// host that the user chose.
     pub fn check(&self, url: &Url) -> Result<(), Private> {
         if self.anywhere
@@ -83,7 +83,7 @@ impl Resolve for Reach {
     }
 }
 
-fn is_public(ip: IpAddr) -> bool {
+pub fn is_public(ip: IpAddr) -> bool {
     match ip.to_canonical() {
         IpAddr::V4(ip) => {
             let reserved = matches!(

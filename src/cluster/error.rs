@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use backon::{BackoffBuilder, ConstantBuilder};
 
-/// kube's client would wait for ever.
+/// Without a timeout, kube's client would wait for ever.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
@@ -23,10 +23,6 @@ pub enum Error {
     StatusReverts,
     #[error("it does not come to rest")]
     Restless,
-    #[error("the webhook does not answer")]
-    WebhookDown,
-    #[error("no lease has a Service through which the webhook could be asked")]
-    NoService,
 }
 
 impl Error {
@@ -35,11 +31,20 @@ impl Error {
         matches!(self, Self::Outdated) || matches!(self.code(), Some(404 | 409))
     }
 
+    pub fn is_unanswered(&self) -> bool {
+        matches!(self, Self::Transport(_) | Self::Timeout)
+    }
+
     /// The same call could succeed in a moment, or after a fresh read.
     pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Transport(_) | Self::Timeout)
-            || self.is_stale()
-            || matches!(self.code(), Some(429 | 500..))
+        self.is_unanswered() || self.is_stale() || matches!(self.code(), Some(429 | 500..))
+    }
+
+    /// Whether the apiserver gave `reason` as a cause of its refusal.
+    pub fn has_cause(&self, reason: &str) -> bool {
+        let Self::Refused(status) = self else { return false };
+        let mut causes = status.details.iter().flat_map(|details| &details.causes);
+        causes.any(|cause| cause.reason == reason)
     }
 
     pub fn code(&self) -> Option<u16> {
@@ -54,7 +59,8 @@ impl From<kube::Error> for Error {
     fn from(error: kube::Error) -> Self {
         match error {
             kube::Error::Api(status) => Self::Refused(status),
-            // Its text could quote a tenant's Manifest.
+            // The parser's message is dropped, because it could quote secrets from a tenant's
+            // Manifest.
             kube::Error::SerdeError(_) => Self::Transport("its reply is not valid".into()),
             other => Self::Transport(anyhow::Error::from(other).root_cause().to_string()),
         }
@@ -73,13 +79,14 @@ pub(super) async fn call_within<T>(
     Ok(tokio::time::timeout(limit, request).await.map_err(|_| Error::Timeout)??)
 }
 
-/// For the steps of the start. An apiserver that has just been given the CRD, or is busy, turns
-/// calls away for a moment, and another replica may be starting too.
-pub async fn patiently(mut step: impl AsyncFnMut() -> anyhow::Result<()>) -> anyhow::Result<()> {
+/// Retries a step of start-up after a 409, 429 or 5xx. An apiserver that is busy or has just been
+/// given the CRD refuses calls for a moment, and another replica that is starting can cause a
+/// conflict.
+pub async fn with_retries(mut step: impl AsyncFnMut() -> anyhow::Result<()>) -> anyhow::Result<()> {
     let passes = |error: &anyhow::Error| {
         matches!(error.downcast_ref().and_then(Error::code), Some(409 | 429 | 500..))
     };
-    // A step may borrow what it changes, which `Retryable` does not allow.
+    // A loop, because a step may borrow mutably, which `Retryable` does not allow.
     let pauses = ConstantBuilder::new().with_delay(Duration::from_millis(200)).with_max_times(50);
     for pause in pauses.build() {
         match step().await {

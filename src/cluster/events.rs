@@ -25,10 +25,11 @@ use crate::{
 };
 
 const BACKLOG: usize = 2048;
-/// How long an Event gives way to the controller's own writes.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// The longest that an Event is held back while the controller is busy with its own writes.
+const TIMEOUT: Duration = Duration::from_secs(15);
 
-/// In a burst the controller is idle now and then, but never for this long.
+/// The controller counts as idle after this long without work. Its pauses within a burst are
+/// shorter.
 const CALM: Duration = Duration::from_millis(50);
 
 /// The provider makes a lease's namespace after its Manifest, so an Event may have to wait for it.
@@ -41,7 +42,8 @@ enum About {
         name: String,
         uid: String,
     },
-    /// One of a lease's services, or a pod of it. Only these reach the tenant.
+    /// One of a lease's services, or a pod of that service. The provider shows the tenant only
+    /// these Events.
     Tenant {
         lease: LeaseName,
         service: String,
@@ -68,14 +70,16 @@ impl Events {
         let (backlog, mut unsent) = mpsc::channel::<Unsent>(BACKLOG);
         let (busy, mut is_busy) = watch::channel(false);
         let waiting = watch::Sender::new(0);
-        let (left, again) = (waiting.clone(), backlog.clone());
+        let left = waiting.clone();
+        let again = backlog.clone();
         tokio::spawn(async move {
             while let Some(next) = unsent.recv().await {
                 if unsent.len() < BACKLOG * 3 / 4 {
                     tokio::time::timeout_at(next.due, until_calm(&mut is_busy)).await.ok();
                 }
                 if let Some(pause) = write(&client, &next).await {
-                    let (again, left) = (again.clone(), left.clone());
+                    let again = again.clone();
+                    let left = left.clone();
                     tokio::spawn(async move {
                         tokio::time::sleep(pause).await;
                         enqueue(&again, &left, Unsent { tries: next.tries + 1, ..next });
@@ -97,7 +101,8 @@ impl Events {
     }
 
     pub fn publish(&self, about: &Reservation, notice: Notice) {
-        let (reservation, reason) = (about.name.as_str(), notice.reason.as_str());
+        let reservation = about.name.as_str();
+        let reason = notice.reason.as_str();
         if notice.warning {
             tracing::warn!(reservation, reason, "{}", notice.message);
         } else {
@@ -109,7 +114,8 @@ impl Events {
         );
     }
 
-    /// In the lease's namespace. The notice must say nothing of any other lease.
+    /// Writes an Event in the lease's namespace. The tenant can read it, so the notice must say
+    /// nothing of any other lease.
     pub fn tell_tenant(&self, lease: LeaseName, service: &str, pod: Option<&str>, notice: &Notice) {
         self.send(
             &About::Tenant { lease, service: service.to_owned(), pod: pod.map(String::from) },
@@ -118,11 +124,12 @@ impl Events {
     }
 
     fn send(&self, about: &About, notice: &Notice) {
-        // The end of the backlog is kept for warnings. The log has it all.
+        // The last eighth of the backlog is kept for warnings, so a normal Event is dropped here.
+        // `publish` logs its notice either way.
         if !notice.warning && self.backlog.capacity() < BACKLOG / 8 {
             return;
         }
-        let due = tokio::time::Instant::now() + PATIENCE;
+        let due = tokio::time::Instant::now() + TIMEOUT;
         for note in notice.notes() {
             let notice = Notice::new(notice.reason, note.to_owned(), notice.warning);
             let unsent =
@@ -139,14 +146,14 @@ fn enqueue(backlog: &mpsc::Sender<Unsent>, waiting: &watch::Sender<usize>, unsen
     }
 }
 
-/// Says after how long to try again, if at all.
+/// Writes one Event. Returns how long to wait before a retry, or `None` for no retry.
 async fn write(client: &kube::Client, unsent: &Unsent) -> Option<Duration> {
     let event = event(unsent);
     let api = Api::<Event>::namespaced(client.clone(), event.metadata.namespace.as_deref()?);
     let error = call(api.create(&post_params(), &event)).await.err()?;
     match (&unsent.about, error.code()) {
         (About::Tenant { .. }, Some(404)) => return NAMESPACE_PAUSES.get(unsent.tries).copied(),
-        (About::Tenant { .. }, Some(403)) if error.to_string().contains("being terminated") => {}
+        (About::Tenant { .. }, Some(403)) if error.has_cause("NamespaceTerminating") => {}
         _ => tracing::warn!(%error, "cannot write an Event"),
     }
     None
@@ -160,26 +167,30 @@ async fn until_calm(is_busy: &mut watch::Receiver<bool>) {
 }
 
 fn event(Unsent { about, notice, time, .. }: &Unsent) -> Event {
-    let (mut metadata, mut regarding) = (ObjectMeta::default(), ObjectReference::default());
-    // An object's own name may leave no room for a suffix.
+    let mut metadata = ObjectMeta::default();
+    let mut regarding = ObjectReference::default();
+    // The Event is not named after its object, whose name may be too long to take a suffix.
     let suffix = format!("{:x}", time.as_nanosecond());
     match about.clone() {
         About::Reservation { name, uid } => {
             let kind = Reservation::resource();
             // The Events of a cluster-scoped object belong in the default namespace.
-            (metadata.namespace, metadata.name) =
-                (Some("default".into()), Some(format!("{uid}.{suffix}")));
-            (regarding.api_version, regarding.kind) = (Some(kind.api_version), Some(kind.kind));
-            (regarding.name, regarding.uid) = (Some(name), Some(uid));
+            metadata.namespace = Some("default".into());
+            metadata.name = Some(format!("{uid}.{suffix}"));
+            regarding.api_version = Some(kind.api_version);
+            regarding.kind = Some(kind.kind);
+            regarding.name = Some(name);
+            regarding.uid = Some(uid);
         }
         About::Tenant { lease, service, pod } => {
             let kind = if pod.is_some() { "Pod" } else { "Service" };
-            (metadata.namespace, metadata.name) =
-                (Some(lease.to_string()), Some(format!("{service}.{suffix}")));
-            (regarding.api_version, regarding.kind) = (Some("v1".into()), Some(kind.into()));
+            metadata.namespace = Some(lease.to_string());
+            metadata.name = Some(format!("{service}.{suffix}"));
+            regarding.api_version = Some("v1".into());
+            regarding.kind = Some(kind.into());
             regarding.namespace = Some(lease.to_string());
             regarding.name = pod.or(Some(format!("{service}{NODE_PORT_SUFFIX}")));
-            // The provider picks a service's Events by this.
+            // The provider selects a service's Events by this label.
             metadata.labels = Some([(SERVICE_LABEL.into(), service)].into());
         }
     }

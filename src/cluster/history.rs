@@ -12,7 +12,7 @@ use super::{
     error::{Error, call},
     write::post_params,
 };
-use crate::{contract::marks::HISTORY, model::history::Page};
+use crate::{contract::metadata::HISTORY, model::history::Page};
 
 const PREFIX: &str = "history-";
 const ENTRY: &str = "leases.jsonl";
@@ -21,7 +21,7 @@ fn pages_api(cluster: &Cluster) -> Api<ConfigMap> {
     Api::namespaced(cluster.client.clone(), &cluster.scope.work_namespace)
 }
 
-/// The number of each, in order, and the time of its last record.
+/// Each page's number and the time of its last record, sorted by number.
 pub async fn pages(cluster: &Cluster) -> Result<Vec<(u64, Timestamp)>, Error> {
     let all =
         call(pages_api(cluster).list_metadata(&ListParams::default().labels(HISTORY))).await?;
@@ -33,12 +33,23 @@ pub async fn pages(cluster: &Cluster) -> Result<Vec<(u64, Timestamp)>, Error> {
     Ok(pages)
 }
 
-/// One that is gone is empty.
+/// A page that has been deleted reads as empty.
 pub async fn page(cluster: &Cluster, number: u64) -> Result<Page, Error> {
     let found =
         call(pages_api(cluster).get_opt(&format!("{PREFIX}{number}"))).await?.unwrap_or_default();
     let text = found.data.and_then(|mut data| data.remove(ENTRY)).unwrap_or_default();
     Ok(Page { number, text, version: found.metadata.resource_version })
+}
+
+/// The pages in what `kubectl get configmaps -o yaml` prints.
+pub fn saved_pages(file: &[u8]) -> Result<Vec<Page>, serde_yaml::Error> {
+    #[derive(serde::Deserialize)]
+    struct List {
+        items: Vec<ConfigMap>,
+    }
+    let list: List = serde_yaml::from_slice(file)?;
+    let texts = list.items.into_iter().filter_map(|page| page.data?.remove(ENTRY));
+    Ok(texts.map(|text| Page { text, ..Page::default() }).collect())
 }
 
 pub async fn write_page(cluster: &Cluster, page: &mut Page) -> Result<(), Error> {

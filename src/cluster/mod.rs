@@ -1,9 +1,10 @@
 //! Reading from and writing to Kubernetes. Only the webhook's Secret and configuration are kept
 //! elsewhere, beside the webhook.
 //!
-//! A [`Cluster`] has the clients and the [`World`]. [`watch`] and [`read`] fill that with what [`decode`]
-//! makes of objects. Each write in [`mod@write`] puts its reply there too, so the next decision already
-//! knows of it. The other files are calls whose replies the world does not keep.
+//! A [`Cluster`] has the clients and the [`World`], which is the operator's cache. [`watch`] and
+//! [`read`] fill the world with what [`decode`] makes of objects. Each write in [`mod@write`] puts
+//! its reply there too, so the next decision already knows of the write. The other files make calls
+//! whose replies are not cached.
 
 pub mod audit;
 pub mod connect;
@@ -11,19 +12,22 @@ pub mod decode;
 pub mod error;
 pub mod events;
 pub mod history;
+pub mod holds;
 pub mod leader;
+pub mod leaks;
 pub mod pods;
 pub mod policies;
 pub mod preflight;
 pub mod probe;
 mod read;
 pub mod scope;
-pub mod upgrade;
 pub mod watch;
 pub mod write;
 
+use std::sync::Arc;
+
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 
 use self::{leader::Leadership, scope::Scope};
 use crate::world::World;
@@ -33,36 +37,38 @@ pub const MANAGER: &str = "akash-port-operator";
 
 pub struct Cluster {
     pub client: kube::Client,
-    patient_client: kube::Client,
+    port_write_client: kube::Client,
+    /// Each write of NodePorts that is in flight holds a read guard.
+    port_writes: Arc<RwLock<()>>,
     pub scope: Scope,
     world: Mutex<World>,
     /// Wakes all who wait, after each change to the world.
     pub changed: Notify,
     pub leadership: Leadership,
     syncs: watch::Syncs,
-    /// Rings when a watch fails, as it does when the apiserver restarts.
+    /// Notified when a watch fails, as it does when the apiserver restarts.
     watch_broke: Notify,
+    /// Notified when the Services have been listed afresh.
+    services_listed: Notify,
     services_read: read::LastRead,
     reservations_read: read::LastRead,
 }
 
 impl Cluster {
     pub fn new(clients: connect::Clients, scope: Scope) -> Self {
-        let connect::Clients { usual: client, patient: patient_client } = clients;
-        let world = Mutex::new(World::new(scope.range.clone()));
-        let (changed, leadership, syncs, watch_broke, services_read, reservations_read) =
-            Default::default();
         Self {
-            client,
-            patient_client,
+            client: clients.usual,
+            port_write_client: clients.for_port_writes,
+            port_writes: Arc::default(),
+            world: Mutex::new(World::new(scope.range.clone())),
             scope,
-            world,
-            changed,
-            leadership,
-            syncs,
-            watch_broke,
-            services_read,
-            reservations_read,
+            changed: Notify::new(),
+            leadership: Leadership::default(),
+            syncs: watch::Syncs::default(),
+            watch_broke: Notify::new(),
+            services_listed: Notify::new(),
+            services_read: read::LastRead::default(),
+            reservations_read: read::LastRead::default(),
         }
     }
 

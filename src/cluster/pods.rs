@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1 as core;
 use kube::{
     Api,
@@ -12,82 +13,75 @@ use serde_json::{Value, json};
 use super::{
     Cluster,
     decode::{
-        SERVICE_LABEL, VERSION_LABEL,
-        pod::{PodSpec, variables},
+        Fact, SERVICE_LABEL,
+        object::Object,
+        pod::{Container, PodSpec},
     },
     error::{Error, call},
 };
 use crate::{
-    akash::{id::LeaseName, variables::PUBLIC_HOSTNAME},
+    akash::variables::PUBLIC_HOSTNAME,
     contract::proposal::is_host,
-    model::{
-        objects::Service,
-        pods::{BarePod, NodeTrouble, PodVariables},
-    },
+    model::pods::{Inspection, LeasePod},
 };
 
-async fn pods(
-    cluster: &Cluster,
-    namespace: &str,
-    which: ListParams,
-) -> Result<Vec<PodVariables>, Error> {
-    let pods = call(cluster.api::<BarePod>(Some(namespace)).list(&which)).await?;
-    Ok(pods.iter().filter(|pod| !pod.is_deleting()).map(variables).collect())
+/// The whole pod. `None` if it has ended or is being deleted.
+async fn read(cluster: &Cluster, pod: &LeasePod) -> Result<Option<(Object, PodSpec)>, Error> {
+    // A list, because RBAC does not let the operator `get` pods.
+    let fields = format!("metadata.name={},{}", pod.name, LeasePod::FIELDS.unwrap_or_default());
+    let api = cluster.api::<LeasePod>(Some(pod.lease.as_str()));
+    let found = call(api.list(&ListParams::default().fields(&fields))).await?.items.pop();
+    let found = found.filter(|found| found.uid() == pod.uid && !found.is_deleting());
+    Ok(found.and_then(|found| found.spec().map(|spec| (found, spec))))
 }
 
-/// Those of one service. With `live`, only those that were made from the same Manifest as that.
-pub async fn of_service(
-    cluster: &Cluster,
-    lease: LeaseName,
-    service: &str,
-    live: Option<&Service>,
-) -> Result<Vec<PodVariables>, Error> {
-    let mut labels = format!("{SERVICE_LABEL}={service}");
-    labels.extend(live.map(|live| format!(",{VERSION_LABEL}={}", live.manifest_version)));
-    pods(cluster, lease.as_str(), ListParams::default().labels(&labels)).await
+pub async fn inspect(cluster: &Cluster, pod: &LeasePod) -> Result<Inspection, Error> {
+    let read_at = Timestamp::now();
+    let Some((object, spec)) = read(cluster, pod).await? else {
+        return Ok(Inspection { read_at, is_gone: true, ..Inspection::default() });
+    };
+    let manifest = cluster.world().state(pod.lease).manifest.clone();
+    let needs = manifest.and_then(|manifest| manifest.needs.get(&pod.service).cloned());
+    let told =
+        |(_, container): (usize, &Container)| container.told(pod, &needs.unwrap_or_default());
+    let told = spec.tenants_container(&object).map(told).unwrap_or_default();
+    Ok(Inspection { read_at, told, placement: spec.placement(), is_gone: false })
 }
 
-/// The host that the provider tells containers. A tenant can set its own, so most leases decide.
+/// The operator's variables in the pod whose value is a port.
+pub async fn told_ports(cluster: &Cluster, pod: &LeasePod) -> Result<Vec<(String, u16)>, Error> {
+    let Some((object, spec)) = read(cluster, pod).await? else {
+        // The pod is gone but still cached. Refresh the lease's pods, or the next try would read
+        // the same pod.
+        cluster.get_all::<LeasePod>(pod.lease.as_str()).await?;
+        return Err(Error::Outdated);
+    };
+    Ok(spec.tenants_container(&object).map(|(_, container)| container.ports()).unwrap_or_default())
+}
+
+/// The public hostname that the provider gives containers. A tenant can override its own, so this
+/// returns the value that the most leases have.
 pub async fn told_host(cluster: &Cluster) -> Result<Option<String>, Error> {
-    let some = ListParams::default().labels(SERVICE_LABEL).limit(100);
-    let mut leases = BTreeMap::<_, BTreeSet<_>>::new();
-    for pod in call(cluster.api::<BarePod>(None).list(&some)).await? {
+    let some = ListParams::default().labels(SERVICE_LABEL).limit(50);
+    let host_of = |pod: &Object| {
+        let spec: PodSpec = pod.spec()?;
         // The provider's own variables come last.
-        let last = pod.spec::<PodSpec>().and_then(|mut spec| spec.containers.pop()?.env?.pop());
-        if let Some(host) =
-            last.filter(|last| last.name == PUBLIC_HOSTNAME).and_then(|last| last.value)
-        {
+        let (name, host) = spec.tenants_container(pod)?.1.env().pop()?;
+        (name == PUBLIC_HOSTNAME && is_host(host)).then(|| host.to_owned())
+    };
+    let mut leases = BTreeMap::<_, BTreeSet<_>>::new();
+    for pod in call(cluster.api::<LeasePod>(None).list(&some)).await? {
+        if let Some(host) = host_of(&pod) {
             leases.entry(host).or_default().insert(pod.namespace().to_owned());
         }
     }
-    let most =
-        leases.into_iter().filter(|(host, _)| is_host(host)).max_by_key(|(_, leases)| leases.len());
-    Ok(most.map(|(host, _)| host))
+    Ok(leases.into_iter().max_by_key(|(_, leases)| leases.len()).map(|(host, _)| host))
 }
 
-/// One that is gone has none.
-pub async fn read_bare(cluster: &Cluster, pod: &BarePod) -> Result<PodVariables, Error> {
-    let which = ListParams::default().fields(&format!("metadata.name={}", pod.name));
-    let pods = pods(cluster, pod.lease.as_str(), which).await?;
-    Ok(pods.into_iter().find(|found| found.uid == pod.uid).unwrap_or_default())
-}
-
-/// One that is gone counts as not Ready.
-pub async fn node_trouble(cluster: &Cluster, name: &str) -> Result<Option<NodeTrouble>, Error> {
-    let node = call(Api::<core::Node>::all(cluster.client.clone()).get_opt(name)).await?;
-    let core::Node { spec, status, .. } = node.unwrap_or_default();
-    let mut conditions = status.and_then(|status| status.conditions).into_iter().flatten();
-    Ok(if spec.is_some_and(|spec| spec.unschedulable == Some(true)) {
-        Some(NodeTrouble::Cordoned)
-    } else {
-        let is_ready = conditions.any(|one| one.type_ == "Ready" && one.status == "True");
-        (!is_ready).then_some(NodeTrouble::NotReady)
-    })
-}
-
-/// Only this very pod: a StatefulSet gives its successor the same name.
-pub async fn evict(cluster: &Cluster, lease: LeaseName, pod: &PodVariables) -> Result<(), Error> {
-    let api = Api::<core::Pod>::namespaced(cluster.client.clone(), lease.as_str());
+/// The eviction has a UID precondition, because a StatefulSet gives the pod's successor the same
+/// name.
+pub async fn evict(cluster: &Cluster, pod: &LeasePod) -> Result<(), Error> {
+    let api = Api::<core::Pod>::namespaced(cluster.client.clone(), pod.lease.as_str());
     let eviction = json!({
         "apiVersion": "policy/v1",
         "kind": "Eviction",

@@ -1,75 +1,43 @@
-//! The NetworkPolicies that let outside traffic reach a port with passthrough.
+//! Writes the NetworkPolicies that let outside traffic reach a port with passthrough.
 
-use std::collections::BTreeSet;
-
-use k8s_openapi::api::networking::v1::NetworkPolicy;
-use kube::{
-    Api, ResourceExt,
-    api::{DeleteParams, ListParams},
-};
+use kube::{api::DeleteParams, core::Request};
 use serde_json::json;
 
 use super::{
     Cluster, MANAGER,
-    decode::SERVICE_LABEL,
+    decode::policy::{PREFIX, spec},
     error::{Error, call},
     write::post_params,
 };
-use crate::{akash::id::LeaseName, model::memory::Opening};
+use crate::{
+    akash::id::LeaseName,
+    model::objects::{NetworkPolicy, Opening},
+    rules::passthrough,
+};
 
-/// The chart's admission policy lets us write no others. The provider's begin with `akash-`, and go
-/// on with a name that a tenant chose.
-const PREFIX: &str = "passthrough-";
 const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 
-/// Whether it shuts every pod off from what no policy allows, as the provider's does.
-fn isolates_all(policy: &NetworkPolicy) -> bool {
-    policy.spec.as_ref().is_some_and(|spec| {
-        spec.pod_selector.as_ref().is_none_or(|selector| *selector == Default::default())
-            && spec.policy_types.iter().flatten().any(|kind| kind == "Ingress")
-    })
-}
-
-fn policy(Opening { service, ports }: &Opening) -> serde_json::Result<NetworkPolicy> {
-    let ports: Vec<_> =
-        ports.iter().map(|(port, protocol)| json!({"port": port, "protocol": protocol})).collect();
-    serde_json::from_value(json!({
-        "metadata": {"name": format!("{PREFIX}{service}"), "labels": {MANAGED_BY: MANAGER}},
-        "spec": {
-            "podSelector": {"matchLabels": {SERVICE_LABEL: service}},
-            "policyTypes": ["Ingress"],
-            "ingress": [{"ports": ports}],
-        },
-    }))
-}
-
-pub async fn leases_with_policies(cluster: &Cluster) -> Result<BTreeSet<LeaseName>, Error> {
-    let ours = ListParams::default().labels(&format!("{MANAGED_BY}={MANAGER}"));
-    let all = call(Api::<NetworkPolicy>::all(cluster.client.clone()).list_metadata(&ours)).await?;
-    Ok(all.iter().filter_map(|policy| LeaseName::parse(&policy.namespace()?)).collect())
-}
-
-/// Where the pods are not isolated already there are to be none, as a first policy would isolate them.
+/// Creates, replaces and deletes our NetworkPolicies in the lease's namespace, so that they open
+/// exactly `openings`.
 pub async fn write(cluster: &Cluster, lease: LeaseName, openings: &[Opening]) -> Result<(), Error> {
-    let api = Api::<NetworkPolicy>::namespaced(cluster.client.clone(), lease.as_str());
-    let all = call(api.list(&ListParams::default())).await?.items;
-    let (mut ours, others): (Vec<_>, Vec<_>) =
-        all.into_iter().partition(|one| one.name_any().starts_with(PREFIX));
-    for opening in openings.iter().filter(|_| others.iter().any(isolates_all)) {
-        let new = policy(opening).map_err(kube::Error::SerdeError)?;
-        let name = new.name_any();
-        let old = ours.extract_if(.., |old| old.name_any() == name).next();
-        match old {
-            None => drop(call(api.create(&post_params(), &new)).await?),
-            Some(old) if old.spec != new.spec => {
-                call(api.replace(&name, &post_params(), &NetworkPolicy { spec: new.spec, ..old }))
-                    .await?;
-            }
-            Some(_) => {}
-        }
+    let namespace = Some(lease.as_str());
+    let opened = passthrough::opened(cluster.world().state(lease));
+    let has_one = |all: &[Opening], service: &str| all.iter().any(|one| one.service == service);
+    for opening in openings.iter().filter(|opening| !opened.contains(opening)) {
+        let name = format!("{PREFIX}{}", opening.service);
+        let metadata = json!({"name": name, "labels": {MANAGED_BY: MANAGER}});
+        let body = json!({"metadata": metadata, "spec": spec(opening)}).to_string().into();
+        let build = |request: Request| match has_one(&opened, &opening.service) {
+            true => request.replace(&name, &post_params(), body),
+            false => request.create(&post_params(), body),
+        };
+        cluster.send::<NetworkPolicy>(namespace, build).await?;
     }
-    for unwanted in ours {
-        call(api.delete(&unwanted.name_any(), &DeleteParams::default())).await?;
+    for unwanted in opened.iter().filter(|old| !has_one(openings, &old.service)) {
+        let name = format!("{PREFIX}{}", unwanted.service);
+        let api = cluster.api::<NetworkPolicy>(namespace);
+        call(api.delete(&name, &DeleteParams::default())).await?;
+        cluster.get_all::<NetworkPolicy>(lease.as_str()).await?;
     }
     Ok(())
 }

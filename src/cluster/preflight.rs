@@ -12,7 +12,8 @@ use super::{Cluster, error::call, probe, write::post_params};
 use crate::model::objects::Reservation;
 
 pub async fn run(cluster: &Cluster) -> Result<()> {
-    // From the apiserver's cache as it is: waiting for that to catch up can take 100 ms.
+    // Accept any version from the apiserver's watch cache, because a consistent read can take 100
+    // ms.
     let none = ListParams::default().fields("metadata.name=none").match_any();
     match call(cluster.api::<Reservation>(None).list(&none)).await {
         Err(error) if error.code() == Some(404) => bail!(
@@ -29,15 +30,16 @@ pub async fn run(cluster: &Cluster) -> Result<()> {
             "--port-range {range} is not within this cluster's NodePort range, {allowed}: \
              choose a range inside it, or widen kube-apiserver's --service-node-port-range"
         ),
-        // Live leases need the operator even when it cannot learn that range. It asks again.
+        // Start even if the range could not be learnt, because live leases need the operator.
+        // `probe::keep_range` asks again.
         _ => Ok(()),
     }
 }
 
-/// Says when it was made.
+/// Creates the work namespace if it is missing, and returns its creation time.
 async fn ensure_work_namespace(cluster: &Cluster) -> Result<Timestamp> {
-    let (api, name) =
-        (Api::<core::Namespace>::all(cluster.client.clone()), &cluster.scope.work_namespace);
+    let api = Api::<core::Namespace>::all(cluster.client.clone());
+    let name = &cluster.scope.work_namespace;
     let found = call(api.get_opt(name))
         .await
         .with_context(|| format!("cannot read the namespace {name}"))?;

@@ -21,7 +21,7 @@ use super::{
     write::{post_params, request},
 };
 use crate::{
-    contract::{marks::PROBE, reason::Reason},
+    contract::{metadata::PROBE, reason::Reason, resource::MAX_COUNT},
     model::{deadlines, objects::Service, range::PortRange},
 };
 
@@ -30,8 +30,9 @@ const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
     .with_max_delay(Duration::from_secs(30))
     .without_max_times();
 
-/// The last entry repeats the first one's number, so the apiserver refuses the Service when it
-/// has been through all the others. That stores nothing, and spares a dry run its trip to etcd.
+/// Sends a create of a Service with `ports` that is sure to fail. The last entry repeats the first
+/// entry's NodePort, so the apiserver refuses the Service after it has checked all the others.
+/// Nothing is stored, and a dry run is spared its trip to etcd.
 async fn try_ports(cluster: &Cluster, ports: &[u16], dry_run: bool) -> kube::Result<Object> {
     let entry = |(index, port)| json!({"port": index + 1, "nodePort": port});
     let entries = Vec::from_iter(ports.iter().chain(ports.first()).enumerate().map(entry));
@@ -54,39 +55,53 @@ async fn first_refused(cluster: &Cluster, ports: &[u16]) -> Option<usize> {
 }
 
 /// What dry runs have said of some ports.
-pub struct Answers<'a> {
-    /// The apiserver has leaked them, is still freeing them, or has given them to a Service that we have not seen.
+#[derive(Debug, Default)]
+pub struct Answers {
+    pub accepted: Vec<u16>,
+    /// Ports that the apiserver has leaked, is still freeing, or has given to a Service.
     pub refused: Vec<u16>,
-    /// It did not say quickly, or in time.
-    pub unanswered: &'a [u16],
+    /// Ports for which no dry run gave an answer in time.
+    pub unanswered: Vec<u16>,
 }
 
-pub async fn ask_about<'a>(cluster: &Cluster, mut ports: &'a [u16], by: Instant) -> Answers<'a> {
-    let mut refused = Vec::new();
+/// Tries `ports` in dry runs until the deadline `by`, or until a dry run has no answer within
+/// `limit`. The ledger remembers the answers.
+pub async fn ask_about(
+    cluster: &Cluster,
+    mut ports: &[u16],
+    limit: Duration,
+    by: Instant,
+) -> Answers {
+    let mut answers = Answers::default();
     while !ports.is_empty() && Instant::now() < by {
-        let limit = deadlines::DRY_RUN.min(by - Instant::now());
-        let Ok(Some(index)) = timeout(limit, first_refused(cluster, ports)).await else { break };
-        refused.extend(ports.get(index));
-        ports = ports.get(index + 1..).unwrap_or_default();
+        let asked = &ports[..ports.len().min(MAX_COUNT.into())];
+        let limit = limit.min(by - Instant::now());
+        let Ok(Some(index)) = timeout(limit, first_refused(cluster, asked)).await else { break };
+        answers.accepted.extend(asked.iter().take(index));
+        answers.refused.extend(asked.get(index));
+        ports = &ports[asked.len().min(index + 1)..];
     }
-    if !refused.is_empty() {
-        tracing::debug!(?refused, "the apiserver refuses ports that seem free");
-        cluster.edit(|world| world.refuse(&refused, deadlines::REFUSED_IN_DRY_RUN));
-    }
-    Answers { refused, unanswered: ports }
+    answers.unanswered = ports.to_vec();
+    cluster.edit(|world| world.note_dry_run(&answers.accepted, &answers.refused));
+    answers
 }
 
-/// Whether the apiserver gets the leader's answer, by a dry run of a change to a lease's Service.
-pub async fn webhook_answers(cluster: &Cluster, service: &Service) -> Result<bool, Error> {
+/// Whether the apiserver gets the leader's answer from the webhook, tested by a dry run of a patch
+/// to a lease's Service. With no such Service, it patches `default/kubernetes`, which every cluster
+/// has.
+pub async fn webhook_answers(cluster: &Cluster, service: Option<&Service>) -> Result<bool, Error> {
+    let (namespace, name) =
+        service.map_or(("default", "kubernetes"), |service| (&service.namespace, &service.name));
     // The webhook is called only if the spec changes.
-    let patch = json!({"metadata": {"labels": {PROBE: "true"}}, "spec": {"publishNotReadyAddresses": true}});
-    let (api, params) =
-        (cluster.api::<Service>(Some(&service.namespace)), PatchParams::default().dry_run());
-    let reply = call(api.patch(&service.name, &params, &Patch::Merge(patch))).await?;
+    let spec = json!({"type": "NodePort", "publishNotReadyAddresses": true});
+    let patch = Patch::Merge(json!({"metadata": {"labels": {PROBE: "true"}}, "spec": spec}));
+    let api = cluster.api::<Service>(Some(namespace));
+    let reply = call(api.patch(name, &PatchParams::default().dry_run(), &patch)).await?;
     Ok(reply.annotation(PROBE) == Some("leader"))
 }
 
-/// The apiserver names its range only when it refuses a port outside it, and a dry run refuses none.
+/// Learns the cluster's NodePort range from a real create that fails. The apiserver names its range
+/// only when it refuses a port outside it, and a dry run does not check the range.
 pub(super) async fn learn_range(cluster: &Cluster) -> Result<PortRange> {
     let range = match call(try_ports(cluster, &[1, u16::MAX], false)).await {
         Err(Error::Refused(status)) => status
@@ -103,14 +118,16 @@ pub(super) async fn learn_range(cluster: &Cluster) -> Result<PortRange> {
     Ok(range)
 }
 
-/// Runs for ever. An apiserver that has been away may have come back with another range.
+/// Runs for ever. Learns the range again whenever a watch breaks, because the apiserver may have
+/// restarted with another range.
 pub async fn keep_range(cluster: &Cluster) {
     loop {
         if cluster.world().ledger().cluster_range().is_some() {
             cluster.watch_broke.notified().await;
         }
         for pause in PAUSES.build() {
-            let (learnt, ours) = (learn_range(cluster).await, &cluster.scope.range);
+            let learnt = learn_range(cluster).await;
+            let ours = &cluster.scope.range;
             let problem = match &learnt {
                 Ok(range) if range.covers(ours) => None,
                 Ok(range) => Some((

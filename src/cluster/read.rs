@@ -3,21 +3,27 @@
 use std::{collections::HashMap, time::Instant};
 
 use futures::future::try_join_all;
-use kube::{Api, api::ListParams};
-use kube_runtime::watcher::Event;
+use kube::{
+    Api,
+    api::{ListParams, ObjectList},
+    core::Request,
+};
 
 use super::{
     Cluster,
     decode::{Fact, object::Object},
     error::{Error, call},
+    write::request,
 };
 use crate::{
     akash::id::LeaseName,
     model::{
-        objects::{Manifest, Namespace, Quota, Reservation, Service},
-        pods::{BarePod, HostPod},
+        objects::{Manifest, Namespace, NetworkPolicy, Quota, Reservation, Service},
+        pods::{HostPod, LeasePod, Node},
+        state::BidState,
     },
-    world::store::key,
+    rules::passthrough,
+    world::store::{State, key},
 };
 
 /// When the last fresh read of all objects of a kind began.
@@ -35,18 +41,23 @@ impl Cluster {
         }
     }
 
-    /// Takes in an object that a call returned.
+    /// Decodes without holding the world's lock, because a tenant's object can be large.
+    pub(super) fn decode<V: Fact>(&self, object: &Object) -> State<V> {
+        let old = self.edit(|world| V::store(world).get(&object.key()).cloned());
+        V::read(object, &self.scope, old.as_deref())
+    }
+
+    /// Caches an object that a call returned.
     pub(super) fn learn<V: Fact>(&self, object: &Object) {
+        let state = self.decode::<V>(object);
         self.edit(|world| {
-            let (key, store) = (object.key(), V::store(world));
-            let state = V::read(object, &self.scope, store.get(&key).map(|old| &**old));
-            if let Some(change) = store.replied(&key, object.version(), state) {
+            if let Some(change) = V::store(world).replied(&object.key(), object.version(), state) {
                 V::index(world, change);
             }
         });
     }
 
-    /// Takes in that an object, last known at `version`, is gone.
+    /// Records in the cache that an object, last known at `version`, is gone.
     pub(super) fn learn_gone<V: Fact>(&self, key: &str, version: Option<u64>) {
         self.edit(|world| {
             if let Some(change @ (Some(_), _)) = V::store(world).found_gone(key, version) {
@@ -67,6 +78,12 @@ impl Cluster {
         if self.world().state(name).entries().iter().any(|entry| entry.pair.is_some()) {
             self.get_all::<Quota>(name.as_str()).await?;
         }
+        let has_passthrough = |state: &BidState| {
+            !passthrough::openings(state).is_empty() || !passthrough::opened(state).is_empty()
+        };
+        if has_passthrough(self.world().state(name)) {
+            self.get_all::<NetworkPolicy>(name.as_str()).await?;
+        }
         self.edit(|world| world.update(name, |state| state.memory.unsure = false));
         Ok(())
     }
@@ -80,14 +97,20 @@ impl Cluster {
         try_join_all(names.iter().map(|name| self.get::<Reservation>("", name))).await.map(drop)
     }
 
-    /// Other people's Services that are on the bid's promised ports.
+    /// Re-reads other people's Services that have one of the bid's promised ports.
     async fn get_rivals(&self, name: LeaseName) -> Result<(), Error> {
-        let mut rivals = {
+        let ports = Vec::from_iter(self.world().doubtful(name));
+        self.refresh_users_of(&ports).await
+    }
+
+    /// Reads the Services that have these ports.
+    pub async fn refresh_users_of(&self, ports: &[u16]) -> Result<(), Error> {
+        let mut users = {
             let world = self.world();
-            Vec::from_iter(world.doubtful(name).filter_map(|port| world.user_of(port)).cloned())
+            Vec::from_iter(ports.iter().filter_map(|port| world.user_of(*port)).cloned())
         };
-        rivals.dedup();
-        let read = rivals.iter().map(|rival| self.get::<Service>(&rival.namespace, &rival.name));
+        users.dedup();
+        let read = users.iter().map(|user| self.get::<Service>(&user.namespace, &user.name));
         try_join_all(read).await.map(drop)
     }
 
@@ -102,40 +125,54 @@ impl Cluster {
         Ok(())
     }
 
-    /// Those of one namespace, or of all if it is empty.
-    async fn get_all<V: Fact>(&self, namespace: &str) -> Result<(), Error> {
+    /// Re-reads all objects of a kind in one namespace, or in all namespaces if `namespace` is
+    /// empty.
+    pub(super) async fn get_all<V: Fact>(&self, namespace: &str) -> Result<(), Error> {
         let prefix = if namespace.is_empty() { String::new() } else { key(namespace, "") };
         let mut known: HashMap<_, _> =
             self.edit(|world| V::store(world).versions(&prefix).collect());
         // A list of one namespace is short, and with no limit the apiserver's cache can give it.
-        let params =
-            ListParams { limit: namespace.is_empty().then_some(500), ..ListParams::default() };
+        let limit = match V::ONLY_METADATA {
+            true => Some(V::PAGE_SIZE),
+            false => namespace.is_empty().then_some(500),
+        };
         let each = |object: Object| {
             known.remove(&object.key());
             self.learn::<V>(&object);
         };
-        if self.page_through::<V>(Some(namespace), params, each).await? {
-            known.iter().for_each(|(key, version)| self.learn_gone::<V>(key, Some(*version)));
+        let namespace = Some(namespace).filter(|namespace| !namespace.is_empty());
+        match self.page_through::<V>(namespace, limit, each).await {
+            Ok(_) => known.iter().for_each(|(key, old)| self.learn_gone::<V>(key, Some(*old))),
+            Err(error) if is_excused::<V>(&error) => {}
+            Err(error) => return Err(error),
         }
         Ok(())
     }
 
-    /// False if the list was refused in a way that is excused.
+    /// Calls `each` for every object of a paginated list, and returns the list's `resourceVersion`.
     async fn page_through<V: Fact>(
         &self,
         namespace: Option<&str>,
-        mut params: ListParams,
+        limit: Option<u32>,
         mut each: impl FnMut(Object),
-    ) -> Result<bool, Error> {
+    ) -> Result<String, Error> {
+        let mut params = ListParams {
+            label_selector: V::selector(),
+            field_selector: V::FIELDS.map(String::from),
+            limit,
+            ..ListParams::default()
+        };
         loop {
-            let page = match call(self.api::<V>(namespace).list(&params)).await {
-                Err(error) if is_excused::<V>(&error) => return Ok(false),
-                page => page?,
+            let build = |request: Request| match V::ONLY_METADATA {
+                true => request.list_metadata(&params),
+                false => request.list(&params),
             };
+            let page: ObjectList<Object> =
+                call(self.client.request(request::<V>(namespace, build)?)).await?;
             page.items.into_iter().for_each(&mut each);
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
-                return Ok(true);
+                return Ok(page.metadata.resource_version.unwrap_or_default());
             }
         }
     }
@@ -148,9 +185,11 @@ impl Cluster {
         self.refresh_all::<Reservation>(&self.reservations_read, since).await
     }
 
-    /// Makes all of a kind no older than `since`. Those who ask together share one list.
+    /// Lists a kind again, unless the last list began at `since` or later. Concurrent callers thus
+    /// share one list.
     async fn refresh_all<V: Fact>(&self, last: &LastRead, since: Instant) -> Result<(), Error> {
-        let (mut last, now) = (last.lock().await, Instant::now());
+        let mut last = last.lock().await;
+        let now = Instant::now();
         if last.is_none_or(|last| last < since) {
             self.get_all::<V>("").await?;
             *last = Some(now);
@@ -161,17 +200,23 @@ impl Cluster {
     /// Fills the world once, for a command that does not watch.
     pub async fn snapshot(&self) -> Result<(), Error> {
         tokio::try_join!(
-            self.list::<Reservation>(),
-            self.list::<Service>(),
-            self.list::<Manifest>(),
-            self.list::<Namespace>()
+            self.list_unless_excused::<Reservation>(),
+            self.list_unless_excused::<Service>(),
+            self.list_unless_excused::<Manifest>(),
+            self.list_unless_excused::<Namespace>()
         )
         .map(drop)
     }
 
-    /// Adds the pods to a snapshot. If the user may not list them, it says so.
+    /// Adds the pods to a snapshot, with their nodes and NetworkPolicies. Returns a note for the
+    /// user if RBAC forbids listing pods.
     pub async fn snapshot_pods(&self) -> Result<Option<String>, Error> {
-        match tokio::try_join!(self.list::<BarePod>(), self.list::<HostPod>()) {
+        match tokio::try_join!(
+            self.list_unless_excused::<NetworkPolicy>(),
+            self.list_unless_excused::<Node>(),
+            self.list_unless_excused::<LeasePod>(),
+            self.list_unless_excused::<HostPod>()
+        ) {
             Err(error) if error.code() == Some(403) => {
                 Ok(Some(format!("pods are left out: {error}")))
             }
@@ -179,16 +224,33 @@ impl Cluster {
         }
     }
 
-    async fn list<V: Fact>(&self) -> Result<(), Error> {
-        let params = ListParams {
-            label_selector: V::selector(),
-            ..ListParams::default().limit(V::PAGE_SIZE)
-        };
-        self.apply::<V>(&Event::Init);
-        let each = |object| self.apply::<V>(&Event::InitApply(object));
-        if self.page_through::<V>(V::namespace(&self.scope), params, each).await? {
-            self.apply::<V>(&Event::InitDone);
+    async fn list_unless_excused<V: Fact>(&self) -> Result<(), Error> {
+        match self.list::<V>().await {
+            Err(error) if !is_excused::<V>(&error) => Err(error),
+            _ => Ok(()),
         }
-        Ok(())
+    }
+
+    /// Replaces all that is known of a kind, and returns the version to watch from.
+    pub(super) async fn list<V: Fact>(&self) -> Result<String, Error> {
+        self.edit(|world| V::store(world).begin_list());
+        let each = |object: Object| {
+            let state = self.decode::<V>(&object);
+            self.edit(|world| V::store(world).listed(&object.key(), object.version(), state));
+        };
+        let version =
+            self.page_through::<V>(V::namespace(&self.scope), Some(V::PAGE_SIZE), each).await?;
+        self.edit(|world| {
+            let already_ended = world.ended.as_ref().map_or(0, Vec::len);
+            for change in V::store(world).end_list(version.parse().unwrap_or(0)) {
+                V::index(world, change);
+            }
+            // A list does not say when a Service was deleted, so the usage records that it ends are
+            // approximate.
+            for usage in world.ended.iter_mut().flatten().skip(already_ended) {
+                usage.approximate = true;
+            }
+        });
+        Ok(version)
     }
 }

@@ -2,34 +2,27 @@
 
 use crate::model::range::PortRange;
 
-/// Where things are.
+/// The operator's port range and namespaces.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-#[serde(into = "StoredScope", from = "StoredScope")]
+#[serde(rename_all = "camelCase", from = "StoredScope")]
 pub struct Scope {
     pub range: PortRange,
-    /// Ours alone: for questions about ports, and for the history.
+    /// The namespace that only the operator uses: for dry runs of ports, and for the history.
+    #[serde(rename = "holdNamespace")]
     pub work_namespace: String,
     pub manifest_namespace: String,
 }
 
-/// As on the Lease. `akash-ports` of 0.1.0 must be able to read `range`, so that has no gaps.
-#[derive(serde::Serialize, serde::Deserialize)]
+/// A [`Scope`] as it is stored on the Lease. Releases up to 0.3.0 stored a range that has gaps in a
+/// field of its own.
+#[derive(serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct StoredScope {
     range: PortRange,
-    #[serde(skip_serializing_if = "Option::is_none")]
     range_with_gaps: Option<PortRange>,
     #[serde(rename = "holdNamespace")]
     work_namespace: String,
     manifest_namespace: String,
-}
-
-impl From<Scope> for StoredScope {
-    fn from(Scope { range, work_namespace, manifest_namespace }: Scope) -> Self {
-        let whole = range.without_gaps();
-        let range_with_gaps = Some(range).filter(|range| *range != whole);
-        Self { range: whole, range_with_gaps, work_namespace, manifest_namespace }
-    }
 }
 
 impl From<StoredScope> for Scope {
@@ -41,7 +34,8 @@ impl From<StoredScope> for Scope {
 
 impl Default for Scope {
     fn default() -> Self {
-        let (work_namespace, manifest_namespace) = ("akash-port-holds".into(), "lease".into());
+        let work_namespace = "akash-port-holds".into();
+        let manifest_namespace = "lease".into();
         Self { range: PortRange::default(), work_namespace, manifest_namespace }
     }
 }

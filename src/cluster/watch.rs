@@ -3,49 +3,62 @@
 //! A watch that breaks is not resumed: its kind is listed afresh. etcd may have been put back to a
 //! backup meanwhile, and a watch from a version in the future gets neither events nor an error.
 
-use std::{fmt::Debug, time::Duration};
+use std::{convert::Infallible, fmt::Debug, pin::pin, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
-use kube::{Api, Resource, core::PartialObjectMeta};
+use futures::{Stream, StreamExt};
+use kube::{
+    Api, Resource,
+    api::{WatchEvent, WatchParams},
+    core::Request,
+};
 use kube_runtime::watcher::{self, Event};
 use parking_lot::Mutex;
-use tokio::{sync::watch, time::Instant};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
 
 use super::{
     Cluster,
     decode::{Fact, object::Object},
-    error::Error,
+    error::{Error, call_within},
     read::is_excused,
+    write::request,
 };
 use crate::{
     contract::reason::Reason,
     model::{
-        objects::{Manifest, Namespace, Quota, Reservation, Service},
-        pods::{BarePod, HostPod},
+        objects::{Manifest, Namespace, NetworkPolicy, Quota, Reservation, Service},
+        pods::{HostPod, LeasePod, Node},
     },
     world::store::State,
 };
 
-/// The apiserver ends each watch after this long, which shows that its connection lives.
+/// The apiserver ends each watch after this long, so even a quiet watch shows that its connection
+/// is alive.
 const WATCH_SECONDS: u32 = 15;
-/// A connection that is silent for this long is dead. It is less than kube waits before it resumes.
+/// A connection that is silent for this long is dead.
 pub(super) const SILENCE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 3);
-const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(100))
     .with_max_delay(LAST_RETRY)
     .without_max_times();
-const KINDS: usize = 7;
+const KINDS: usize = 9;
+/// The index of Services among the watched kinds.
+const SERVICES: usize = 1;
 
-/// Rounds of listing: the one asked for, and the one that each kind has finished.
+/// Each [`Cluster::sync`] starts a numbered round of lists. `asked` is the latest round, and `done`
+/// has the last round that each kind has finished.
 #[derive(Default)]
 pub(super) struct Syncs {
     asked: watch::Sender<u64>,
     done: watch::Sender<[u64; KINDS]>,
-    /// The kinds that are to be listed again before they can be believed.
+    /// The kinds whose cache is stale until they have been listed again.
     behind: Mutex<[bool; KINDS]>,
+    /// The kinds whose watch has broken because the apiserver did not answer.
+    cut_off: Mutex<[bool; KINDS]>,
 }
 
 fn all_listed(rounds: &[u64; KINDS]) -> bool {
@@ -57,12 +70,14 @@ impl Cluster {
     pub async fn watch(&self) {
         tokio::join!(
             self.watch_kind::<Reservation>(0),
-            self.watch_kind::<Service>(1),
+            self.watch_kind::<Service>(SERVICES),
             self.watch_kind::<Manifest>(2),
             self.watch_kind::<Namespace>(3),
-            self.watch_kind::<BarePod>(4),
+            self.watch_kind::<LeasePod>(4),
             self.watch_kind::<Quota>(5),
             self.watch_kind::<HostPod>(6),
+            self.watch_kind::<NetworkPolicy>(7),
+            self.watch_kind::<Node>(8),
             self.sync_when_rewound(),
         );
     }
@@ -78,6 +93,10 @@ impl Cluster {
 
     pub fn is_behind(&self) -> bool {
         self.syncs.behind.lock().contains(&true)
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.syncs.cut_off.lock().contains(&true)
     }
 
     /// Lists everything afresh, so that the world is no older than this call.
@@ -103,9 +122,16 @@ impl Cluster {
             let round = *asked.borrow_and_update();
             let listed = || {
                 self.syncs.behind.lock()[kind] = false;
+                self.syncs.cut_off.lock()[kind] = false;
                 self.syncs.done.send_modify(|kinds| kinds[kind] = round);
+                if kind == SERVICES {
+                    self.services_listed.notify_one();
+                }
             };
-            let broke = || self.syncs.behind.lock()[kind] = true;
+            let broke = |error: &Error| {
+                self.syncs.behind.lock()[kind] = true;
+                self.syncs.cut_off.lock()[kind] = error.is_unanswered();
+            };
             tokio::select! {
                 () = self.follow::<V>(listed, broke) => {}
                 _ = asked.changed() => {}
@@ -113,25 +139,10 @@ impl Cluster {
         }
     }
 
-    fn events<V: Fact>(&self) -> BoxStream<'static, watcher::Result<Event<Object>>> {
-        let config = watcher::Config::default().page_size(V::PAGE_SIZE).timeout(WATCH_SECONDS);
-        let config = watcher::Config { label_selector: V::selector(), ..config };
-        if !V::ONLY_METADATA {
-            return watcher::watcher(self.api::<V>(V::namespace(&self.scope)), config).boxed();
-        }
-        let api = Api::<PartialObjectMeta<Object>>::all_with(self.client.clone(), &V::resource());
-        let whole = |event: Event<PartialObjectMeta<Object>>| match event {
-            Event::Apply(partial) => Event::Apply(partial.metadata.into()),
-            Event::Delete(partial) => Event::Delete(partial.metadata.into()),
-            Event::InitApply(partial) => Event::InitApply(partial.metadata.into()),
-            Event::Init => Event::Init,
-            Event::InitDone => Event::InitDone,
-        };
-        watcher::watcher(api, config).map_ok(whole).boxed()
-    }
-
-    async fn follow<V: Fact>(&self, listed: impl Fn(), broke: impl Fn()) {
-        let (kind, mut pauses, mut last_problem) = (V::resource().kind, RETRIES.build(), None);
+    async fn follow<V: Fact>(&self, listed: impl Fn(), broke: impl Fn(&Error)) {
+        let kind = V::resource().kind;
+        let mut pauses = RETRIES.build();
+        let mut last_problem = None;
         let part = format!("watch {kind} {}", V::selector().unwrap_or_default());
         let listed = || {
             self.leadership.report(&part, None);
@@ -139,9 +150,10 @@ impl Cluster {
         };
         loop {
             let began = Instant::now();
-            let error = self.follow_once::<V>(listed).await;
+            let Err(error) = self.follow_once::<V>(listed).await;
             if began.elapsed() > SILENCE {
-                (pauses, last_problem) = (RETRIES.build(), None);
+                pauses = RETRIES.build();
+                last_problem = None;
             }
             let problem = if is_excused::<V>(&error) {
                 listed();
@@ -150,7 +162,7 @@ impl Cluster {
                     .filter(|code| *code == 404)
                     .map_or(error.to_string(), |_| "its CRD is not installed yet".into())
             } else {
-                broke();
+                broke(&error);
                 self.watch_broke.notify_one();
                 self.leadership.report(
                     &part,
@@ -164,78 +176,77 @@ impl Cluster {
             if last_problem.replace(problem.clone()).as_ref() != Some(&problem) {
                 tracing::warn!(kind, problem, "cannot watch; trying again");
             }
-            tokio::time::sleep(pauses.next().unwrap_or(LAST_RETRY)).await;
+            sleep(pauses.next().unwrap_or(LAST_RETRY)).await;
         }
     }
 
-    /// Lists, and watches until that breaks.
-    async fn follow_once<V: Fact>(&self, listed: impl Fn()) -> Error {
-        // The watcher has a timeout for its watches, and none for its lists.
-        let (mut events, mut patience) = (self.events::<V>(), LIST_TIMEOUT);
-        while let Ok(Some(event)) = tokio::time::timeout(patience, events.next()).await {
-            match event {
-                Ok(event) => {
-                    self.apply::<V>(&event);
-                    match event {
-                        Event::Init => patience = LIST_TIMEOUT,
-                        Event::InitDone => {
-                            patience = Duration::MAX;
-                            listed();
-                        }
-                        _ => {}
+    /// Lists a kind, and then watches it until the watch breaks.
+    ///
+    /// kube's `watcher` is not used, because it does not expose its list's `resourceVersion`. If a
+    /// cached object is missing from the list, only that version shows whether the object was
+    /// deleted or is newer than the list.
+    async fn follow_once<V: Fact>(&self, listed: impl Fn()) -> Result<Infallible, Error> {
+        loop {
+            let mut version = self.list::<V>().await?;
+            listed();
+            let mut last_served = Instant::now();
+            loop {
+                match self.watch_from::<V>(&mut version).await {
+                    Ok(()) => last_served = Instant::now(),
+                    Err(error) if error.code() == Some(410) => break,
+                    // Retry the watch, because a new list would only add to the load of a busy
+                    // apiserver. If the refusals last, the cache is stale, and that is reported.
+                    Err(error) if error.code() == Some(429) && last_served.elapsed() < SILENCE => {
+                        sleep(LAST_RETRY / 2).await;
                     }
+                    Err(error) => return Err(error),
                 }
-                Err(watcher::Error::WatchError(status)) if status.code == 410 => {}
-                // A list would only add to the load of an apiserver that is busy.
-                Err(watcher::Error::WatchStartFailed(kube::Error::Api(status)))
-                    if status.code == 429 =>
-                {
-                    tokio::time::sleep(LAST_RETRY / 2).await
-                }
-                Err(watcher::Error::WatchError(status)) => return Error::Refused(status),
-                Err(
-                    watcher::Error::InitialListFailed(error)
-                    | watcher::Error::WatchStartFailed(error)
-                    | watcher::Error::WatchFailed(error),
-                ) => return error.into(),
-                Err(other) => return Error::Transport(other.to_string()),
             }
         }
-        Error::Timeout
     }
 
-    pub(super) fn apply<V: Fact>(&self, event: &Event<Object>) {
+    /// Returns when the apiserver ends the watch. Each event updates `version`, so that the next
+    /// watch can resume there.
+    async fn watch_from<V: Fact>(&self, version: &mut String) -> Result<(), Error> {
+        let params = WatchParams {
+            label_selector: V::selector(),
+            field_selector: V::FIELDS.map(String::from),
+            ..WatchParams::default().timeout(WATCH_SECONDS)
+        };
+        let build = |request: Request| match V::ONLY_METADATA {
+            true => request.watch_metadata(&params, version),
+            false => request.watch(&params, version),
+        };
+        let request = request::<V>(V::namespace(&self.scope), build)?;
+        let events = call_within(SILENCE, self.client.request_events::<Object>(request)).await?;
+        let mut events = pin!(events);
+        while let Some(event) = timeout(SILENCE, events.next()).await.map_err(|_| Error::Timeout)? {
+            *version = match event? {
+                WatchEvent::Added(object) | WatchEvent::Modified(object) => {
+                    self.apply_event::<V>(&object, false)
+                }
+                WatchEvent::Deleted(object) => self.apply_event::<V>(&object, true),
+                WatchEvent::Bookmark(bookmark) => bookmark.metadata.resource_version,
+                WatchEvent::Error(status) => return Err(Error::Refused(status)),
+            };
+        }
+        Ok(())
+    }
+
+    /// Returns the event's version.
+    fn apply_event<V: Fact>(&self, object: &Object, is_deleted: bool) -> String {
+        let state = if is_deleted { State::Absent } else { self.decode::<V>(object) };
         self.edit(|world| {
-            let store = V::store(world);
-            let read = |object: &Object| {
-                V::read(object, &self.scope, store.get(&object.key()).map(|old| &**old))
-            };
-            let changes = match event {
-                Event::Init => return store.begin_list(),
-                Event::InitApply(object) => {
-                    let state = read(object);
-                    return store.listed(&object.key(), object.version(), state);
-                }
-                Event::InitDone => store.end_list(),
-                Event::Apply(object) => {
-                    let state = read(object);
-                    Vec::from_iter(store.watched(&object.key(), object.version(), state))
-                }
-                Event::Delete(object) => {
-                    Vec::from_iter(store.watched(&object.key(), object.version(), State::Absent))
-                }
-            };
-            let known = world.ended.as_ref().map_or(0, Vec::len);
-            changes.into_iter().for_each(|change| V::index(world, change));
-            // A list does not say when a Service went.
-            for tenure in world.ended.iter_mut().flatten().skip(known) {
-                tenure.approximate = matches!(event, Event::InitDone);
+            if let Some(change) = V::store(world).watched(&object.key(), object.version(), state) {
+                V::index(world, change);
             }
         });
+        object.version().to_string()
     }
 }
 
-/// One object, each time that it changes or is read afresh. `None` says only that it may be gone.
+/// Watches one object, and yields it each time that it changes or is listed again. `None` means
+/// only that the object may be gone.
 pub fn changes_of<K>(api: Api<K>, name: &str) -> impl Stream<Item = Option<K>> + use<K>
 where
     K: Resource + Clone + Debug + Send + serde::de::DeserializeOwned + 'static,
@@ -249,7 +260,7 @@ where
                 Ok(Event::Apply(object) | Event::InitApply(object)) => Some(Ok(Some(object))),
                 Ok(Event::Delete(_) | Event::InitDone) => Some(Ok(None)),
                 Err(_) => {
-                    tokio::time::sleep(LAST_RETRY / 2).await;
+                    sleep(LAST_RETRY / 2).await;
                     Some(Err(()))
                 }
             })

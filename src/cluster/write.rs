@@ -1,7 +1,7 @@
 //! The operator's writes to reservations and leases' Services.
 //!
-//! Each change to an existing object names the version that it was decided on, so a decision
-//! made on stale facts is refused by the apiserver.
+//! Each change to an existing object, except [`Cluster::touch`], carries the `resourceVersion` that
+//! the change was based on, so the apiserver refuses a change that was decided from a stale cache.
 
 use jiff::Timestamp;
 use kube::{
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     contract::{
-        marks::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
+        metadata::{BID_NUMBER, INTENT, LEASE_LIVE, SOURCE_LABEL, TAKEN_OVER},
         resource::{Outcome, Spec, Status, Stored},
     },
     model::{
@@ -58,8 +58,8 @@ pub(super) fn request<V: Fact>(namespace: Option<&str>, build: impl Build) -> ku
 }
 
 impl Cluster {
-    /// Sends a request that `build` makes for objects of kind `V`, and takes in the reply.
-    async fn send<V: Fact>(
+    /// Sends a request that `build` makes for objects of kind `V`, and caches the reply.
+    pub(super) async fn send<V: Fact>(
         &self,
         namespace: Option<&str>,
         build: impl Build,
@@ -69,17 +69,28 @@ impl Cluster {
         Ok(object)
     }
 
-    /// Any write that takes or frees ports. The apiserver changes its table of ports apart from
-    /// the Service, and if we hang up the two may differ. So the call outlives this future.
+    /// Sends a write that takes or frees NodePorts. The apiserver updates its NodePort allocator
+    /// separately from the Service, and if we disconnect midway the allocator and the Service may
+    /// disagree. So the call runs in its own task, and goes on if this future is dropped.
     pub(super) async fn send_whole(
         &self,
         namespace: &str,
         build: impl Build,
     ) -> Result<Object, Error> {
-        let (client, request) =
-            (self.patient_client.clone(), request::<Service>(Some(namespace), build)?);
-        let sent = async move { call_within(deadlines::PORT_WRITE, client.request(request)).await };
+        let client = self.port_write_client.clone();
+        let request = request::<Service>(Some(namespace), build)?;
+        let in_flight = self.port_writes.clone().read_owned().await;
+        let sent = async move {
+            let _in_flight = in_flight;
+            call_within(deadlines::PORT_WRITE, client.request(request)).await
+        };
         tokio::spawn(sent.in_current_span()).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// Waits until no write of NodePorts is in flight, including writes from an earlier term of
+    /// leadership.
+    pub async fn until_port_writes_end(&self) {
+        drop(self.port_writes.write().await);
     }
 
     pub(super) async fn patch_ports(
@@ -93,7 +104,8 @@ impl Cluster {
         Ok(object.version())
     }
 
-    /// It is named after the lease's namespace. One from the chain has its bid's number.
+    /// The reservation is named after the lease's namespace. `bseq` is the bid's number, and is
+    /// given only for a reservation that comes from the chain.
     pub async fn create_reservation(&self, spec: &Spec, bseq: Option<u32>) -> Result<(), Error> {
         let mut metadata = json!({"name": spec.bid.lease_name()});
         if let Some(bseq) = bseq {
@@ -147,7 +159,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Gives the reservation a new version, whichever it has.
+    /// Changes the reservation's `resourceVersion` unconditionally, so that any write in flight
+    /// that names an older version fails.
     pub async fn touch(&self, name: &str, now: Timestamp) -> Result<(), Error> {
         let body = Patch::Merge(json!({"metadata": {"annotations": {TAKEN_OVER: now}}}));
         let patch = |request: Request| request.patch(name, &patch_params(), &body);
@@ -160,7 +173,8 @@ impl Cluster {
             |path: String, value: Value| json!({"op": "replace", "path": path, "value": value});
         let version =
             replace("/metadata/resourceVersion".into(), json!(service.version.to_string()));
-        // By index: a strategic merge would lose one of a TCP and UDP pair.
+        // Patch by index, because a strategic merge patch is keyed by `port` and would lose one
+        // entry of a TCP and UDP pair.
         let ports = service.ports.iter().enumerate().filter_map(|(index, port)| {
             let (_, to) = changes.iter().find(|(from, _)| port.node_port == Some(*from))?;
             Some(replace(format!("/spec/ports/{index}/nodePort"), json!(to)))
@@ -170,14 +184,16 @@ impl Cluster {
         self.patch_ports(service, &Patch::Json(operations)).await
     }
 
-    /// Takes and frees no port. Returns the Service's new version.
+    /// Writes a Service's intent, second protocols and target ports, which takes and frees no
+    /// NodePort. Returns the Service's new version.
     pub async fn amend(&self, service: &Service, amendment: &Amendment) -> Result<u64, Error> {
         let annotations = json!({INTENT: amendment.intent.to_string()});
         let metadata =
             json!({"resourceVersion": service.version.to_string(), "annotations": annotations});
         let mut body = json!({"metadata": metadata});
         if !amendment.pairs.is_empty() || !amendment.targets.is_empty() {
-            // A merge patch replaces the whole list, and facts lack the entries' names.
+            // Read the live Service first, because a merge patch replaces the whole list of ports
+            // and the cache lacks the entries' names.
             let live =
                 call(self.api::<Service>(Some(&service.namespace)).get(&service.name)).await?;
             let mut spec = live.spec::<Value>().unwrap_or_default();
@@ -206,7 +222,8 @@ impl Cluster {
         Ok(self.send::<Service>(Some(&service.namespace), patch).await?.version())
     }
 
-    /// The reply to a delete is a Status, or the object, which a finalizer may keep.
+    /// Updates the cache after a delete. The reply is a Status or the object, and the object stays
+    /// in the cache if a finalizer delays its deletion.
     pub(super) fn learn_deleted<V: Fact>(&self, key: &str, version: u64, reply: &Object) {
         if reply.is_deleting() {
             self.learn::<V>(reply);

@@ -1,7 +1,7 @@
 //! What a lease's Service is meant to have, as written in its own annotation.
 //!
-//! The provider's updates and a restore from backup both keep annotations, when they lose the second
-//! protocol of a pair, a target port, a NodePort, or the reservation's status.
+//! An update by the provider or a restore from backup can lose a pair's second protocol, a target
+//! port, a NodePort or the reservation's status. Both keep annotations, so the intent survives.
 
 use std::fmt;
 
@@ -13,7 +13,7 @@ use crate::akash::layout::Target;
 pub struct Intent {
     /// One for each of the provider's entries, in the order of their ports.
     ports: Vec<Intended>,
-    /// `None` unless its service asks for it.
+    /// `None` unless the service asks for passthrough.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub passthrough: Option<Passthrough>,
 }
@@ -21,9 +21,9 @@ pub struct Intent {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Passthrough {
-    /// For as long as the tenant asks.
+    /// On for as long as the tenant asks for it.
     On,
-    /// While the Manifest has this version.
+    /// Off while the Manifest has this version.
     OffAt(u64),
 }
 
@@ -32,13 +32,13 @@ pub enum Passthrough {
 pub struct Intended {
     pub port: u16,
     pub container_port: u16,
-    /// `None` while it is left to the apiserver.
+    /// `None` while the choice of NodePort is left to the apiserver.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node_port: Option<u16>,
-    /// What it leads to, where passthrough has made that another than the container port.
+    /// The `targetPort`, if passthrough has made it differ from the container port.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target_port: Option<u16>,
-    /// It has both protocols.
+    /// Whether the port has both TCP and UDP.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pair: bool,
 }
@@ -59,7 +59,7 @@ impl Intent {
         Self { ports, passthrough }
     }
 
-    /// What cannot be read says nothing, and is written afresh.
+    /// An unreadable annotation gives an empty intent, so that it is written again.
     pub fn parse(text: &str) -> Self {
         let Self { mut ports, passthrough } = serde_json::from_str(text).unwrap_or_default();
         ports.retain(|entry| entry.node_port != Some(0));
@@ -80,6 +80,12 @@ impl Intent {
             .node_port
     }
 
+    /// The `targetPort` of the entry for this container port.
+    pub fn target_port_of(&self, container_port: u16) -> Option<u16> {
+        let entry = self.ports.iter().find(|entry| entry.container_port == container_port)?;
+        entry.target_port.or(Some(container_port))
+    }
+
     /// The manifest's container port, for an entry of the Service that leads to `target_port`.
     pub fn container_port(&self, port: u16, target_port: u16) -> u16 {
         let passed = self.entry(port).filter(|entry| entry.target_port == Some(target_port));
@@ -90,7 +96,7 @@ impl Intent {
         self.ports.get(self.ports.binary_search_by_key(&port, |entry| entry.port).ok()?)
     }
 
-    /// An update may have changed either of the two numbers.
+    /// Matches by service port or by NodePort, because an update may have changed either one.
     pub fn is_pair(&self, target: &Target, node_port: Option<u16>) -> bool {
         let mut pairs = self.ports.iter().filter(|entry| entry.pair);
         pairs.any(|pair| {

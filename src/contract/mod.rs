@@ -2,8 +2,11 @@
 //! answers and the reason strings.
 
 pub mod intent;
-pub mod marks;
+pub mod metadata;
+pub mod promise;
 pub mod proposal;
 pub mod reason;
 pub mod release;
+#[cfg(feature = "operator")]
 pub mod resource;
+pub mod told;

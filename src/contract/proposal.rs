@@ -3,19 +3,20 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::resource::Phase;
+use super::promise::Phase;
 use crate::akash::layout::{Protocol, is_dns_label};
 
 /// The provider's attribute that gives the API's URL.
 pub const URL_ATTRIBUTE: &str = "port-reservations";
-/// Its attribute with the value `true`. A placement can require only an exact value.
+/// The provider's attribute that an SDL can require. Its value is always `true`, because a
+/// placement can only match an exact value.
 pub const PROMISES_ATTRIBUTE: &str = "port-promises";
 
 /// A provider's promise. Only `proposed_ports` is sure to be in another implementation's answer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Proposal {
-    /// The n-th goes to the n-th entry of the SDL's plan.
+    /// The n-th goes to the n-th entry of the SDL's plan. After an update, that is the new SDL's.
     pub proposed_ports: Vec<u16>,
     /// Reserved while the bid is open, and then Allocated.
     pub state: Option<Phase>,
@@ -24,9 +25,12 @@ pub struct Proposal {
     /// Where the ports are, if the provider says.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
-    /// Whether the provider offers it to new leases.
+    /// Whether the provider offers passthrough to new leases.
     #[serde(default)]
     pub passthrough: bool,
+    /// The ports that have only their first protocol, even where the SDL has TCP and UDP on one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unpaired_ports: Vec<u16>,
     /// Where each port leads. Only the owner's token gets this, once the lease is deployed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<Route>,
@@ -45,15 +49,15 @@ pub struct Route {
     pub protocol: Protocol,
 }
 
-/// Whose API this is.
+/// Which provider an API belongs to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct About {
-    /// Its address. `None` if it does not follow the chain.
+    /// The provider's address. `None` if the operator does not follow the chain.
     pub provider: Option<String>,
-    /// Where its ports are, if it says.
+    /// The host at which the provider's ports are reached, if the provider says.
     pub host: Option<String>,
-    /// Whether it offers that to new leases.
+    /// Whether the provider offers passthrough to new leases.
     pub passthrough: bool,
 }
 

@@ -28,8 +28,6 @@ reasons! {
     // Why a reservation is not ready.
     InsufficientPorts, DuplicateBid, OwnerLimit, OpenBidLimit, Preempted, PortInTheWay,
     ManifestMissing,
-    // No longer given. Their series are still served, and an earlier release may have stored them.
-    HoldFailed, HoldLimit,
     // Why a lease may lose its ports.
     ManifestOverdue, NamespaceGone,
     // Why it was released.
@@ -43,11 +41,11 @@ reasons! {
     // The API's errors.
     MalformedOrder, NotFound, NotReady, PortNotHeld, RateLimited, ChainUnavailable,
     Unauthorized, Forbidden, BadRequest,
-    // The checker's own findings. It gives many of those above too.
-    PortPromisedTwice, StrayHold, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
-    NoLeader, TwoOperators, WebhookDown, BadCertificate, ReplicaDown, OwnObjectBroken, CannotWatch,
-    WrongProvider, RangeOutsideCluster, PortShared, HostPortTaken,
-    // Those of the check from outside.
+    // Findings that only the checker reports. It also reports many of the reasons above.
+    PortPromisedTwice, WrongPort, LeaseWithoutReservation, Overdue, UnreadableObject,
+    NoLeader, TwoOperators, WebhookDown, WebhookChanged, BadCertificate, ReplicaDown, OwnObjectBroken, CannotWatch,
+    WrongProvider, RangeOutsideCluster, PortShared, HostPortTaken, PolicyMissing,
+    // Findings of `akash-ports check --public`.
     RangeClosed, WrongHost, AttributeMissing, ApiUnreachable, UntrustedCertificate,
 }
 

@@ -40,7 +40,7 @@ impl Cause {
         }
     }
 
-    /// Whether the chain may yet say that the lease is live.
+    /// Whether only a timer has run out, so that the chain may still report the lease as live.
     pub fn is_a_timeout(self) -> bool {
         match self {
             Self::BidExpired | Self::ManifestExpired | Self::LeaseAbandoned => true,

@@ -7,14 +7,12 @@ use kube::{CustomResource, CustomResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use super::promise::{MAX_COUNT, MAX_TTL_SECONDS, Phase, is_consecutive};
 use super::reason::Reason;
 use crate::akash::{
     id::BidId,
     layout::{Protocol, Target},
 };
-
-pub const MAX_COUNT: u16 = 256;
-pub const MAX_TTL_SECONDS: u32 = 86_400;
 
 /// The bid to reserve ports for.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -89,49 +87,6 @@ pub enum Outcome {
     Closed,
 }
 
-/// Where a reservation is in its life.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    Serialize,
-    Deserialize,
-    JsonSchema,
-)]
-#[non_exhaustive]
-pub enum Phase {
-    #[default]
-    Pending,
-    Reserved,
-    Allocated,
-    Released,
-}
-
-impl Phase {
-    pub(crate) const ALL: [Self; 4] =
-        [Self::Pending, Self::Reserved, Self::Allocated, Self::Released];
-
-    pub(crate) fn as_str(self) -> &'static str {
-        match self {
-            Self::Pending => "Pending",
-            Self::Reserved => "Reserved",
-            Self::Allocated => "Allocated",
-            Self::Released => "Released",
-        }
-    }
-
-    /// Whether the status's ports are promised, and not merely remembered.
-    pub fn promises(self) -> bool {
-        matches!(self, Self::Reserved | Self::Allocated)
-    }
-}
-
 /// What the operator has done about it.
 // The last two fields are for kubectl's columns. They are never read back, so a CRD that drops them does no harm.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -192,7 +147,7 @@ pub struct Status {
     /// Whether the lease's Manifest has been seen. From then on, its absence closes the lease.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub manifest_seen: bool,
-    /// The ports, in the order in which they were promised. Once Released, those that it had.
+    /// The n-th port goes to the n-th entry of the lease's current manifest. Once Released, those that it had.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<Port>,
     /// The promised ports on one line.
@@ -207,6 +162,11 @@ impl Status {
     /// The one of this type, such as `Ready` or `PromiseBroken`.
     pub fn condition(&self, kind: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.kind == kind)
+    }
+
+    /// The value of the annotation that accepts a broken promise.
+    pub(crate) fn acceptance(&self) -> &str {
+        if self.summary.is_empty() { "none" } else { &self.summary }
     }
 
     /// Since when the condition has been as it is.
@@ -297,6 +257,8 @@ pub const PAIR_REFUSED: &str = "PairRefused";
 pub const SERVICE_DIFFERS: &str = "ServiceDiffers";
 pub const OTHER_PORTS: &str = "OtherPorts";
 pub const PASSTHROUGH_REFUSED: &str = "PassthroughRefused";
+/// Its time is that of the lease's first Service, from before the operator's install.
+pub const ADOPTED: &str = "Adopted";
 pub const VARIABLES_MISSING: &str = "VariablesMissing";
 
 /// A condition, as Kubernetes has them.
@@ -328,11 +290,6 @@ pub fn summary(ports: &[u16]) -> String {
         short => list(short),
     });
     runs.collect::<Vec<_>>().join(",")
-}
-
-/// Whether each is one more than the one before.
-pub fn is_consecutive(ports: &[u16]) -> bool {
-    ports.windows(2).all(|two| two[0].checked_add(1) == Some(two[1]))
 }
 
 /// Ports in their order, separated by commas.

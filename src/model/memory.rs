@@ -1,23 +1,29 @@
-//! What only this replica knows of a bid: the writes that are under way, or were a moment ago.
+//! What only this replica knows of a bid: the writes that are in flight, or have just completed.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 
-use super::{pods::NodeTrouble, report::Report, slots::Slot};
-use crate::{akash::layout::Protocol, contract::resource::Phase};
+use super::{
+    pods::{Inspection, Obstacle},
+    report::Report,
+    slots::Slot,
+};
+use crate::contract::resource::Phase;
 
-/// A write to a lease's Service that was admitted, and has not been seen to land.
+/// A write to a lease's Service that the webhook has admitted, and the watch has not shown yet.
 #[derive(Clone, Debug, PartialEq)]
-pub struct LandingWrite {
+pub struct InFlightWrite {
     pub service: String,
-    /// The ports that it was given for entries that had no promise.
+    /// The ports that the write was given for entries that had no promised port.
     pub slots: Vec<Slot>,
-    /// The write has landed when the Service has a later version than this.
+    /// The write counts as stored once the Service has a later resourceVersion than this.
     pub replaces: u64,
     pub until: Timestamp,
 }
 
-/// One write of a repair: each NodePort that it changes, and what to. However many those are, the
-/// Service gains at most one port and loses at most one.
+/// One write of a repair, as `(from, to)` for each NodePort that it changes. However many NodePorts
+/// change, the Service gains at most one port and loses at most one.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Move(pub Vec<(u16, u16)>);
 
@@ -32,7 +38,8 @@ impl Move {
     }
 }
 
-/// A write of ours a moment ago: the ports that it moved, if any, and the Service's versions before and after it.
+/// A recent write of the operator's to a Service: the ports that it moved, if any, and the
+/// Service's resourceVersions before and after the write.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Moved {
     pub changes: Move,
@@ -40,47 +47,51 @@ pub struct Moved {
     pub until: Timestamp,
 }
 
-/// The ports that a NetworkPolicy of ours opens to one service's pods.
+/// The evictions of one service's pods, remembered until a replacement pod has the right variables.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Opening {
-    pub service: String,
-    pub ports: Vec<(u16, Protocol)>,
+pub struct EvictionRound {
+    /// The UIDs of the service's pods when the round began. Any other pod is a replacement.
+    pub pods: BTreeSet<String>,
+    /// How many rounds there have been in a row, including this one.
+    pub number: u32,
+    pub began: Timestamp,
 }
 
-/// What a lease's NetworkPolicies of ours were last seen to open. `None` if they are to be looked at.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Opened(pub Option<Vec<Opening>>);
-
-impl Default for Opened {
-    /// A new leader lists the leases that have any.
-    fn default() -> Self {
-        Self(Some(Vec::new()))
-    }
+/// What the leader has learnt and done about a lease's pods.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PodMemory {
+    /// By the pod's UID.
+    pub inspections: BTreeMap<String, Inspection>,
+    /// By service.
+    pub rounds: BTreeMap<String, EvictionRound>,
+    /// Why the last eviction could not be made, and when that was.
+    pub failure: Option<(Obstacle, Timestamp)>,
+    /// By service, the reason that the tenant was last given for why a pod is not evicted.
+    pub explained: BTreeMap<String, Obstacle>,
 }
 
-/// The ports of a status that is being written, or whose write may yet land.
+/// The ports of a status write that is in flight, or that the apiserver may still store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Promising {
     pub ports: Vec<u16>,
-    /// The write cannot land once the reservation has another version than this.
+    /// The resourceVersion that the write replaces. Once the reservation has any other version, the
+    /// write can no longer succeed.
     pub replaces: u64,
 }
 
-/// What only this replica knows. None of it is needed after a restart.
+/// What only this replica knows of a bid. None of it is needed after a restart.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Memory {
     pub promising: Option<Promising>,
-    /// The version of the reservation whose ports a lease was given.
-    pub gave_way_at: Option<u64>,
-    pub landings: Vec<LandingWrite>,
+    pub in_flight: Vec<InFlightWrite>,
     pub moved: Vec<Moved>,
     /// How many of the provider's writes to the lease's Services wait for our answer.
     pub admissions: u32,
-    pub opened: Opened,
-    /// Why a pod that has the wrong variables is left running.
-    pub eviction_waits: Option<NodeTrouble>,
-    /// A status whose write was not seen to land, and the phase before it.
+    /// `None` for most leases, because their pods have the right variables.
+    pub pods: Option<Box<PodMemory>>,
+    /// A status whose write has not been confirmed, so its Events are still unsent, and the phase
+    /// before that write.
     pub unannounced: Option<Box<(Phase, Report)>>,
-    /// A write failed or was cut short, so the cache may be behind the cluster.
+    /// A write failed or was cancelled, so the cache may be behind the cluster.
     pub unsure: bool,
 }

@@ -1,7 +1,10 @@
-//! The few fields of each Kubernetes object that matter. A tenant's `env` and `credentials` have no
-//! place here.
+//! The few fields of each Kubernetes object that the operator uses. A tenant's `env` and
+//! `credentials` must never be kept here.
 
-use std::net::IpAddr;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
 
 use jiff::Timestamp;
 
@@ -23,25 +26,28 @@ pub struct Reservation {
     pub uid: String,
     pub version: u64,
     pub created: Timestamp,
-    /// The version at which it was first seen. It orders those created within one second.
+    /// The resourceVersion at which the reservation was first seen. It orders reservations that
+    /// were created within the same second.
     pub arrival: u64,
-    /// The version at which its lease was first seen closed. Releases may come in another order.
+    /// The resourceVersion at which the lease was first seen closed. Leases may be released in
+    /// another order than they were closed in.
     pub closed: Option<u64>,
     pub deleting: bool,
     pub lease: LeaseName,
     pub from_chain: bool,
-    /// The chain said so.
+    /// The chain has reported that the lease is live.
     pub lease_is_live: bool,
     /// Which of the provider's bids on the order was last seen alive.
     pub bseq: u32,
-    /// The admin has seen that its promise was broken, and which ports it has now.
+    /// The admin has accepted the broken promise, with an annotation that names the current ports.
     pub is_accepted: bool,
     pub spec: Spec,
     pub status: Status,
 }
 
 impl Reservation {
-    /// `None` unless it is Released.
+    /// The key that sorts reservations by the time of their release. `None` unless the phase is
+    /// Released.
     pub fn release_order(&self) -> Option<(Timestamp, u64)> {
         let when = self.status.released_at.unwrap_or(self.created);
         (self.status.phase == Phase::Released).then_some((when, self.version))
@@ -57,25 +63,20 @@ pub struct Service {
     pub created: Timestamp,
     /// When its ports last changed, as nearly as can be told.
     pub changed: Timestamp,
-    /// When this replica saw its NodePorts change, or else when it was made.
+    /// When this replica saw the NodePorts change, or else when the Service was created.
     pub numbered: Timestamp,
     pub deleting: bool,
     pub role: Role,
     pub ports: Vec<ServicePort>,
     pub health_check_port: Option<u16>,
-    /// Of the Manifest that the provider last wrote it from.
+    /// The version of the Manifest that the provider last wrote the Service from.
     pub manifest_version: u64,
-    /// Empty unless it is a lease's.
+    /// The intent annotation. Empty unless the Service belongs to a lease.
     pub intent: Intent,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {
-    /// Releases before 0.3.0 kept promised ports in these. `record` is every port of the reservation.
-    Hold {
-        lease: LeaseName,
-        record: Vec<u16>,
-    },
     /// The provider's `<service>-np`.
     Lease {
         lease: LeaseName,
@@ -85,15 +86,28 @@ pub enum Role {
     LeasedIp {
         lease: LeaseName,
         service: String,
-        ip: Option<IpAddr>,
+        /// Read from the LoadBalancer's labels, because the lease may have no reservation, and its
+        /// Manifest may be deleted before the LoadBalancer is.
+        bid: Option<Box<BidId>>,
+        /// The addresses in the LoadBalancer's status, IPv4 first, and then those that recently
+        /// left the status.
+        addresses: Vec<Address>,
     },
     Foreign,
+}
+
+/// One address of a LoadBalancer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Address {
+    pub ip: IpAddr,
+    /// When this replica saw the address leave the status.
+    pub lost: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ServicePort {
     pub service_port: u16,
-    /// The manifest's, even where passthrough has changed the target.
+    /// The container port in the manifest, even where passthrough has changed `target_port`.
     pub container_port: u16,
     pub target_port: u16,
     pub protocol: Protocol,
@@ -121,20 +135,31 @@ impl Service {
         self.ports.iter().any(|entry| entry.node_port == Some(port))
     }
 
-    /// Whether it has two entries on this NodePort.
+    /// Whether the Service has two entries on this NodePort.
     pub fn has_pair(&self, port: u16) -> bool {
         self.ports.iter().filter(|entry| entry.node_port == Some(port)).count() > 1
     }
 
-    /// Whose ports it has. Those of a leased IP's LoadBalancer are nobody's promise.
+    /// The lease whose NodePort Service this is. `None` for a leased IP's LoadBalancer, because its
+    /// ports are never promised.
     pub fn lease(&self) -> Option<LeaseName> {
         match self.role {
-            Role::Hold { lease, .. } | Role::Lease { lease, .. } => Some(lease),
+            Role::Lease { lease, .. } => Some(lease),
             Role::LeasedIp { .. } | Role::Foreign => None,
         }
     }
 
-    /// The manifest's service that it belongs to. Empty unless it is a lease's.
+    /// The lease that the Service belongs to. Unlike [`Self::lease`], this covers a leased IP's
+    /// LoadBalancer.
+    pub fn tenant(&self) -> Option<LeaseName> {
+        match self.role {
+            Role::Lease { lease, .. } | Role::LeasedIp { lease, .. } => Some(lease),
+            Role::Foreign => None,
+        }
+    }
+
+    /// The name of the manifest's service that this Service exposes. Empty unless it is a lease's
+    /// NodePort Service.
     pub fn service(&self) -> &str {
         match &self.role {
             Role::Lease { service, .. } => service,
@@ -158,16 +183,36 @@ pub struct Manifest {
     pub lease: LeaseName,
     pub version: u64,
     pub changed: Timestamp,
-    /// `None` if it cannot be read. It then still shows that the lease is open.
+    /// `None` if the Manifest cannot be read. Its existence then still shows that the lease is not
+    /// closed.
     pub content: Option<(BidId, Vec<Entry>)>,
-    /// Of the services that ask for passthrough.
+    /// One for each service that asks for passthrough.
     pub wishes: Vec<Wish>,
     /// How many ports are on leased IPs. Each will have a LoadBalancer.
     pub leased_ports: usize,
-    /// Its order's number of random ports, in which a pair counts twice.
+    /// The number of random ports in the lease's order, in which a pair counts twice.
     pub ordered_ports: usize,
-    /// The names of all its services, if it has a leased IP.
-    pub services: Vec<String>,
+    /// By service, the names of our variables that it needs. A service is listed only if it needs a
+    /// variable or asks for passthrough.
+    pub needs: BTreeMap<String, BTreeSet<String>>,
+}
+
+/// The ports that a NetworkPolicy of ours opens to one service's pods.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Opening {
+    pub service: String,
+    /// Ascending.
+    pub ports: Vec<(u16, Protocol)>,
+}
+
+/// A NetworkPolicy in a lease's namespace.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NetworkPolicy {
+    pub lease: LeaseName,
+    /// For a policy of the operator's, the ports that it opens, which are none if somebody has
+    /// edited it. `None` for a policy that isolates all pods of the namespace, as the provider's
+    /// does.
+    pub opening: Option<Box<Opening>>,
 }
 
 /// A ResourceQuota on the NodePorts of a lease's namespace.

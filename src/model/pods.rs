@@ -1,54 +1,99 @@
-//! What is known of pods. Of a tenant's text, only what concerns our variables.
+//! What is known of pods and their nodes. Of what a tenant wrote in a pod, only the parts that
+//! concern our variables are kept.
 
-use std::net::IpAddr;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use jiff::Timestamp;
+use k8s_openapi::api::core::v1::{NodeSelectorRequirement, Taint, Toleration};
 
-use crate::akash::id::LeaseName;
+use crate::{akash::id::LeaseName, contract::told::Told};
 
-/// A pod that takes ports of its node. Their traffic would go to it, and not to a Service.
+/// A pod that has `hostPort`s. Traffic to those ports would go to the pod, and not to a Service.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostPod {
     /// As `namespace/name`.
     pub name: String,
     pub ports: Vec<u16>,
+    /// The pod belongs to k3s's ServiceLB, which serves a LoadBalancer on the nodes' own addresses.
+    pub is_service_lb: bool,
 }
 
-/// A lease's pod that did not get its variables.
+/// The metadata of a lease's pod that has not ended, and is not being deleted.
 #[derive(Clone, Debug, PartialEq)]
-pub struct BarePod {
+pub struct LeasePod {
     pub lease: LeaseName,
     pub service: String,
     pub name: String,
     pub uid: String,
     pub created: Timestamp,
+    /// The version of the Manifest that the pod's template was made from.
     pub manifest_version: u64,
-}
-
-/// What a pod's `env`, `args` and `command` have to do with our variables.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct PodVariables {
-    pub name: String,
-    pub uid: String,
-    pub created: Timestamp,
-    /// It was given all that there were.
-    pub is_complete: bool,
-    /// Those that it has, where the value is a port.
-    pub ports: Vec<(String, u16)>,
-    /// Those that it refers to and does not have, or has only its own default for.
-    pub missed: Vec<String>,
-    /// The IP variables that it uses and leaves to us, each with the address that it has.
-    pub ips: Vec<(String, Option<IpAddr>)>,
-    /// A controller would make it again.
+    /// A controller owns the pod, and would create a replacement.
     pub is_managed: bool,
-    /// `None` until it is scheduled.
-    pub node: Option<String>,
+    /// The webhook gave the pod a port for every entry of its lease.
+    pub is_complete: bool,
+    /// The variables that the pod needs and their values, from its annotation. `None` if the pod
+    /// needs none, missed the webhook, or was admitted by an earlier release of the operator.
+    pub told: Option<Told>,
 }
 
-/// Why a pod is not evicted from its node. The provider takes its label from such a node, so the
-/// next pod might have nowhere to run.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum NodeTrouble {
+/// What a read of the whole pod has shown. The watch delivers only a pod's metadata.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Inspection {
+    pub read_at: Timestamp,
+    pub told: Told,
+    pub placement: Placement,
+    /// The pod has ended or is being deleted, and the watch has not shown that yet.
+    pub is_gone: bool,
+}
+
+/// Where a pod runs, and what it asks of a node.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Placement {
+    /// `None` until the pod is scheduled.
+    pub node: Option<String>,
+    pub node_selector: BTreeMap<String, String>,
+    /// The terms of the pod's required node affinity. A node must meet all requirements of one
+    /// term.
+    pub affinity: Vec<Vec<NodeSelectorRequirement>>,
+    pub tolerations: Vec<Toleration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Node {
+    pub labels: BTreeMap<String, String>,
+    /// Only the taints that keep new pods away.
+    pub taints: Vec<Taint>,
+    pub is_cordoned: bool,
+    pub is_ready: bool,
+    pub addresses: Vec<IpAddr>,
+}
+
+/// Why a pod that has a wrong value is left running.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Obstacle {
+    #[error("this provider has turned evictions off")]
+    EvictionsOff,
+    #[error("it is from before the operator's install")]
+    BeforeInstall,
+    #[error("no controller would make it again")]
+    Unmanaged,
+    #[error("its rollout is to replace it")]
+    Rollout,
+    #[error("some of the lease's ports are not known yet")]
+    PortsUnknown,
+    #[error("its node is cordoned")]
     Cordoned,
+    #[error("its node is not Ready")]
     NotReady,
+    #[error("its node has a taint that keeps new pods away")]
+    Tainted,
+    #[error("its node lacks a label that the pod requires")]
+    LabelMissing,
+    #[error("the operator's webhook does not answer")]
+    WebhookDown,
+    #[error("the cluster has refused its eviction")]
+    Refused,
+    #[error("the last eviction did not help, so the next one waits")]
+    DidNotHelp,
 }

@@ -2,13 +2,15 @@
 
 use std::{fmt, ops::Range, str::FromStr};
 
-/// Its parts are inclusive and ascending, with a gap between any two. It is never empty.
+/// A list of inclusive `(first, last)` parts, ascending, with a gap between any two. The list is
+/// never empty.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct PortRange(Vec<(u16, u16)>);
 
 impl Default for PortRange {
-    /// It leaves a hundred ports below it, for Services that are no lease's.
+    /// Leaves the lowest hundred ports of the default NodePort range to Services that belong to no
+    /// lease.
     fn default() -> Self {
         Self(vec![(30100, 32767)])
     }
@@ -27,26 +29,26 @@ impl PortRange {
         self.0.iter().any(|(first, last)| (*first..=*last).contains(&port))
     }
 
-    /// Of a cluster's range, the ports that the apiserver chooses last. People name ports from there.
+    /// The lowest ports of a cluster's range, which people set by number in their Services. The
+    /// apiserver chooses this static band last, and it has 86 ports by default. Helm charts also
+    /// use 30090 and 30093, so we count a full hundred.
     pub fn lowest_band(&self) -> Range<u16> {
-        let (first, size) = (self.ports().next().unwrap_or(0), self.size());
-        let length = if size > 16 { (size / 32).clamp(16, 128) } else { 0 };
+        let first = self.ports().next().unwrap_or(0);
+        let length = match self.size() {
+            ..=16 => 0,
+            size @ ..1000 => (size / 32).max(16),
+            size => (size / 32).clamp(100, 128),
+        };
         first..first.saturating_add(length as u16)
+    }
+
+    /// Whether the port lies between two parts of the range.
+    pub fn has_in_a_gap(&self, port: u16) -> bool {
+        self.0.windows(2).any(|parts| parts[0].1 < port && port < parts[1].0)
     }
 
     pub fn covers(&self, other: &Self) -> bool {
         other.ports().all(|port| self.contains(port))
-    }
-
-    pub fn without_gaps(&self) -> Self {
-        Self(
-            self.0
-                .iter()
-                .copied()
-                .reduce(|(first, _), (_, last)| (first, last))
-                .into_iter()
-                .collect(),
-        )
     }
 }
 
@@ -106,14 +108,14 @@ mod tests {
 
     #[test]
     fn parts_are_sorted_and_joined() {
-        for (text, expected, whole) in [
-            ("1-3", "1-3", "1-3"),
-            ("7,1-3,4", "1-4,7-7", "1-7"),
-            ("9-9, 1-2,3-4", "1-4,9-9", "1-9"),
-            ("65535-65535,2-2", "2-2,65535-65535", "2-65535"),
+        for (text, expected) in [
+            ("1-3", "1-3"),
+            ("7,1-3,4", "1-4,7-7"),
+            ("9-9, 1-2,3-4", "1-4,9-9"),
+            ("65535-65535,2-2", "2-2,65535-65535"),
         ] {
             let range: PortRange = text.parse().unwrap();
-            assert_eq!([range.to_string(), range.without_gaps().to_string()], [expected, whole]);
+            assert_eq!(range.to_string(), expected);
             assert!(
                 (0..=u16::MAX).filter(|port| range.contains(*port)).eq(range.ports()),
                 "{text}"
@@ -125,7 +127,7 @@ mod tests {
     fn the_lowest_band_grows_with_the_range_within_limits() {
         let band = |text: &str| text.parse::<PortRange>().unwrap().lowest_band();
         let bands = ["1-16", "1-17", "30000-32767", "1-65535"].map(band);
-        assert_eq!(bands, [1..1, 1..17, 30000..30086, 1..129]);
+        assert_eq!(bands, [1..1, 1..17, 30000..30100, 1..129]);
     }
 
     #[test]

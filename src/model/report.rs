@@ -8,12 +8,14 @@ use crate::contract::{
     resource::{Condition, Phase, Port, READY, Status, Truth, summary},
 };
 
-/// What Kubernetes allows the message of a condition. It names all of a bid's ports three times over.
+/// Kubernetes's limit on the length of a condition's message. That is enough to name all of a bid's
+/// ports three times.
 const MAX_MESSAGE: usize = 32_768;
 /// The longest note that an Event may have, with room to spare.
 const MAX_NOTE: usize = 900;
 
-/// The start of `text` that fits `most` bytes, up to the end of a sentence or else of a number.
+/// The start of `text` that fits in `most` bytes. It is cut after a sentence if possible, or else
+/// at a comma or a space, so that no number is split.
 fn head(text: &str, most: usize) -> &str {
     if text.len() <= most {
         return text;
@@ -35,7 +37,7 @@ impl Notice {
         Self { reason, message, warning }
     }
 
-    /// The message, in as many pieces as it needs Events.
+    /// The message, split into pieces that each fit the note of one Event.
     pub fn notes(&self) -> impl Iterator<Item = &str> {
         let mut rest = self.message.as_str();
         std::iter::from_fn(move || {
@@ -50,7 +52,7 @@ impl Notice {
 pub struct Report {
     pub status: Status,
     pub notices: Vec<Notice>,
-    /// For the lease's own namespace, each with its service.
+    /// The Events for the lease's own namespace, each with the service that it is about.
     pub for_tenant: Vec<(String, Notice)>,
     pub now: Timestamp,
 }
@@ -72,7 +74,8 @@ impl Report {
         }
         let unchanged = old.filter(|old| old.status == status);
         let last_transition_time = unchanged.map_or(self.now, |old| old.last_transition_time);
-        let (kind, reason) = (kind.to_owned(), reason.to_string());
+        let kind = kind.to_owned();
+        let reason = reason.to_string();
         let new = Condition { kind, status, reason, message, last_transition_time };
         match self.status.conditions.iter_mut().find(|old| old.kind == new.kind) {
             Some(old) => *old = new,
@@ -88,7 +91,7 @@ impl Report {
         }
     }
 
-    /// A condition that needs no Event.
+    /// Sets a condition to True without an Event.
     pub fn note(&mut self, kind: &str, reason: Reason, message: &str) {
         let notices = self.notices.len();
         self.set(kind, true, reason, message.to_owned());

@@ -1,4 +1,6 @@
-//! Which port goes to which Service port. An assignment sticks through manifest updates.
+//! Which NodePort goes to which Service port. An assignment survives manifest updates.
+
+use std::collections::HashMap;
 
 use crate::akash::layout::{Entry, Target};
 
@@ -21,7 +23,7 @@ pub fn port_of(slots: &[Slot], target: &Target) -> Option<u16> {
     position(slots, target).map(|index| slots[index].port)
 }
 
-/// Records `port` as the target's. If it was another target's, the two change places.
+/// Assigns `port` to the target. If another target had that port, the two targets swap slots.
 pub fn give(slots: &mut Vec<Slot>, port: u16, target: Target) {
     match (position(slots, &target), slots.iter().position(|slot| slot.port == port)) {
         (None, None) => slots.push(Slot { port, target: Some(target) }),
@@ -33,6 +35,16 @@ pub fn give(slots: &mut Vec<Slot>, port: u16, target: Target) {
     }
 }
 
+/// The slots in the order of their entries, and then the spares, because a tenant reads the ports
+/// in the manifest's order.
+pub fn in_order_of(slots: &[Slot], entries: &[Entry]) -> Vec<Slot> {
+    let places: HashMap<_, _> = entries.iter().map(|entry| &entry.target).zip(0..).collect();
+    let place = |slot: &Slot| places.get(slot.target.as_ref()?).copied();
+    let mut ordered = slots.to_vec();
+    ordered.sort_by_key(|slot| place(slot).unwrap_or(usize::MAX));
+    ordered
+}
+
 /// How an old target is recognised in a new manifest, from the surest way to the least sure.
 const MATCHES: [fn(&Target, &Target) -> bool; 5] = [
     |old, new| old.container_port == new.container_port && old.service_port == new.service_port,
@@ -42,8 +54,9 @@ const MATCHES: [fn(&Target, &Target) -> bool; 5] = [
     |_, _| true,
 ];
 
-/// Points the slots at `entries`. A slot whose entry is gone becomes a spare, and new entries take
-/// the spares in order, if `may_go_to(port, service)`. Entries beyond that get no slot.
+/// Assigns the slots to `entries`. A slot whose entry is gone becomes a spare, and new entries take
+/// the spares in order, if `may_go_to(port, service)`. When the spares run out, the remaining
+/// entries get no slot.
 pub fn assign(slots: &mut [Slot], entries: &[Entry], may_go_to: impl Fn(u16, &str) -> bool) {
     let mut old: Vec<_> = slots.iter_mut().map(|slot| slot.target.take()).collect();
     let mut waiting: Vec<_> = entries.iter().map(|entry| &entry.target).collect();

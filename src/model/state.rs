@@ -1,11 +1,11 @@
 //! All that is known about one bid, and the questions that the rules ask of it.
 
-use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     memory::Memory,
-    objects::{Manifest, Namespace, Quota, Reservation, Role, Service},
-    pods::BarePod,
+    objects::{Manifest, Namespace, NetworkPolicy, Quota, Reservation, Service},
+    pods::{Inspection, LeasePod},
     slots::Slot,
 };
 use crate::{
@@ -17,6 +17,7 @@ use crate::{
     contract::{
         reason::Reason,
         resource::{MANIFEST_AWAITED, Phase, Status},
+        told::Told,
     },
 };
 
@@ -24,8 +25,6 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct BidState {
     pub reservations: Vec<Arc<Reservation>>,
-    /// Left by a release before 0.3.0. The oldest version first.
-    pub holds: Vec<Arc<Service>>,
     /// In the order of their services' names.
     pub services: Vec<Arc<Service>>,
     /// The LoadBalancers of its leased IPs, in the order of their names.
@@ -34,7 +33,8 @@ pub struct BidState {
     pub namespace: Option<Arc<Namespace>>,
     pub quotas: Vec<Arc<Quota>>,
     /// By name.
-    pub bare_pods: BTreeMap<String, Arc<BarePod>>,
+    pub pods: BTreeMap<String, Arc<LeasePod>>,
+    pub policies: Vec<Arc<NetworkPolicy>>,
     pub memory: Memory,
 }
 
@@ -47,7 +47,7 @@ impl BidState {
         })
     }
 
-    /// Whether it is an open bid, or counts as one: a lease whose manifest is overdue.
+    /// Whether the bid is open. A lease whose manifest is overdue counts as an open bid too.
     pub fn is_open(&self) -> bool {
         self.reservation().is_some_and(|reservation| {
             let status = &reservation.status;
@@ -74,13 +74,15 @@ impl BidState {
         self.namespace.as_ref().is_some_and(|namespace| !namespace.terminating)
     }
 
-    /// A Manifest alone may be left over from a closed lease.
+    /// The Namespace must be live too, because a Manifest alone may be left over from a closed
+    /// lease.
     pub fn is_deployed(&self) -> bool {
         self.manifest.is_some() && self.has_live_namespace()
     }
 
-    /// The provider writes a Manifest first and deletes it last, so we are looking in the wrong
-    /// namespace, or somebody else has deleted it.
+    /// Whether the lease runs with no Manifest. The provider writes a Manifest first and deletes it
+    /// last, so either the operator watches the wrong namespace, or somebody else has deleted the
+    /// Manifest.
     pub fn lacks_manifest(&self) -> bool {
         self.manifest.is_none() && self.has_live_namespace() && !self.services.is_empty()
     }
@@ -89,20 +91,37 @@ impl BidState {
         self.services.iter().find(|live| live.service() == service)
     }
 
-    /// The address of each service that has one. Of several, its first LoadBalancer's counts.
-    pub fn ips(&self) -> BTreeMap<&str, IpAddr> {
-        let standing = self.leased_ips.iter().rev().filter(|one| !one.deleting);
-        let ips = standing.filter_map(|one| match &one.role {
-            Role::LeasedIp { service, ip, .. } => Some((&**service, (*ip)?)),
-            _ => None,
-        });
-        ips.collect()
+    pub fn inspection(&self, pod: &LeasePod) -> Option<&Inspection> {
+        self.memory.pods.as_ref()?.inspections.get(&pod.uid)
     }
 
-    /// A Service with a port that the Manifest lacks is in the middle of an update, and is left alone.
+    /// The variables that a pod was given. `None` if the pod has no annotation that records them,
+    /// and has not been read whole.
+    pub fn told<'a>(&'a self, pod: &'a LeasePod) -> Option<&'a Told> {
+        pod.told.as_ref().or_else(|| Some(&self.inspection(pod)?.told))
+    }
+
+    /// The lease's pods, except those known to be gone before the watch shows it, such as a pod
+    /// that was just evicted.
+    pub fn live_pods(&self) -> impl Iterator<Item = &Arc<LeasePod>> {
+        self.pods.values().filter(|pod| self.inspection(pod).is_none_or(|read| !read.is_gone))
+    }
+
+    /// The live pods that were made from the same Manifest as the Service.
+    pub fn pods_behind(&self, service: &Service) -> impl Iterator<Item = &Arc<LeasePod>> {
+        self.live_pods().filter(|pod| {
+            pod.service == service.service() && pod.manifest_version == service.manifest_version
+        })
+    }
+
+    /// Whether the Manifest has every port of the Service. If not, the Service is in the middle of
+    /// an update, and is left alone.
+    pub fn is_current(&self, service: &Service) -> bool {
+        service.routes().iter().all(|(_, target)| self.entry(target).is_some())
+    }
+
     pub fn current_services(&self) -> impl Iterator<Item = &Arc<Service>> {
-        let is_wanted = |(_, target): &(u16, Target)| self.entry(target).is_some();
-        self.services.iter().filter(move |service| service.routes().iter().all(is_wanted))
+        self.services.iter().filter(|service| self.is_current(service))
     }
 
     pub fn entry(&self, target: &Target) -> Option<&Entry> {
@@ -116,14 +135,15 @@ impl BidState {
 
     /// Whether `port` is in one of the bid's own Services.
     pub fn has(&self, port: u16) -> bool {
-        self.services.iter().chain(&self.holds).any(|service| service.has(port))
+        self.user_of(port).is_some()
     }
 
     pub fn promises(&self, port: u16) -> bool {
         self.reservation().is_some_and(|found| found.status.promised().any(|told| told == port))
     }
 
-    /// A quota counts each protocol of a pair, so ours could leave none for the provider's entries.
+    /// Whether every ResourceQuota has room for all entries with their pairs. A quota counts each
+    /// protocol, so the protocols that we add could leave no room for the provider's entries.
     pub fn has_quota_for_pairs(&self) -> bool {
         self.quotas.iter().all(|quota| {
             let entries = self.entries().iter().flat_map(Entry::container_ports).count();
@@ -136,42 +156,37 @@ impl BidState {
         entry.pair.filter(|_| self.has_quota_for_pairs())
     }
 
-    /// The ports that were filled in for entries with no promise, and have not been seen to land.
-    pub fn landing_slots(&self) -> impl Iterator<Item = &Slot> {
-        self.memory.landings.iter().flat_map(|landing| &landing.slots)
+    /// The ports that the webhook filled in for entries with no promise, and that the watch has not
+    /// shown yet.
+    pub fn in_flight_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.memory.in_flight.iter().flat_map(|write| &write.slots)
     }
 
-    pub fn is_landing(&self, port: u16) -> bool {
-        self.landing_slots().any(|slot| slot.port == port)
+    pub fn is_in_flight(&self, port: u16) -> bool {
+        self.in_flight_slots().any(|slot| slot.port == port)
     }
 
-    /// Whether a write of the provider's to this service's Service may be about to land.
+    /// Whether the provider has a write in flight to this service's Service.
     pub fn expects_a_write(&self, service: &str) -> bool {
-        self.memory.landings.iter().any(|landing| landing.service == service)
+        self.memory.in_flight.iter().any(|write| write.service == service)
     }
 
-    /// Whether a lease has been given its ports, and its status does not say so yet.
-    pub fn gives_way(&self) -> bool {
-        self.memory.gave_way_at.is_some()
-    }
-
-    /// Forgets the writes that have landed, or no longer can.
-    pub fn forget_landed(&mut self) {
-        let mut landings = std::mem::take(&mut self.memory.landings);
-        landings.retain(|landing| {
-            let service = self.service(&landing.service);
-            self.has_live_namespace() && service.is_none_or(|live| live.version <= landing.replaces)
+    /// Forgets the in-flight writes that have been stored, or can no longer succeed.
+    pub fn forget_finished_writes(&mut self) {
+        let mut in_flight = std::mem::take(&mut self.memory.in_flight);
+        in_flight.retain(|write| {
+            let service = self.service(&write.service);
+            self.has_live_namespace() && service.is_none_or(|live| live.version <= write.replaces)
         });
-        self.memory.landings = landings;
+        self.memory.in_flight = in_flight;
         let version = self.reservation().map(|reservation| reservation.version);
         self.memory.promising.take_if(|promising| Some(promising.replaces) != version);
-        self.memory.gave_way_at.take_if(|at| Some(*at) != version);
     }
 
     /// The ports that nobody else may be given, ascending.
     pub fn claims(&self) -> Vec<u16> {
         let promised = self.reservations.iter().flat_map(|r| r.status.promised());
-        // After a restore, only its intent knows which ports a Service should get back.
+        // After a restore, only a Service's intent annotation says which ports it should get back.
         let intended = self.services.iter().flat_map(|service| service.intent.node_ports());
         let promising = self.memory.promising.iter().flat_map(|promising| &promising.ports);
         let mut claims: Vec<_> = promised.chain(intended).chain(promising.copied()).collect();

@@ -1,4 +1,4 @@
-//! Sums of times that cannot overflow.
+//! Time arithmetic that saturates instead of overflowing.
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -10,7 +10,7 @@ pub fn later(start: Timestamp, by: SignedDuration) -> Timestamp {
     start.checked_add(by).unwrap_or(Timestamp::MAX)
 }
 
-/// As [`later`], in the whole seconds that Kubernetes keeps.
+/// Like [`later`], but truncated to whole seconds, as Kubernetes stores times.
 pub fn after(start: Timestamp, by: SignedDuration) -> Timestamp {
     Timestamp::from_second(later(start, by).as_second()).unwrap_or(Timestamp::MAX)
 }

@@ -44,7 +44,8 @@ async fn metrics(State(operator): State<Arc<Operator>>) -> impl IntoResponse {
 }
 
 async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
-    let (ready, failing) = (operator.is_ready(), operator.controller.failures());
+    let ready = operator.is_ready();
+    let failing = operator.controller.failures();
     let chain = operator.cluster.leadership.chain().map(|chain| {
         json!({"height": chain.height, "lagSeconds": chain.lag(Timestamp::now()).as_secs(), "problem": chain.problem, "skipped": chain.skipped})
     });
@@ -55,6 +56,7 @@ async fn state(State(operator): State<Arc<Operator>>) -> Json<Value> {
         "leader": operator.controller.is_acting(),
         "range": world.ledger().range(),
         "clusterRange": world.ledger().cluster_range(),
+        "refusedPorts": world.ledger().refused_ports(),
         "ports": BTreeMap::from(pool::counts(&pool::pool(&world))),
         "reservations": BTreeMap::from(Phase::ALL.map(|phase| (phase, world.in_phase(phase).count()))),
         "chain": chain,

@@ -5,7 +5,6 @@ use std::{
     path::PathBuf,
 };
 
-use ipnet::IpNet;
 use jiff::SignedDuration;
 use reqwest::Url;
 
@@ -17,7 +16,7 @@ use crate::{
     model::{
         deadlines,
         history::{Keeping, PAGE_BYTES},
-        policy::{Limits, Policy},
+        policy::{Limits, Offers, Policy},
         range::PortRange,
         time::span,
     },
@@ -40,7 +39,7 @@ pub struct Flags {
     /// How long ports are kept for a won bid whose manifest has not arrived
     #[arg(long, env = "AKASH_PORTS_MANIFEST_TTL", default_value = "15m", value_parser = duration)]
     pub manifest_ttl: SignedDuration,
-    /// The namespace in which the operator asks the apiserver about ports, and earlier releases kept holds
+    /// The namespace in which the operator asks the apiserver about ports, and keeps their history
     #[arg(long, env = "AKASH_PORTS_HOLD_NAMESPACE", default_value_t = Scope::default().work_namespace, value_parser = name)]
     pub hold_namespace: String,
     /// The namespace in which the provider keeps its Manifests
@@ -70,7 +69,7 @@ pub struct Flags {
     /// Offer new leases no passthrough. Those that have it keep it
     #[arg(long, env = "AKASH_PORTS_NO_PASSTHROUGH")]
     no_passthrough: bool,
-    /// Never evict a pod that was made without the variables that it refers to
+    /// Never evict a pod that lacks the right value of a variable that it needs
     #[arg(long, env = "AKASH_PORTS_NO_EVICTIONS")]
     no_evictions: bool,
     /// Leave the open ports of Services that are no lease's to the apiserver, which may choose a promised one
@@ -82,9 +81,6 @@ pub struct Flags {
     /// The most that the history may take in the cluster's etcd. The oldest records go first
     #[arg(long, env = "AKASH_PORTS_HISTORY_MEGABYTES", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..), value_name = "MB")]
     history_megabytes: u8,
-    /// It has no effect, and is accepted because 0.2.0 had it
-    #[arg(long, env = "AKASH_PORTS_SERVICE_CIDR", value_parser = cidr, value_name = "CIDR")]
-    service_cidr: Option<IpNet>,
     /// Serve this certificate (PEM) in place of the operator's own. It is reloaded when it changes
     #[arg(long, env = "AKASH_PORTS_TLS_CERT_FILE", requires = "tls_key_file", value_name = "FILE")]
     tls_cert_file: Option<PathBuf>,
@@ -137,14 +133,16 @@ pub struct Flags {
     // The rest are for tests, which cannot wait for the real values.
     #[arg(long, hide = true, default_value = "10m", value_parser = duration)]
     repair_window: SignedDuration,
-    #[arg(long, hide = true, alias = "transit-window", default_value_t = span(deadlines::LANDING), value_parser = duration)]
-    landing_window: SignedDuration,
+    #[arg(long, hide = true, default_value_t = span(deadlines::IN_FLIGHT), value_parser = duration)]
+    in_flight_timeout: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
     retention: SignedDuration,
     #[arg(long, hide = true, default_value = "1h", value_parser = duration)]
     abandon_after: SignedDuration,
     #[arg(long, hide = true, default_value = "5s")]
     eviction_pause: SignedDuration,
+    #[arg(long, hide = true, default_value = "1m", value_parser = duration)]
+    pub check_pause: SignedDuration,
     #[arg(long, hide = true, default_value_t = 1000)]
     retained: usize,
     #[arg(long, hide = true, default_value = "8760h")]
@@ -172,24 +170,33 @@ impl Flags {
 
     pub fn policy(&self) -> Policy {
         let Self {
-            bid_ttl, manifest_ttl, repair_window, landing_window, retention, retained, ..
+            bid_ttl,
+            manifest_ttl,
+            repair_window,
+            in_flight_timeout,
+            retention,
+            retained,
+            ..
         } = *self;
-        let (pairing, follows_chain) = (!self.no_protocol_pairs, self.node.is_some());
         let open_bids = (self.port_range.size() * usize::from(self.open_bid_share)).div_ceil(100);
         let limits = Limits { per_owner: self.owner_port_limit.into(), open_bids };
         Policy {
             bid_ttl,
             manifest_ttl,
             repair_window,
-            landing_window,
+            in_flight_timeout,
             retention,
             retained,
             abandon_after: self.abandon_after,
-            pairing,
-            passthrough: self.has_webhook() && !self.no_passthrough,
-            evicts: self.eviction_pause().is_some(),
+            offers: Offers {
+                pairs: !self.no_protocol_pairs,
+                passthrough: self.has_webhook() && !self.no_passthrough,
+            },
+            // Without a webhook, a pod's successor would be no better off.
+            evicts: self.has_webhook() && !self.no_evictions,
+            eviction_pause: self.eviction_pause,
             limits,
-            follows_chain,
+            follows_chain: self.node.is_some(),
         }
     }
 
@@ -198,16 +205,11 @@ impl Flags {
         Keeping { time, pages: usize::from(self.history_megabytes) * 1_000_000 / PAGE_BYTES }
     }
 
-    /// `None` if no pod is to be evicted. Without a webhook, its successor would be no better off.
-    pub fn eviction_pause(&self) -> Option<std::time::Duration> {
-        (self.has_webhook() && !self.no_evictions).then(|| self.eviction_pause.unsigned_abs())
-    }
-
     fn has_webhook(&self) -> bool {
         self.webhook_url.is_some() || self.webhook_service.is_some()
     }
 
-    /// A bare port is on every address in a pod, and on loopback anywhere else.
+    /// A port without an address listens on every address in a pod, and on loopback anywhere else.
     pub fn resolve(&self, listen: Listen) -> SocketAddr {
         let default = match (std::env::var_os("KUBERNETES_SERVICE_HOST"), self.pod_ip) {
             (None, _) => Ipv4Addr::LOCALHOST.into(),
@@ -229,7 +231,8 @@ impl Flags {
 
     pub fn tls_files(&self) -> Option<Files> {
         let (certificate, key) = self.tls_cert_file.clone().zip(self.tls_key_file.clone())?;
-        // Nobody else would fill in the bundle of a configuration that the operator made.
+        // With `--webhook-url` and no CA file, the certificate itself is the CA bundle, because
+        // nobody else fills in the bundle of a configuration that the operator made.
         let itself = self.webhook_url.as_ref().map(|_| certificate.clone());
         Some(Files { certificate, key, authority: self.tls_ca_file.clone().or(itself) })
     }
@@ -239,10 +242,6 @@ fn host(text: &str) -> Result<String, &'static str> {
     is_host(text)
         .then(|| text.to_owned())
         .ok_or("write a hostname or an IP address, with no scheme or port")
-}
-
-fn cidr(text: &str) -> Result<IpNet, &'static str> {
-    text.parse().map_err(|_| "write a range of addresses, as in 10.43.0.0/16")
 }
 
 fn webhook_url(text: &str) -> Result<Url, &'static str> {
@@ -263,8 +262,9 @@ pub struct Listen {
 }
 
 fn listen(text: &str) -> Result<Listen, &'static str> {
-    let bare = text.trim_start_matches(':').parse().map(|port| Listen { ip: None, port });
+    let port_only = text.trim_start_matches(':').parse().map(|port| Listen { ip: None, port });
     let full = |address: SocketAddr| Listen { ip: Some(address.ip()), port: address.port() };
-    bare.or_else(|_| text.parse().map(full))
+    port_only
+        .or_else(|_| text.parse().map(full))
         .map_err(|_| "write a port, or an address and a port, as in 0.0.0.0:8080")
 }

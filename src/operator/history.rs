@@ -1,7 +1,8 @@
 //! The leader's task of writing down which lease had which ports.
 //!
-//! A record is made when a Service gives ports up. One that a crash has lost, or that nobody was
-//! there to make, is made from the lease's Released reservation, which stays for an hour.
+//! A usage record is made when a Service gives ports up. If a crash loses the record, or no leader
+//! was running, the record is rebuilt from the lease's Released reservation, which stays for an
+//! hour.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -12,7 +13,7 @@ use crate::{
     cluster::{Cluster, error::Error, history},
     contract::{reason::Reason, resource::Phase},
     model::{
-        history::{Keeping, Page, RELEASE, Tenure},
+        history::{Keeping, Page, RELEASE, UsageRecord},
         time::later,
     },
 };
@@ -20,21 +21,22 @@ use crate::{
 /// Records are gathered for this long, so that a slow disk gets few writes.
 const PAUSE: Duration = Duration::from_secs(2);
 const PRUNING: Duration = Duration::from_hours(1);
-/// So many pages have the records of all the Released reservations that are kept.
+/// This many of the newest pages are enough to hold the records of all retained Released
+/// reservations.
 const RECENT_PAGES: usize = 10;
-/// While none can be written, the oldest beyond this number are dropped.
+/// While the history cannot be written, the oldest records beyond this number are dropped.
 const MOST_UNWRITTEN: usize = 5000;
 
 struct Scribe<'a> {
     cluster: &'a Cluster,
     keeping: Keeping,
-    /// `None` if it has to be read.
+    /// The last page. `None` if it has to be read from the cluster.
     last: Option<Page>,
     /// The versions of the Released reservations that have been looked at.
     recalled: HashSet<u64>,
     /// The latest records, whose reservations may have yet to be released.
-    recent: Vec<Tenure>,
-    unwritten: Vec<Tenure>,
+    recent: Vec<UsageRecord>,
+    unwritten: Vec<UsageRecord>,
     prune_at: Instant,
 }
 
@@ -101,24 +103,25 @@ impl Scribe<'_> {
             self.unwritten.extend(ended);
             let closed = || world.in_phase(Phase::Released);
             let new = closed().filter(|found| !self.recalled.contains(&found.version));
-            for mut record in new.filter_map(|found| Tenure::recalled(found)) {
+            for mut record in new.filter_map(|found| UsageRecord::recalled(found)) {
                 self.recent.iter().for_each(|seen| record.defer_to(seen));
-                self.unwritten.extend((!record.ports.is_empty()).then_some(record));
+                self.unwritten.extend((!record.is_empty()).then_some(record));
             }
             self.recalled = closed().map(|found| found.version).collect();
         });
         self.unwritten.drain(..self.unwritten.len().saturating_sub(MOST_UNWRITTEN));
     }
 
-    /// Returns the last page, and drops the unwritten records that the recent ones make needless.
+    /// Returns the last page, and drops the unwritten records that the recent pages already cover.
     async fn read(&mut self) -> Result<Page, Error> {
-        let (pages, mut last) = (history::pages(self.cluster).await?, Page::default());
+        let pages = history::pages(self.cluster).await?;
+        let mut last = Page::default();
         for (number, _) in pages.iter().skip(pages.len().saturating_sub(RECENT_PAGES)) {
             last = history::page(self.cluster, *number).await?;
             for old in last.records() {
                 self.unwritten.retain_mut(|new| {
                     new.defer_to(&old);
-                    *new != old && !new.ports.is_empty()
+                    *new != old && !new.is_empty()
                 });
             }
         }

@@ -19,30 +19,22 @@ use crate::{
         resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, VARIABLES_MISSING},
     },
     model::report::Report,
-    rules::audit::pool,
+    rules::audit::{Finding, pool},
     world::World,
 };
 
 type Label = [(&'static str, &'static str); 1];
 
 const GRANTS: &[Reason] = &[Reserved, Allocated];
-const REFUSALS: &[Reason] = &[
-    PortInTheWay,
-    InsufficientPorts,
-    DuplicateBid,
-    HoldFailed,
-    OwnerLimit,
-    OpenBidLimit,
-    HoldLimit,
-    Preempted,
-];
+const REFUSALS: &[Reason] =
+    &[PortInTheWay, InsufficientPorts, DuplicateBid, OwnerLimit, OpenBidLimit, Preempted];
 const BREAKS: &[Reason] = &[PortLost, RepairTooLate];
 
-/// A counter of some of the reasons.
+/// A counter with a `reason` label, which ignores reasons that are not in its list.
 struct ByReason(Vec<Reason>, Family<Label, Counter>);
 
 impl ByReason {
-    /// Each series starts at 0, or an alert on its increase would miss the first.
+    /// Each series starts at 0, or an alert on its increase would miss the first increment.
     fn new(registry: &mut Registry, name: &str, help: &str, reasons: &[Reason]) -> Self {
         let family = register(registry, name, help, Family::<Label, Counter>::default());
         reasons
@@ -63,6 +55,7 @@ pub struct Metrics {
     ports: Family<Label, Gauge>,
     reservations: Family<Label, Gauge>,
     conditions: Family<Label, Gauge>,
+    findings: Family<Label, Gauge>,
     leader: Gauge,
     chain_lag: Gauge,
     pub chain_errors: Counter,
@@ -104,6 +97,7 @@ impl Default for Metrics {
                 "Allocated reservations with a warning condition",
                 Family::default(),
             ),
+            findings: register(r, "findings", "Lasting findings of the checker", Family::default()),
             leader: register(r, "leader", "1 if this replica leads", Gauge::default()),
             chain_lag: register(
                 r,
@@ -170,12 +164,26 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// Counts a status that has been written over one in phase `before`.
+    /// Counts the notices of a status that has been written. `before` is the reservation's previous
+    /// phase.
     pub fn reported(&self, before: Phase, report: &Report) {
         for notice in &report.notices {
             self.others.iter().for_each(|counter| counter.count(notice.reason));
             if !before.promises() {
                 self.grants.count(notice.reason);
+            }
+        }
+    }
+
+    /// A reason has a series only while it has findings.
+    pub fn set_findings(&self, findings: &[Finding]) {
+        for reason in Reason::ALL {
+            let label = [("reason", reason.as_str())];
+            let count = findings.iter().filter(|found| found.reason == *reason).count();
+            if count == 0 {
+                self.findings.remove(&label);
+            } else {
+                self.findings.get_or_create(&label).set(count.try_into().unwrap_or(i64::MAX));
             }
         }
     }

@@ -1,25 +1,25 @@
 //! `akash-port-operator`: its command line, and the parts that its tasks share.
 //!
-//! [`run`] starts them. The [`controller`], [`chain_sync`], [`evictions`], [`history`] and [`upgrade`]
-//! work only on the leader, but for one thing: any replica's API may make a reservation from the chain.
-//! The [`webhook`], the tenants' [`api`] and the [`admin`] port are served by every replica.
+//! [`run`] starts the tasks. The [`controller`], [`chain_sync`] and [`history`] run only on the
+//! leader, except that any replica's API may make a reservation from the chain. The [`webhook`],
+//! the tenants' [`api`] and the [`admin`] port are served by every replica.
 
 mod admin;
 mod api;
 mod chain_sync;
 mod controller;
-mod evictions;
 mod flags;
 mod history;
 mod metrics;
 mod run;
+mod self_check;
 mod server;
-mod upgrade;
 mod webhook;
 
 use std::{process::ExitCode, sync::Arc};
 
 use clap::Parser;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::{
@@ -56,11 +56,15 @@ pub struct Operator {
     pub cluster: Arc<Cluster>,
     pub controller: Arc<Controller>,
     pub metrics: Arc<Metrics>,
-    /// Whether ports are filled in for Services that are no lease's.
+    /// Whether the webhook fills in the NodePorts of Services that belong to no lease.
     pub fills_others: bool,
     pub tls: Arc<Tls>,
     pub link: Link,
-    /// The stages of the process's life, each set once.
+    /// Has a permit for each byte that large admission reviews may take at once.
+    pub large_reviews: Semaphore,
+    /// These four tokens are the stages of the process's life. Each is cancelled when its stage is
+    /// reached.
+    searched_for_leaks: CancellationToken,
     started: CancellationToken,
     pub draining: CancellationToken,
     pub stopped: CancellationToken,

@@ -12,41 +12,45 @@ use tokio::{
     sync::Semaphore,
     task::JoinSet,
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Operator, admin, api,
     chain_sync::{ChainSync, lookup::Lookup},
     controller::{Controller, term, workers},
-    evictions,
     flags::{ApiAuth, Flags},
     history,
     metrics::Metrics,
-    server, upgrade,
-    webhook::{self, certs::upkeep::Upkeep},
+    self_check, server,
+    webhook::{self, certs::upkeep::Upkeep, forward::Link},
 };
 use crate::{
     chain::Node,
     cluster::{
         Cluster, connect,
-        error::patiently,
+        error::with_retries,
         events::Events,
-        leader::{bulletin::Bulletin, elector::Elector},
-        preflight, probe,
+        holds,
+        leader::{elector::Elector, status::LeaderStatus},
+        leaks, preflight, probe,
     },
     model::{history::Keeping, progress::Progress},
 };
 
-/// How long requests that are under way, and then unsent Events, may delay the exit.
+/// How long requests in flight, and then unsent Events, may delay the exit.
 const LAST_REQUESTS: Duration = Duration::from_secs(9);
 const LAST_EVENTS: Duration = Duration::from_secs(2);
 
+/// How long the first search for leaked ports may delay readiness.
+const LEAK_SEARCH: Duration = Duration::from_secs(1);
+
 pub async fn run(flags: Flags) -> Result<ExitCode> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let chain = flags.node.as_deref().map(Node::new).transpose()?.zip(flags.provider.clone());
     let api = bind(flags.resolve(flags.api_addr), "--api-addr")?;
     let admin = bind(flags.resolve(flags.admin_addr), "--admin-addr")?;
-    let cluster = Arc::new(Cluster::new(connect::connect().await?, flags.scope()));
+    let cluster = Arc::new(Cluster::new(connect::connect(None, None).await?, flags.scope()));
     let namespace = flags.namespace.as_deref().unwrap_or(cluster.client.default_namespace());
     let webhook = match flags.webhook(namespace) {
         Some(address) => {
@@ -54,7 +58,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         }
         None => None,
     };
-    patiently(async || preflight::run(&cluster).await).await?;
+    with_retries(async || preflight::run(&cluster).await).await?;
 
     let listens = webhook.as_ref().map(|(_, listener)| listener.local_addr()).transpose()?;
     let advertised = listens.map(|address| flags.advertise(address));
@@ -63,12 +67,12 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         time: Timestamp::now(),
         ..Progress::default()
     });
-    *cluster.leadership.own.lock() = Bulletin {
+    *cluster.leadership.own.lock() = LeaderStatus {
         scope: flags.scope(),
         webhook: advertised,
         chain: progress,
         fills_ports: true,
-        ..Bulletin::default()
+        ..LeaderStatus::default()
     };
     let place = format!("{}_{}", hostname::get()?.display(), admin.local_addr()?);
     let mut elector = Elector::new(
@@ -76,37 +80,48 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         &cluster.leadership,
         place,
     );
-    patiently(async || Ok(elector.first_round().await?))
+    with_retries(async || Ok(elector.first_round().await?))
         .await
         .with_context(|| format!("cannot use a Lease in the namespace {namespace}"))?;
 
     let operator = Arc::new(Operator::new(cluster.clone(), &flags));
     tracing::info!(api = %api.local_addr()?, admin = %admin.local_addr()?, range = %flags.port_range, "starting");
     let chain_sync = chain.map(|(node, provider)| {
-        let (cluster, metrics, poll) =
-            (cluster.clone(), operator.metrics.clone(), flags.chain_poll.unsigned_abs());
+        let cluster = cluster.clone();
+        let metrics = operator.metrics.clone();
+        let poll = flags.chain_poll.unsigned_abs();
         Arc::new(ChainSync { cluster, metrics, node, provider, bid_ttl: flags.bid_ttl, poll })
     });
     let tenants = api::Api {
         cluster: cluster.clone(),
+        directory: chain_sync.as_ref().map(|sync| api::Directory::new(sync.node.clone())),
         lookup: chain_sync.clone().map(Lookup::new),
         limits: chain_sync.as_ref().map(|_| flags.policy().limits),
         owner_only: flags.api_auth == ApiAuth::Owner,
         host: flags.public_host.clone(),
-        passthrough: flags.policy().passthrough,
+        offers: flags.policy().offers,
         waiting: Semaphore::new(api::MAX_WAITING),
     };
-    let (mut servers, mut background) = (JoinSet::new(), JoinSet::new());
+    let mut servers = JoinSet::new();
+    let mut background = JoinSet::new();
     let serve =
         |listener, tls, router| server::serve(listener, tls, router, operator.stopped.clone());
     servers.spawn(serve(api, None, api::router(tenants)));
     servers.spawn(serve(admin, None, admin::router(operator.clone())));
-    let watched = cluster.clone();
+    let watching = operator.clone();
+    let check_pause = flags.check_pause.unsigned_abs();
     background.spawn(async move {
-        tokio::select! { _ = watched.watch() => {}, () = probe::keep_range(&watched) => {} }
+        let cluster = &watching.cluster;
+        tokio::select! {
+            () = cluster.watch() => {}
+            () = probe::keep_range(cluster) => {}
+            () = leaks::track(cluster, &watching.searched_for_leaks) => {}
+            () = self_check::run(&watching, check_pause) => {}
+        }
     });
     if let Some((address, listener)) = webhook {
-        let (tls, files) = (operator.tls.clone(), flags.tls_files());
+        let tls = operator.tls.clone();
+        let files = flags.tls_files();
         let mut upkeep =
             Upkeep::new(cluster.clone(), tls, namespace, address, flags.tls_lifetime, files);
         upkeep.start().await?;
@@ -121,13 +136,7 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
             "without --webhook-url, nothing protects a promise, Services are repaired afterwards, and pods get no variables"
         );
     }
-    background.spawn(lead(
-        operator.clone(),
-        namespace.to_owned(),
-        chain_sync,
-        flags.eviction_pause(),
-        flags.history(),
-    ));
+    background.spawn(lead(operator.clone(), chain_sync, flags.history()));
 
     let told_to_stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
@@ -142,7 +151,8 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
         Some(ended) = background.join_next() => return Ok(ended.map(|()| ExitCode::FAILURE)?),
     }
 
-    // The next leader starts now, and this replica forwards to it until nothing is sent here.
+    // Resign first, so that the next leader starts now. This replica forwards admissions to the new
+    // leader while it drains.
     if let Err(error) = elector.resign().await {
         tracing::warn!(%error, "cannot free the Lease; another replica takes it when it expires");
     }
@@ -158,43 +168,48 @@ pub async fn run(flags: Flags) -> Result<ExitCode> {
 
 impl Operator {
     fn new(cluster: Arc<Cluster>, flags: &Flags) -> Self {
-        let (metrics, events) = (Arc::<Metrics>::default(), Events::start(cluster.client.clone()));
-        let controller =
-            Arc::new(Controller::new(cluster.clone(), flags.policy(), events, metrics.clone()));
-        let (tls, link, started, draining, stopped) = Default::default();
-        let fills_others = !flags.no_fill_other_services;
-        Self { cluster, controller, metrics, fills_others, tls, link, started, draining, stopped }
+        let metrics = Arc::<Metrics>::default();
+        let events = Events::start(cluster.client.clone());
+        let controller = Controller::new(cluster.clone(), flags.policy(), events, metrics.clone());
+        Self {
+            cluster,
+            controller: Arc::new(controller),
+            metrics,
+            fills_others: !flags.no_fill_other_services,
+            tls: Arc::default(),
+            link: Link::default(),
+            large_reviews: Semaphore::new(webhook::MAX_BODY),
+            searched_for_leaks: CancellationToken::new(),
+            started: CancellationToken::new(),
+            draining: CancellationToken::new(),
+            stopped: CancellationToken::new(),
+        }
     }
 }
 
 /// Runs the controller and the chain sync during each of our terms, on a world that was listed after the term began.
-async fn lead(
-    operator: Arc<Operator>,
-    namespace: String,
-    chain_sync: Option<Arc<ChainSync>>,
-    eviction_pause: Option<Duration>,
-    keeping: Keeping,
-) {
+async fn lead(operator: Arc<Operator>, chain_sync: Option<Arc<ChainSync>>, keeping: Keeping) {
     let Operator { cluster, controller, started, .. } = &*operator;
+    let sync = async || {
+        cluster.sync().await;
+        tokio::time::timeout(LEAK_SEARCH, operator.searched_for_leaks.cancelled()).await.ok();
+    };
     loop {
         if cluster.leadership.term().is_none() && !started.is_cancelled() {
-            cluster.sync().await;
+            sync().await;
             started.cancel();
         }
         let term = cluster.leadership.until_held().await;
         let act = async {
-            cluster.sync().await;
+            sync().await;
+            holds::remove_all(cluster).await;
             term::take_over(controller, term).await;
             tracing::info!("leading");
             started.cancel();
             tokio::join!(
-                controller.pulse.keep(),
                 workers::run(controller),
-                term::review_policies(controller),
                 history::keep(cluster, keeping),
-                upgrade::sweep_holds(controller, &namespace),
                 OptionFuture::from(chain_sync.as_deref().map(ChainSync::run)),
-                OptionFuture::from(eviction_pause.map(|pause| evictions::run(controller, pause))),
             );
         };
         tokio::select! { biased; () = cluster.leadership.until_lost(term) => {}, () = act => {} }

@@ -1,7 +1,8 @@
 //! Serves HTTP/1 to clients that may be hostile.
 //!
-//! A request's head is limited in size and in time. Untrusted connections are limited in
-//! number, and the oldest gives way, so that holding many open locks nobody out.
+//! A request's headers have a size limit and a timeout. Untrusted connections are limited in
+//! number, and at the limit the oldest is closed, so that a client which holds many open locks
+//! nobody out.
 
 use std::{
     collections::VecDeque,
@@ -26,13 +27,15 @@ use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 const MAX_HEAD: usize = 16 << 10;
-/// For what a client has sent or has not read, in the kernel and here. Linux doubles its own.
+/// The base size of a connection's buffers, in the kernel and in hyper. Linux doubles the sizes
+/// that it is given.
 const BUFFER: u32 = 16 << 10;
 const MAX_UNTRUSTED: usize = 512;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// In each request's extensions on a TLS port. A connection that has shown who it is stays open for
-/// as long as it likes: closing an idle one could cut across an admission, which is not retried.
+/// Whether a connection has shown the webhook's token. On a TLS port, each request has this in its
+/// extensions. A trusted connection has no idle timeout, because closing it could race with an
+/// admission, which is not retried.
 #[derive(Clone, Default)]
 pub struct Trust(Arc<AtomicBool>);
 
@@ -46,7 +49,8 @@ impl Trust {
     }
 }
 
-/// Left alone, the kernel lets the buffers of a client that reads nothing grow to megabytes.
+/// Listens with fixed socket buffers, because the kernel would let the buffers of a client that
+/// reads nothing grow to megabytes.
 pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
@@ -56,15 +60,15 @@ pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(1024)
 }
 
-/// Returns once `stop` is set and the requests under way are answered.
+/// Returns once `stop` is cancelled and the requests in flight are answered.
 pub async fn serve(
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
     router: Router,
     stop: CancellationToken,
 ) {
-    let (mut connections, mut untrusted) =
-        (JoinSet::new(), VecDeque::<(AbortHandle, Trust)>::new());
+    let mut connections = JoinSet::new();
+    let mut untrusted = VecDeque::<(AbortHandle, Trust)>::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         untrusted.retain(|(task, trust)| !task.is_finished() && !trust.is_granted());
@@ -79,7 +83,9 @@ pub async fn serve(
             continue;
         };
         stream.set_nodelay(true).ok();
-        let (router, stop, trust) = (router.clone(), stop.child_token(), Trust::default());
+        let router = router.clone();
+        let stop = stop.child_token();
+        let trust = Trust::default();
         let task = match tls.clone() {
             None => connections.spawn(converse(stream, router, None, stop)),
             Some(tls) => connections.spawn(on_probation(trust.clone(), {

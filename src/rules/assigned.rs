@@ -1,15 +1,18 @@
-//! Which of a reservation's ports is meant for which entry, by all the records there are. An
-//! admission and a reconcile both begin with this.
+//! Which of a reservation's ports is meant for which entry, going by the status, the Services,
+//! their intents and the writes in flight. Both an admission and a reconcile begin with this.
+
+use std::sync::Arc;
 
 use crate::model::{
-    objects::{Reservation, Role},
+    objects::{Reservation, Service},
     slots::{self, Slot},
     state::BidState,
 };
 
-/// The lease's ports, each pointed at its entry of the Manifest.
+/// The lease's ports, each assigned to its entry of the Manifest.
 pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
-    // A first deploy is promised its ports in their order, wherever the apiserver has put them.
+    // In a first deploy the entries get the promised ports in order, even if the apiserver has
+    // already put one of those ports on another entry.
     let is_first_deploy = reservation.status.phase.promises() && !reservation.status.manifest_seen;
     let mut slots = recorded(reservation, state);
     if slots.is_empty() {
@@ -19,15 +22,19 @@ pub fn assigned(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
     }
     if let Some((_, entries)) = state.content() {
         slots::assign(&mut slots, entries, |spare, service| {
-            is_first_deploy || state.user_of(spare).is_none_or(|user| user.service() == service)
+            // A port that an update drops from one Service cannot go to another until the first
+            // Service has been written.
+            let is_no_obstacle =
+                |user: &Arc<Service>| user.service() == service || state.is_current(user);
+            is_first_deploy || state.user_of(spare).is_none_or(is_no_obstacle)
         });
     }
     follow_intents(&mut slots, state);
-    add_landing_ports(&mut slots, state);
+    add_in_flight_ports(&mut slots, state);
     slots
 }
 
-/// With no record, each entry has the port of its intent, or else the one that it runs on.
+/// When the status lists no ports, each entry has the port in its intent, or else its live port.
 fn from_services(state: &BidState) -> Vec<Slot> {
     let mut slots = Vec::<Slot>::new();
     for service in &state.services {
@@ -42,9 +49,14 @@ fn from_services(state: &BidState) -> Vec<Slot> {
     slots
 }
 
-/// An update may have put a new entry on a spare, and the status does not say so yet.
+/// An admission may have put a new entry on a spare, which the status does not show yet. Only the
+/// intent distinguishes that from an entry which the apiserver has put on a spare by chance.
 fn note_spares_in_use(slots: &mut [Slot], state: &BidState) {
-    for (live, target) in state.services.iter().flat_map(|service| service.routes()) {
+    let as_intended = state.services.iter().flat_map(|service| {
+        let routes = service.routes().into_iter();
+        routes.filter(|(live, target)| service.intent.port_of(target) == Some(*live))
+    });
+    for (live, target) in as_intended {
         if slots::position(slots, &target).is_none()
             && let Some(spare) =
                 slots.iter_mut().find(|slot| slot.port == live && slot.target.is_none())
@@ -54,12 +66,13 @@ fn note_spares_in_use(slots: &mut [Slot], state: &BidState) {
     }
 }
 
-/// A port that was picked at admission is in no record yet.
-fn add_landing_ports(slots: &mut Vec<Slot>, state: &BidState) {
-    for picked in state.landing_slots() {
+/// Adds the ports that were chosen at admission, which no status or Service shows yet.
+fn add_in_flight_ports(slots: &mut Vec<Slot>, state: &BidState) {
+    for picked in state.in_flight_slots() {
         if slots.iter().all(|slot| slot.port != picked.port) {
             match slots.iter_mut().find(|slot| slot.target == picked.target) {
-                // A pod was promised it while the write was being decided.
+                // The entry was promised a port for a pod's sake while the write was being
+                // admitted, and keeps that port.
                 Some(slot) if state.promises(slot.port) => {}
                 Some(slot) => slot.port = picked.port,
                 None => slots.push(picked.clone()),
@@ -68,8 +81,7 @@ fn add_landing_ports(slots: &mut Vec<Slot>, state: &BidState) {
     }
 }
 
-/// Slots that know neither the port that an entry has nor the one that it is meant to have are not
-/// those that its Service was made with. A restore has come between, and the intent is the record.
+/// If the status matches neither the live port nor the intent, assume a restore and trust the intent.
 fn follow_intents(slots: &mut Vec<Slot>, state: &BidState) {
     for service in state.current_services() {
         for (live, target) in service.routes() {
@@ -84,8 +96,8 @@ fn follow_intents(slots: &mut Vec<Slot>, state: &BidState) {
     }
 }
 
-/// Whether a restore has left ports that were promised out of the status. They go back in before
-/// anything else is done, so that one which then proves lost is reported.
+/// Whether a restore has dropped promised ports from the status. They are written back before
+/// anything else is done, so that a port which then proves lost is reported as a broken promise.
 pub fn was_restored(reservation: &Reservation, state: &BidState, slots: &[Slot]) -> bool {
     let status = &reservation.status;
     let by_intent = |slot: &Slot| {
@@ -100,18 +112,15 @@ pub fn was_restored(reservation: &Reservation, state: &BidState, slots: &[Slot])
     unlisted.filter_map(by_intent).any(|is_so| is_so)
 }
 
-/// The ports of the status, or of the one that is being written, with the status's targets.
+/// The ports of the status, or of a status write that is in flight, with the targets from the
+/// stored status.
 pub fn recorded(reservation: &Reservation, state: &BidState) -> Vec<Slot> {
     let status = &reservation.status.ports;
     let listed: Vec<_> = status.iter().map(|old| old.port).collect();
-    let ports = match (&state.memory.promising, state.holds.last().map(|hold| &hold.role)) {
-        (Some(promising), _) => &promising.ports,
-        // A backup from before 0.3.0 has the holds, and no status.
-        (None, Some(Role::Hold { record, .. })) if status.is_empty() => record,
-        _ => &listed,
-    };
+    let ports = state.memory.promising.as_ref().map_or(&listed, |promising| &promising.ports);
 
-    // A port that is new to the status has replaced the one in its position.
+    // A port that is new to the status has replaced the old port in the same position, and takes
+    // over its target.
     let slot = |(index, &port): (usize, &u16)| {
         let replaced = status.get(index).filter(|old| !ports.contains(&old.port));
         let old = status.iter().find(|old| old.port == port).or(replaced);

@@ -1,5 +1,6 @@
-//! What the chain's word on a bid means for its reservation. The chain sync writes only `spec`: the
-//! controller does the rest, as for anyone's reservation.
+//! What a bid's state on the chain means for its reservation. The chain sync creates and deletes
+//! reservations and updates their `spec` and metadata, but never their status. The controller
+//! writes the status, as for any other reservation.
 
 use jiff::SignedDuration;
 
@@ -18,11 +19,13 @@ pub enum Effect {
         bseq: u32,
     },
     Decide(Outcome, u32),
-    /// Its provider has bid again, so it makes way for a new reservation.
+    /// The provider has bid on the order again, so the old reservation is deleted to make way for a
+    /// new one.
     Remove,
 }
 
-/// Whether to ask about our bid on the event's order. `known` says that we have a part in it.
+/// Whether to query the chain for our bid on the event's order. `known` says that the operator
+/// already knows of that bid.
 pub fn concerns_us(event: &Event, provider: &str, known: bool) -> bool {
     let ours = event.provider.as_deref() == Some(provider);
     match event.kind {
@@ -63,7 +66,7 @@ pub fn effect(
             outcome: Some(Outcome::Won),
             bseq,
         }),
-        // Its time runs from the bid, so one that has expired is not made again.
+        // The TTL counts from the time of the bid, so an expired reservation is not created again.
         (Standing::Open { ports, age, bseq }, None) => {
             let left = u32::try_from(bid_ttl.saturating_sub(age).as_secs())
                 .ok()

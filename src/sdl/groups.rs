@@ -14,7 +14,7 @@ use crate::akash::{
     passthrough::{self, Wish},
 };
 
-/// Far more than any provider accepts. It bounds what services, ports and placements multiply to.
+/// Bounds the product of services, ports and placements. It is far more than any provider accepts.
 const MAX_SIZE: usize = 100_000;
 const TO_KEYS: [&str; 4] = ["global", "service", "ip", "http_options"];
 
@@ -82,7 +82,8 @@ impl Reader<'_> {
             by_name.entry(self.text(key, "").ok()).or_default().push((key, service));
         }
 
-        let (mut groups, mut size) = (Groups::new(), 0);
+        let mut groups = Groups::new();
+        let mut size = 0;
         for (key, placements) in root.get("deployment")?.entries("`deployment`")? {
             let placements = placements.entries("a service's deployment")?;
             if placements.is_empty() {
@@ -155,7 +156,8 @@ impl Reader<'_> {
     fn manifest<'a>(&mut self, groups: impl Iterator<Item = &'a Node>) -> Result<Groups, Remark> {
         let mut all = Groups::new();
         for group in groups {
-            let (name, services) = (field(group, "name")?, field(group, "services")?);
+            let name = field(group, "name")?;
+            let services = field(group, "services")?;
             if name.is_null() || services.is_null() {
                 return Err(group.remark("a manifest's group needs `name` and `services`"));
             }
@@ -228,12 +230,13 @@ impl Reader<'_> {
                 let name = unmask(key.text().unwrap_or_default());
                 return Err(key.remark(format!("`to` has the unknown key `{name}`: it takes `global`, `service` and `ip`. Check the indentation")));
             }
-            let (global, ip) = (self.flag(to.get("global")?)?, to.get("ip")?);
+            let global = self.flag(to.get("global")?)?;
+            let ip = to.get("ip")?;
             let has_ip = self.text(ip, "").is_ok_and(|ip| !ip.is_empty());
             if !global && has_ip {
                 return Err(ip.remark("an expose with `ip` must have `global: true` beside it"));
             }
-            // Where it is not global, the name changes the order of no NodePort.
+            // For an expose that is not global, the name does not affect the order of NodePorts.
             let service =
                 if global { self.text(to.get("service")?, "`service`")? } else { String::new() };
             destinations.push((global, has_ip, service));
@@ -248,13 +251,12 @@ impl Reader<'_> {
             return Ok(Vec::new());
         }
         let expose = self.expose(node, fields)?;
-        let (has_as, has_hosts) = (!fields[1].is_null(), is_filled(node.get("accept")));
+        let has_hosts = is_filled(node.get("accept"));
         let listed = |(global, on_leased_ip, to)| Listed {
             expose: Expose { global, on_leased_ip, ..expose },
             to,
             line: node.line,
             item: 0,
-            has_as,
             has_hosts,
         };
         Ok(destinations.into_iter().map(listed).collect())
@@ -273,7 +275,6 @@ impl Reader<'_> {
             to: self.text(field(node, "service")?, "`service`")?,
             line: node.line,
             item: 0,
-            has_as: field(node, "externalPort")?.text().is_some_and(|text| text != "0"),
             has_hosts: is_filled(field(node, "hosts")),
         }])
     }
@@ -351,9 +352,9 @@ impl Reader<'_> {
         let masked = node.text().or(node.is_null().then_some(""));
         let masked = masked.ok_or_else(|| node.remark(format!("{what} must be a single value")))?;
         self.values.fill(masked).map_err(|name| {
-            node.remark(format!(
-                "${{{name}}} has no value, and {what} needs it: add --set {name}=VALUE"
-            ))
+            let message =
+                format!("${{{name}}} has no value, and {what} needs it: add --set {name}=VALUE");
+            Remark { names_a_missing_value: true, ..node.remark(message) }
         })
     }
 

@@ -11,12 +11,14 @@ mod remark;
 mod service;
 pub(crate) mod template;
 #[cfg(test)]
+#[cfg(feature = "operator")]
 mod tests;
 mod tree;
 mod unfilled;
 mod values_file;
 mod warnings;
 
+#[cfg(feature = "tenant")]
 pub(crate) use self::decode::MAX_BYTES;
 pub use self::{
     plan::{Group, Plan},
@@ -42,7 +44,8 @@ pub(crate) fn read(bytes: &[u8], values: &Values) -> Result<Plan, Remark> {
     let mut reader = groups::Reader { values, warnings: Vec::new() };
     let groups = reader.groups(&root).map_err(|error| unfilled::explain(&text, error, false))?;
 
-    let (planned, mut warnings) = (plan::groups(&groups), reader.warnings);
+    let planned = plan::groups(&groups);
+    let mut warnings = reader.warnings;
     for (group, services) in planned.iter().zip(groups.values()) {
         warnings.extend(exposes::too_many(group, services));
         warnings.extend(siblings::warnings(services));

@@ -12,13 +12,13 @@ use crate::akash::{
     variables::{HOST, ip_variables, listen, variables},
 };
 
-/// What a file will get.
+/// The ports that a file's services will get.
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Plan {
-    /// Each has an order of its own.
+    /// The deployment's groups. Each has its own order on the chain.
     pub groups: Vec<Group>,
-    /// Of what will not do what it seems to say.
+    /// Settings that will not do what they seem to say.
     pub warnings: Vec<Remark>,
     /// What Console's form would change in the file, or refuse it for.
     pub(crate) console: Vec<Remark>,
@@ -28,13 +28,13 @@ pub struct Plan {
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Group {
-    /// The placement's.
+    /// The name of the placement.
     pub name: String,
     /// Its number in the deployment, from 1.
     pub gseq: u32,
     /// The order's number of random ports. It can be more than the entries.
     pub count: usize,
-    /// The n-th gets the n-th promised port.
+    /// The n-th entry gets the n-th promised port.
     pub entries: Vec<Entry>,
     pub(crate) services: Vec<String>,
     pub(crate) with_leased_ips: Vec<String>,
@@ -74,8 +74,8 @@ impl Group {
         variables(&self.entries.iter().cloned().zip(0..).collect::<Vec<_>>(), service)
     }
 
-    /// The container ports that a service is told where to listen for. With each is the position
-    /// of its port, if that is where.
+    /// The container ports for which a service gets a listen variable. A port with passthrough
+    /// comes with the index of its entry, because the service listens on that entry's NodePort.
     pub(crate) fn listening(&self, service: &str) -> BTreeMap<u16, Option<usize>> {
         let Some(wish) = self.wishes.iter().find(|wish| wish.service == service) else {
             return BTreeMap::new();
@@ -110,7 +110,7 @@ impl Group {
         self.wishes.iter().any(|wish| !wish.ranges.is_empty())
     }
 
-    /// Whether a provider without passthrough would not do.
+    /// Whether the group needs a provider that offers passthrough.
     pub fn needs_passthrough(&self) -> bool {
         self.wishes.iter().any(|wish| wish.possible().next().is_some())
     }

@@ -9,10 +9,17 @@ pub struct Remark {
     pub line: Option<u64>,
     /// It may quote names from the file, so escape it for a terminal or a page.
     pub message: String,
+    /// The error is a `${NAME}` with no value, so no other placeholder is to blame.
+    #[serde(skip)]
+    pub(super) names_a_missing_value: bool,
 }
 
 impl Remark {
+    pub(super) fn new(line: Option<u64>, message: impl Into<String>) -> Self {
+        Self { line, message: message.into(), names_a_missing_value: false }
+    }
+
     pub(super) fn whole(message: impl Into<String>) -> Self {
-        Self { line: None, message: message.into() }
+        Self::new(None, message)
     }
 }

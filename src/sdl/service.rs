@@ -15,7 +15,7 @@ pub struct Service {
     /// `command`, and then `args`.
     pub command_line: Vec<Text>,
     pub has_command: bool,
-    /// With its line.
+    /// The service's request for passthrough, and the line that it is on.
     pub wish: Option<(Wish, u64)>,
     pub replicas: u32,
 }
@@ -23,12 +23,12 @@ pub struct Service {
 #[derive(Clone, Debug)]
 pub struct Listed {
     pub expose: Expose,
-    /// The service that it is exposed to. It counts only for the order.
+    /// The service that the port is exposed to. It only affects the sort order.
     pub to: String,
     pub line: u64,
-    /// Which item of `expose` it comes from. One with several `to` makes several.
+    /// The index of the `expose` item that it comes from. An item with several `to` gives several
+    /// exposes.
     pub item: usize,
-    pub has_as: bool,
     pub has_hosts: bool,
 }
 
@@ -48,19 +48,19 @@ pub struct Text {
 }
 
 impl Text {
-    /// That of the variable, for an item of `env`.
+    /// The variable's name, for an item of `env`.
     pub fn name(&self) -> &str {
-        // With a wrong sign in place of `=`, the value must still be no part of it.
+        // Stop at any punctuation, so that a mistyped `=` cannot leak the value into the name.
         let is_end = |c: char| !c.is_alphanumeric() && !"_.-".contains(c);
         self.filled.split(is_end).next().unwrap_or_default()
     }
 
-    /// For an item of `env`.
+    /// The variable's value, for an item of `env`.
     pub fn value(&self) -> &str {
         self.filled.split_once('=').map_or("", |(_, value)| value)
     }
 
     pub fn remark(&self, message: String) -> super::remark::Remark {
-        super::remark::Remark { line: Some(self.line), message }
+        super::remark::Remark::new(Some(self.line), message)
     }
 }

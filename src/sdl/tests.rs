@@ -22,7 +22,8 @@ fn plan(text: &str) -> Result<Plan, Remark> {
 fn brief(text: &str) -> String {
     let group = |group: &plan::Group| {
         let entries = group.entries.iter().map(|entry| {
-            let (to, pair) = (&entry.target, entry.pair.map(|pair| format!("+{}", pair.protocol)));
+            let to = &entry.target;
+            let pair = entry.pair.map(|pair| format!("+{}", pair.protocol));
             format!(
                 " {}:{}/{}{}",
                 to.service,
@@ -170,11 +171,20 @@ fn passthrough_that_is_refused_or_missing_is_warned_of() {
             None,
         ),
         (
-            "env: ['AKASH_PORT_PASSTHROUGH=7,8']",
+            "env: ['AKASH_PORT_PASSTHROUGH=7,8', 'PORT=$(AKASH_LISTEN_PORT_7)']",
             Some("port 8 of `web` gets no passthrough: it is also exposed to"),
         ),
         ("env: ['AKASH_PORT_PASSTHROUGH=7;8']", Some("with commas between them")),
-        ("env: ['AKASH_PORT_PASSTHROUGH=7', 'A=$(AKASH_LISTEN_PORT_9)']", Some("will not exist")),
+        (
+            "env: ['AKASH_PORT_PASSTHROUGH=7', 'A=$(AKASH_LISTEN_PORT_7)-$(AKASH_LISTEN_PORT_9)']",
+            Some("will not exist"),
+        ),
+        ("env: ['AKASH_PORT_PASSTHROUGH=7']", Some("nothing refers to $(AKASH_LISTEN_PORT_7)")),
+        ("env: ['AKASH_PORT_PASSTHROUGH=7', 'AKASH_LISTEN_PORT_7=7']", None),
+        ("command: [sh, -c, 'echo log in with -p $AKASH_EXTERNAL_PORT_7 ; sshd -D']", None),
+        ("env: ['MOTD=ssh -p $(AKASH_EXTERNAL_PORT_7) me@host']", None),
+        ("command: [sh, -c, 'echo up && sshd -p $AKASH_EXTERNAL_PORT_7; echo down']", unreachable),
+        ("command: [sh, -c, 'echo Port $AKASH_EXTERNAL_PORT_7 >> sshd_config']", unreachable),
         ("env: ['A=$(AKASH_LISTEN_PORT_7)']", Some("only a service that sets")),
         ("env: ['SERVER_PORT=$(AKASH_EXTERNAL_PORT_7)']", unreachable),
         ("args: ['--port=$(AKASH_EXTERNAL_PORT_7_TCP)']", unreachable),
@@ -285,6 +295,12 @@ fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none
             "does not choose the outside port",
         ),
         (&[(6, "      - {port: 30303, to: [{global: true}]}")], ""),
+        (&[(6, "      - {port: 30303, as: 30303, to: [{global: true}]}")], ""),
+        (&[(6, "      - {port: 443, as: 443, to: [{global: true}]}")], ""),
+        (&[(6, "      - {port: 7, as: 443, to: [{global: true}]}")], "on its promised number"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_PORT_8)']")], "named after the container port"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_PORT_7_UDP)']")], "named after the container port"),
+        (&[(4, "    env: ['A=$(AKASH_EXTERNAL_PORT_WEB_9)']")], "is $(AKASH_EXTERNAL_PORT_WEB_7)"),
         (&[(6, "      - {port: 7, Proto: udp}")], "you may mean `proto`"),
         (&[(6, "      - {port: 7, porto: udp}")], "has no effect here"),
         (&[(6, "      - {port: 7, external_port: 8}")], "you may mean `as`"),
@@ -324,21 +340,24 @@ fn each_kind_of_mistake_gets_one_warning_at_its_line_and_its_sound_likeness_none
         ),
         (
             &[
-                (4, "    env: [AKASH_PORT_PASSTHROUGH=7-8]"),
+                (4, "    env: [AKASH_PORT_PASSTHROUGH=7-8, 'A=$(AKASH_LISTEN_PORT_7)']"),
                 (7, "      - {port: 8, to: [{global: true}]}"),
             ],
             "",
         ),
         (
             &[
-                (4, "    env: [AKASH_PORT_PASSTHROUGH=6-7]"),
+                (4, "    env: [AKASH_PORT_PASSTHROUGH=6-7, 'A=$(AKASH_LISTEN_PORT_7)']"),
                 (7, "      - {port: 6, to: [{global: true, service: b}]}"),
             ],
             "will not be consecutive",
         ),
         (&[(4, "    env: [AKASH_PORT_DEFAULTS=1]")], "only as `true`"),
         (&[(4, "    env: [AKASH_PORT_DEFAULT=true]")], "you may mean AKASH_PORT_DEFAULTS"),
-        (&[(4, "    env: [AKASH_PORT_PASSTHROUGH=7-9]")], "port 8-9 of `web` gets no passthrough"),
+        (
+            &[(4, "    env: [AKASH_PORT_PASSTHROUGH=7-9, 'A=$(AKASH_LISTEN_PORT_7)']")],
+            "port 8-9 of `web` gets no passthrough",
+        ),
         (&[(4, "    env: [AKASH_PORT_PASSTHROUGH=9-7]")], "ports and ranges"),
         (&[(4, "    env: ['A=$(AKASH_EXTERNAL_IP) $(AKASH_EXTERNAL_IP_WEB)']"), leased], ""),
         (&[(4, "    env: ['A=$(AKASH_EXTERNAL_IP)']")], "it leases no IP"),
@@ -412,6 +431,7 @@ fn no_example_gets_a_warning_and_consoles_form_would_change_only_their_udp() {
     let examples = [
         CLEAN,
         include_str!("../../examples/anywhere.yaml"),
+        include_str!("../../examples/cluster.yaml"),
         include_str!("../../examples/ftp-server.yaml"),
         include_str!("../../examples/game-server.yaml"),
         include_str!("../../examples/leased-ip.yaml"),
@@ -459,7 +479,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         CLEAN.replace("\"2.0\"", "2.0").into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
+        format!("{CLEAN}\u{1a}\0\0").into_bytes(),
         [b"# caf\xe9 \x93\x85\x94\n", CLEAN.as_bytes()].concat(),
         [b"# \x82\xc2\x82\xa2 \x1b$B\n", CLEAN.as_bytes()].concat(),
         format!("{CLEAN}a: &a x\nb: [{}]\n", "*a,".repeat(500)).into_bytes(),
@@ -467,6 +487,23 @@ fn a_file_reads_the_same_however_it_was_saved() {
     ];
     for (index, bytes) in saved.iter().enumerate() {
         assert_eq!(read(bytes, &Values::default()), plan(CLEAN), "form {index}");
+    }
+}
+
+#[test]
+fn utf32_and_unmarked_utf16_are_refused_with_advice_to_save_as_utf8() {
+    let marked = format!("\u{feff}{CLEAN}");
+    let mut saved: Vec<Vec<u8>> = vec![
+        CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        CLEAN.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+    ];
+    for text in [CLEAN, marked.as_str()] {
+        saved.push(text.chars().map(u32::from).flat_map(u32::to_le_bytes).collect());
+        saved.push(text.chars().map(u32::from).flat_map(u32::to_be_bytes).collect());
+    }
+    for (index, bytes) in saved.iter().enumerate() {
+        let error = read(bytes, &Values::default()).unwrap_err();
+        assert!(error.message.ends_with("save it as UTF-8"), "form {index}: {error}");
     }
 }
 

@@ -20,13 +20,13 @@ pub enum Value {
     Typed(String),
     Text(String),
     List(Vec<Node>),
-    /// With its duplicates, which matter only in the keys that are read.
+    /// Duplicate keys are kept, because they are an error only in the keys that are read.
     Map(Vec<(Node, Node)>),
 }
 
 static NULL: Node = Node { line: 0, value: Value::Null };
 
-/// Each costs another parse.
+/// The most repairs that [`mend`] makes to one file. Each costs another parse.
 const MAX_MENDS: usize = 32;
 
 fn first_document(text: &str) -> Option<Result<Node, serde_saphyr::Error>> {
@@ -35,7 +35,7 @@ fn first_document(text: &str) -> Option<Result<Node, serde_saphyr::Error>> {
         budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false },
         duplicate_keys: DuplicateKeyPolicy::PassThrough,
         non_finite_float_policy: NonFiniteFloatPolicy::AsString,
-        // Or a service named `y` would be `true`.
+        // Otherwise a service named `y` would be read as `true`.
         strict_booleans: true,
         legacy_octal_numbers: true,
         with_snippet: false,
@@ -43,12 +43,12 @@ fn first_document(text: &str) -> Option<Result<Node, serde_saphyr::Error>> {
     serde_saphyr::read_with_options(&mut text.as_bytes(), options).next()
 }
 
-/// Akash's parser takes two things that YAML does not: a comment with no space before it, and a
-/// bare `-` in `[…]`. Says whether the error was one of them.
+/// Akash's parser accepts two things that YAML does not: a comment with no space before it, and a
+/// bare `-` in `[…]`. If the error is one of those, this repairs `text` and returns `Some`.
 fn mend(text: &mut String, error: &serde_saphyr::Error) -> Option<()> {
     let location = error.location()?;
-    let (line, column) =
-        (usize::try_from(location.line()).ok()?, usize::try_from(location.column()).ok()?);
+    let line = usize::try_from(location.line()).ok()?;
+    let column = usize::try_from(location.column()).ok()?;
     let start: usize = text.split_inclusive('\n').take(line.checked_sub(1)?).map(str::len).sum();
     let at = start + text[start..].char_indices().nth(column.checked_sub(1)?)?.0;
     match text.as_bytes()[at..] {
@@ -79,13 +79,13 @@ pub fn parse(text: &str) -> Result<Node, Remark> {
         } else {
             format!("this is not valid YAML: {cause}")
         };
-        Remark { line: error.location().map(|location| location.line()), message }
+        Remark::new(error.location().map(|location| location.line()), message)
     })
 }
 
 impl Node {
     pub fn remark(&self, message: impl Into<String>) -> Remark {
-        Remark { line: Some(self.line).filter(|line| *line > 0), message: message.into() }
+        Remark::new(Some(self.line).filter(|line| *line > 0), message)
     }
 
     pub fn is_null(&self) -> bool {
@@ -99,7 +99,7 @@ impl Node {
         }
     }
 
-    /// An empty key is an empty list, and an empty item is none.
+    /// A key with no value counts as an empty list, and empty items are skipped.
     pub fn items(&self, what: &str) -> Result<impl Iterator<Item = &Self> + use<'_>, Remark> {
         let items = match &self.value {
             Value::Null => &[][..],

@@ -3,7 +3,7 @@
 
 use super::{remark::Remark, template::is_name};
 
-/// What it is, if the line has a stand-in for text.
+/// Describes the placeholder on this line, if there is one.
 fn placeholder(line: &str) -> Option<&'static str> {
     let line = line.split(" #").next().unwrap_or_default().trim();
     let pieces = line
@@ -45,13 +45,13 @@ fn placeholder(line: &str) -> Option<&'static str> {
     }
 }
 
-/// A parser stumbles at such a line, or some way after it.
+/// Blames a placeholder for `error` if one is the likely cause. The parser may have failed on the
+/// placeholder's line or some lines after it.
 pub fn explain(text: &str, error: Remark, is_syntax: bool) -> Remark {
     let lines: Vec<_> = text.lines().zip(1..).collect();
-    let cause = |(line, number): &(&str, u64)| {
-        Some(Remark { line: Some(*number), message: placeholder(line)?.to_owned() })
-    };
-    // One that stands for whole lines breaks the structure. Others are only text, unless they are at fault.
+    let cause = |(line, number): &(&str, u64)| Some(Remark::new(Some(*number), placeholder(line)?));
+    // A placeholder for whole lines breaks the YAML's structure. Any other is plain text, and is
+    // blamed only if the error is on its line.
     let is_whole =
         |(line, _): &&(&str, u64)| line.trim_start().starts_with(['{', '<', '$', '`', '~']);
     let at_fault = lines.iter().filter(|(_, number)| Some(*number) == error.line).find_map(cause);
@@ -63,6 +63,5 @@ pub fn explain(text: &str, error: Remark, is_syntax: bool) -> Remark {
         is_syntax && error.line.is_some_and(|line| line.abs_diff(*number) <= 2)
     };
     let near = lines.iter().filter(is_whole).filter(is_near).find_map(cause);
-    let has_own_advice = error.message.contains("--set");
-    fence.or(at_fault).or(near).filter(|_| !has_own_advice).unwrap_or(error)
+    fence.or(at_fault).or(near).filter(|_| !error.names_a_missing_value).unwrap_or(error)
 }

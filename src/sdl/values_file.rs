@@ -26,7 +26,8 @@ impl Values {
 
 fn assignment(line: &str) -> Option<(String, String)> {
     let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=')?;
-    let (name, value) = (name.trim(), value.trim());
+    let name = name.trim();
+    let value = value.trim();
     let quoted = ['"', '\'']
         .into_iter()
         .find_map(|quote| Some(value.strip_prefix(quote)?.rsplit_once(quote)?.0));

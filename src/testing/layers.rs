@@ -182,8 +182,8 @@ fn each_kind_of_breach_is_found_in_a_subfolder() {
         }
         .to_owned()
     };
-    let (uses, [a, b]) =
-        (read(&source), ["a", "b"].map(|file| format!("crate::rules::deep::{file}")));
+    let uses = read(&source);
+    let [a, b] = ["a", "b"].map(|file| format!("crate::rules::deep::{file}"));
     assert_eq!(upward(&uses), [format!("{b} uses crate::cluster::Cluster")]);
     assert_eq!(impure(&uses), [format!("{a} uses jiff::Timestamp::now")]);
     assert_eq!(circles(&uses), [format!("{a} uses {b}"), format!("{b} uses {a}")]);

@@ -12,17 +12,22 @@ use crate::{
     contract::{
         intent::{Intended, Intent},
         resource::{Condition, Outcome, Phase, Port, Spec, Status, Truth},
+        told::Told,
     },
     model::{
         objects::{Manifest, Namespace, Reservation, Role, Service, ServicePort},
-        policy::{Limits, Policy},
+        pods::{LeasePod, Node},
+        policy::{Limits, Offers, Policy},
         state::BidState,
     },
     rules::reconcile::situation::Situation,
     world::{
         World,
-        ledger::{Ledger, Use},
-        store::State,
+        ledger::{
+            Kind, Ledger, Taker, Use, Writer,
+            choice::{Lane, Preference},
+        },
+        store::{State, Store},
     },
 };
 
@@ -38,13 +43,13 @@ pub fn policy() -> Policy {
         bid_ttl: SignedDuration::from_mins(15),
         manifest_ttl: SignedDuration::from_mins(15),
         repair_window: SignedDuration::from_mins(10),
-        landing_window: SignedDuration::from_secs(35),
+        in_flight_timeout: SignedDuration::from_secs(35),
         retention: SignedDuration::from_hours(1),
         abandon_after: SignedDuration::from_hours(1),
         retained: 1000,
-        pairing: true,
-        passthrough: true,
+        offers: Offers::ALL,
         evicts: true,
+        eviction_pause: SignedDuration::from_secs(5),
         limits: Limits { per_owner: 256, open_bids: 1334 },
         follows_chain: true,
     }
@@ -88,6 +93,35 @@ pub fn ledger(range: &str) -> Ledger {
     ledger
 }
 
+/// A cluster's nodes: the one named `node`, or none.
+pub fn nodes(node: Option<Node>) -> Store<Node> {
+    let mut nodes = Store::default();
+    nodes.watched("node", 1, node.map_or(State::Absent, |node| State::Present(Arc::new(node))));
+    nodes
+}
+
+/// A pod of the first bid's service `web`. With no record it missed the webhook, and with an empty
+/// one it was admitted and has no annotation.
+pub fn pod(name: &str, made: i64, record: Option<&str>) -> LeasePod {
+    LeasePod {
+        lease: bid(1).lease_name(),
+        service: "web".into(),
+        name: name.into(),
+        uid: name.into(),
+        created: at(made),
+        manifest_version: 1,
+        is_managed: true,
+        is_complete: record.is_some(),
+        told: record.filter(|text| !text.is_empty()).map(Told::parse),
+    }
+}
+
+/// Of a leader whose dry runs are answered.
+pub fn preference(kind: Kind) -> Preference {
+    let taker = Taker { writer: Writer::new("somewhere", "own", kind), is_checked: true };
+    Preference { taker, lane: Lane::default(), seed: 1, may_miss_promises: false }
+}
+
 /// It is the bid's turn, and no port is contested.
 pub fn situation<'a>(
     state: &'a BidState,
@@ -96,7 +130,19 @@ pub fn situation<'a>(
     seconds: i64,
 ) -> Situation<'a> {
     let (former, contested, term) = Default::default();
-    Situation { state, ledger, turn: Ok(()), former, contested, policy, term, now: at(seconds) }
+    let nodes = Box::leak(Box::default());
+    Situation {
+        state,
+        ledger,
+        nodes,
+        promised_before: Vec::new(),
+        turn: Ok(()),
+        former,
+        contested,
+        policy,
+        term,
+        now: at(seconds),
+    }
 }
 
 /// A lease, built up a fact at a time.
@@ -176,17 +222,12 @@ impl Scene {
 
     /// With a condition that has been true `since` then.
     pub fn noted(mut self, kind: &str, since: Timestamp) -> Self {
-        let (kind, reason, message) = (kind.into(), String::new(), String::new());
+        let kind = kind.into();
+        let reason = String::new();
+        let message = String::new();
         let condition =
             Condition { kind, status: Truth::True, reason, message, last_transition_time: since };
         self.reservation.status.conditions.push(condition);
-        self
-    }
-
-    pub fn hold(mut self, record: &[u16], ports: &[u16]) -> Self {
-        let role = Role::Hold { lease: self.reservation.lease, record: record.to_vec() };
-        let hold = service("hold", role, ports.iter().map(|&port| (port, port, port)));
-        self.state.holds.push(Arc::new(hold));
         self
     }
 
@@ -200,7 +241,7 @@ impl Scene {
             wishes: Vec::new(),
             leased_ports: 0,
             ordered_ports: routes.len(),
-            services: Vec::new(),
+            needs: [].into(),
         };
         self.state.manifest = Some(Arc::new(manifest));
         self
@@ -247,7 +288,7 @@ pub fn world(range: &str, states: impl IntoIterator<Item = BidState>, foreign: &
     let foreign = service("foreign", Role::Foreign, foreign.iter().map(|port| (1, 1, *port)));
     let mut services = vec![Arc::new(foreign)];
     for state in states {
-        services.extend(state.services.iter().chain(&state.holds).cloned());
+        services.extend(state.services.iter().cloned());
         world.update(state.reservations[0].lease, |empty| *empty = state);
     }
     for (service, version) in services.into_iter().zip(1..) {

@@ -1,18 +1,25 @@
-//! Who has each port of the cluster: a Service, a promise, a write that is landing, or nobody.
+//! Who has each port of the cluster: a Service, a promise, a write that is in flight, or nobody.
 //!
-//! Services and promises are counted, not flagged, so that facts may arrive in any order. A landing
-//! mark is only a guess, as a write that fails never shows in the watch. So marks count against no
-//! capacity, and an old one is used again when nothing else is left.
+//! Services and promises are counted, not flagged, so that events may arrive in any order. That a
+//! write is in flight is only a guess, because a write that fails never shows in the watch. So
+//! in-flight ports count against no capacity, and are given out again when nothing else is left.
+//!
+//! [`choice`] says which of the free ports are promised, and which are filled in.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+pub mod choice;
 
-use fastrand::Rng;
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    hash::{DefaultHasher, Hash, Hasher},
+};
+
 use jiff::{SignedDuration, Timestamp};
 
-use crate::model::{range::PortRange, time::later};
-
-/// The watch shows a delete before the apiserver has freed its ports, which it does one by one.
-const FREEING_SECONDS: i64 = 10;
+use crate::model::{
+    deadlines,
+    range::PortRange,
+    time::{later, span},
+};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
@@ -23,34 +30,57 @@ pub enum Use {
 #[derive(Clone, Copy, Debug, Default)]
 struct Cell {
     uses: [u16; 2],
-    /// In seconds since the epoch, so that ports freed together are equals. 0 if never used.
+    /// When the port was last in use, or 0 if never. It is in whole seconds since the epoch, so
+    /// that ports which were freed together rank equally.
     freed: u32,
 }
 
-/// Whose write it is.
+/// The Service that a write is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Writer {
-    /// Tells one Service from another.
-    pub id: u64,
+    id: u64,
     pub kind: Kind,
+}
+
+impl Writer {
+    pub fn new(namespace: &str, name: &str, kind: Kind) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (namespace, name).hash(&mut hasher);
+        Self { id: hasher.finish(), kind }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
-    /// A lease's Service whose ports the world dials. The firewall is open for our range only.
+    /// A lease's NodePort Service, which clients dial from outside. The firewall is open for our
+    /// range only.
     LeaseNodePort,
     /// Any other Service of a lease, such as a leased IP's LoadBalancer.
     LeaseOther,
     NoLease,
 }
 
+/// A write that the webhook gave this port to, and that the watch has not shown yet.
 #[derive(Clone, Copy, Debug)]
-struct LandingPort {
+struct InFlight {
     writer: Writer,
     since: Timestamp,
-    /// Until then the write is likely to be under way, and after that only may be.
-    firm_until: Timestamp,
+    /// After this time the write has probably failed.
+    expected_by: Timestamp,
+    /// After this time the apiserver has timed the write out.
     until: Timestamp,
+    /// The port is promised to an open bid, which has to give it up.
+    preempts: bool,
+}
+
+/// A write that wants to take a port.
+#[derive(Clone, Copy, Debug)]
+pub struct Taker {
+    /// An earlier in-flight write of the same Service does not block a port.
+    pub writer: Writer,
+    /// Whether a dry run will check the port. Without a dry run, a port that might be in use counts
+    /// as in use.
+    pub is_checked: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -59,22 +89,34 @@ pub struct Ledger {
     range: PortRange,
     /// The ports that the apiserver accepts, once they are known.
     cluster_range: Option<PortRange>,
-    /// By port. Promises outlast a change of either range, so every port has one.
+    /// Indexed by port. Every port number has a cell, because promises outlast a change of either
+    /// range.
     cells: Vec<Cell>,
-    /// Of `range`, so that a pick in a large and full range does not read every cell.
+    /// The free ports of `range`, kept apart so that a pick in a large and full range does not read
+    /// every cell.
     free: BTreeSet<u16>,
-    /// How many pods have each as a `hostPort`. The apiserver knows nothing of those.
+    /// By port, how many pods have it as a `hostPort`. The apiserver's NodePort allocator ignores
+    /// host ports.
     on_hosts: BTreeMap<u16, usize>,
-    marks: HashMap<u16, LandingPort>,
-    /// The ports that the apiserver refused although no Service has them, and until when that counts.
-    refused: HashMap<u16, Timestamp>,
+    in_flight: HashMap<u16, InFlight>,
+    /// The ports that the apiserver refuses although no Service has them, and since when.
+    refused: BTreeMap<u16, Timestamp>,
+    /// The ports that a Service has just given up, and by when the apiserver has freed them.
+    freeing: HashMap<u16, Timestamp>,
 }
 
 impl Ledger {
     pub fn new(range: PortRange) -> Self {
-        let (cells, free) = (vec![Cell::default(); 1 << u16::BITS], range.ports().collect());
-        let (on_hosts, marks, refused) = Default::default();
-        Self { range, cluster_range: None, cells, free, on_hosts, marks, refused }
+        Self {
+            cluster_range: None,
+            cells: vec![Cell::default(); 1 << u16::BITS],
+            free: range.ports().collect(),
+            range,
+            on_hosts: BTreeMap::new(),
+            in_flight: HashMap::new(),
+            refused: BTreeMap::new(),
+            freeing: HashMap::new(),
+        }
     }
 
     pub fn range(&self) -> &PortRange {
@@ -109,7 +151,8 @@ impl Ledger {
             self.on_hosts.extend((left > 0).then_some((port, left)));
             self.free.extend(self.is_promisable(port).then_some(port));
         }
-        // Its successor may be on its way.
+        // Count the old ports as just used, because a replacement pod may be about to take them
+        // again.
         self.note_use(old, now);
     }
 
@@ -135,42 +178,79 @@ impl Ledger {
         self.cell(port).uses == [0; 2] && self.exists(port)
     }
 
-    fn mark_on(&self, port: u16, now: Timestamp) -> Option<&LandingPort> {
-        self.marks.get(&port).filter(|mark| now < mark.until)
+    fn write_to(&self, port: u16, now: Timestamp) -> Option<&InFlight> {
+        self.in_flight.get(&port).filter(|write| now < write.until)
     }
 
-    fn is_refused(&self, port: u16, now: Timestamp) -> bool {
-        self.refused.get(&port).is_some_and(|until| now < *until)
+    fn expected_write_to(&self, port: u16, now: Timestamp) -> Option<&InFlight> {
+        self.write_to(port, now).filter(|write| now < write.expected_by)
     }
 
-    /// Whether a write could take the port now, promises aside. `writer`'s own mark is no obstacle.
-    pub fn is_takeable(&self, port: u16, writer: Option<Writer>, now: Timestamp) -> bool {
-        let is_in_the_way =
-            |mark: &LandingPort| now < mark.firm_until && Some(mark.writer) != writer;
-        self.exists(port)
-            && self.uses(port, Use::Service) == 0
-            && !self.is_refused(port, now)
-            && !self.mark_on(port, now).is_some_and(is_in_the_way)
+    pub fn is_in_flight(&self, port: u16, now: Timestamp) -> bool {
+        self.write_to(port, now).is_some()
     }
 
-    /// Whether somebody else's write may have taken the port, and the watch is yet to show it.
-    pub fn is_in_doubt(&self, port: u16, writer: Writer, now: Timestamp) -> bool {
-        self.mark_on(port, now).is_some_and(|mark| mark.writer != writer)
+    /// Whether the apiserver may still refuse the port, because a Service had it a moment ago.
+    pub fn is_being_freed(&self, port: u16, now: Timestamp) -> bool {
+        self.freeing.get(&port).is_some_and(|until| now < *until)
     }
 
-    pub fn is_marked(&self, port: u16, now: Timestamp) -> bool {
-        self.mark_on(port, now).is_some()
+    /// Whether a lease's write is about to take the port from the open bid that has it.
+    pub fn is_preempted(&self, port: u16, now: Timestamp) -> bool {
+        self.expected_write_to(port, now).is_some_and(|write| write.preempts)
     }
 
-    /// Whether it could be promised now.
+    fn has_no_service(&self, port: u16) -> bool {
+        self.exists(port) && self.uses(port, Use::Service) == 0
+    }
+
+    /// Whether the port could go to the taker's write, ignoring promises.
+    pub fn is_takeable_by(&self, port: u16, taker: Taker, now: Timestamp) -> bool {
+        let is_in_the_way = |write: &InFlight| {
+            write.writer != taker.writer && (now < write.expected_by || !taker.is_checked)
+        };
+        self.has_no_service(port)
+            && (taker.is_checked || !self.refused.contains_key(&port))
+            && !self.write_to(port, now).is_some_and(is_in_the_way)
+    }
+
+    /// Whether a repair of the writer's Service may try the port. With several apiservers a dry run
+    /// can refuse a free port for minutes, so a repair finds out for itself now and then.
+    pub fn is_worth_a_repair(&self, port: u16, writer: Writer, now: Timestamp) -> bool {
+        let is_recent = |since: &Timestamp| now < later(*since, span(deadlines::REFUSED_IN_REPAIR));
+        self.is_takeable_by(port, Taker { writer, is_checked: true }, now)
+            && !self.refused.get(&port).is_some_and(is_recent)
+    }
+
+    /// Whether no Service has the port, the apiserver has not refused it, and no in-flight write is
+    /// expected to take it.
+    pub fn is_takeable(&self, port: u16, now: Timestamp) -> bool {
+        self.has_no_service(port)
+            && !self.refused.contains_key(&port)
+            && self.expected_write_to(port, now).is_none()
+    }
+
+    /// Whether the port could be promised now.
     pub fn is_free(&self, port: u16, now: Timestamp) -> bool {
-        self.free.contains(&port) && self.is_takeable(port, None, now)
+        self.free.contains(&port) && self.is_takeable(port, now)
     }
 
-    /// The promised ports that the apiserver would give to a write that is left to it.
+    /// The ports of the cluster's range that no Service has, which the apiserver should therefore
+    /// accept.
+    pub fn without_a_service(&self) -> Vec<u16> {
+        let all = self.cluster_range.iter().flat_map(PortRange::ports);
+        all.filter(|port| self.has_no_service(*port)).collect()
+    }
+
+    /// The promised ports that no Service has yet. The apiserver could give these to any write for
+    /// which it chooses the port.
     pub fn unprotected(&self) -> impl Iterator<Item = u16> {
         let is_so = |port: &u16| matches!(self.cell(*port).uses, [0, (1..)]);
         self.cluster_range.iter().flat_map(PortRange::ports).filter(is_so)
+    }
+
+    pub fn refused_ports(&self) -> Vec<u16> {
+        self.refused.keys().copied().collect()
     }
 
     pub fn take(&mut self, ports: &[u16], by: Use) {
@@ -179,15 +259,20 @@ impl Ledger {
             let uses = &mut self.cells[usize::from(*port)].uses[by as usize];
             *uses = uses.saturating_add(1);
             if matches!(by, Use::Service) {
-                self.marks.remove(port);
+                self.in_flight.remove(port);
+                self.refused.remove(port);
             }
         }
     }
 
     pub fn give_back(&mut self, ports: &[u16], by: Use, now: Timestamp) {
+        self.freeing.retain(|_, until| now < *until);
         for &port in ports {
             let uses = &mut self.cells[usize::from(port)].uses[by as usize];
             *uses = uses.saturating_sub(1);
+            if *uses == 0 && matches!(by, Use::Service) {
+                self.freeing.insert(port, later(now, span(deadlines::FREEING)));
+            }
             if self.is_promisable(port) {
                 self.free.insert(port);
             }
@@ -204,124 +289,47 @@ impl Ledger {
         }
     }
 
-    /// Notes that a Service is written again, so that its earlier write has most likely failed.
-    pub fn soften(&mut self, writer: Writer, now: Timestamp) {
-        for earlier in self.marks.values_mut().filter(|mark| mark.writer == writer) {
-            earlier.firm_until = now;
+    /// Notes that a write which takes `ports` is in flight. `preempted` has the ports that it takes
+    /// from open bids. An earlier in-flight write of the same Service has most likely failed.
+    pub fn note_in_flight(
+        &mut self,
+        writer: Writer,
+        ports: &[u16],
+        preempted: &[u16],
+        now: Timestamp,
+        until: Timestamp,
+    ) {
+        self.in_flight.retain(|_, write| now < write.until);
+        for earlier in self.in_flight.values_mut().filter(|write| write.writer == writer) {
+            earlier.expected_by = now;
         }
-    }
-
-    /// Notes that a write is on its way to take the ports.
-    pub fn mark(&mut self, ports: &[u16], writer: Writer, now: Timestamp, until: Timestamp) {
-        self.marks.retain(|_, mark| now < mark.until);
         // In a burst, a write waits about a second for each port.
         let seconds = i64::try_from(ports.len() + 1).unwrap_or(i64::MAX);
-        let firm_until = match writer.kind {
+        let expected_by = match writer.kind {
             Kind::NoLease => later(now, SignedDuration::from_secs(seconds)),
             Kind::LeaseNodePort | Kind::LeaseOther => until,
         };
-        let mark = LandingPort { writer, since: now, firm_until, until };
-        self.marks.extend(ports.iter().map(|port| (*port, mark)));
-    }
-
-    /// Notes that the apiserver will not give these ports out before `until`.
-    pub fn refuse(&mut self, ports: &[u16], now: Timestamp, until: Timestamp) {
-        self.refused.extend(ports.iter().map(|port| (*port, until)));
-        self.refused.retain(|_, until| now < *until);
-        self.note_use(ports, now);
-    }
-
-    /// Up to `count` ports to promise that are not in `except`, ascending. A consecutive run comes
-    /// first (games want port + 1), then those free longest (an old tenant's peers still knock),
-    /// then the highest: the apiserver scans upwards, so it is likeliest to choose a port just
-    /// above those that are taken.
-    pub fn pick(&self, count: usize, except: &[u16], now: Timestamp) -> Vec<u16> {
-        if count == 0 {
-            return Vec::new();
+        for &port in ports {
+            let preempts = preempted.contains(&port);
+            let write = InFlight { writer, since: now, expected_by, until, preempts };
+            self.in_flight.insert(port, write);
         }
-        let free = self.free.iter().rev().copied().filter(|port| !except.contains(port));
-        let (marked, mut unmarked): (Vec<_>, Vec<_>) = free
-            .filter(|port| self.is_takeable(*port, None, now))
-            .partition(|port| self.mark_on(*port, now).is_some());
+    }
 
-        let runs = unmarked.chunk_by(|a, b| *a == b + 1).flat_map(|run| run.windows(count));
-        let mut best: Option<(u32, &[u16])> = None;
-        for run in runs {
-            let freed = run.iter().map(|port| self.cell(*port).freed).max().unwrap_or(0);
-            if best.is_none_or(|(oldest, _)| freed < oldest) {
-                best = Some((freed, run));
-            }
-            if freed == 0 {
-                break;
+    /// Notes that the apiserver refuses these ports. A port that was already refused keeps the time
+    /// of its first refusal.
+    pub fn refuse(&mut self, ports: &[u16], now: Timestamp) {
+        for &port in ports {
+            if self.has_no_service(port) {
+                self.refused.entry(port).or_insert(now);
             }
         }
-        let mut ports = best.map(|(_, run)| run.to_vec()).unwrap_or_else(|| {
-            unmarked.sort_by_key(|port| self.cell(*port).freed);
-            unmarked.into_iter().chain(self.oldest_first(marked)).take(count).collect()
-        });
-        ports.sort_unstable();
-        ports
     }
 
-    /// Up to `count` ports for a write that leaves them open, none of them promised or in `except`.
-    /// They are random, so that replicas which know nothing of each other's answers rarely clash.
-    /// Those that were refused a moment ago come last: most are free again when they are asked about.
-    /// So do pods' host ports, which the apiserver would give out too.
-    pub fn fill(
-        &self,
-        count: usize,
-        kind: Kind,
-        except: &[u16],
-        now: Timestamp,
-        rng: &mut Rng,
-    ) -> Vec<u16> {
-        let Some(all) = self.cluster_range.as_ref().filter(|_| count > 0) else {
-            return Vec::new();
-        };
-        let is_usable = |port: &u16| {
-            let is_firm = self.mark_on(*port, now).is_some_and(|mark| now < mark.firm_until);
-            self.is_unused(*port) && !is_firm && !except.contains(port)
-        };
-        let (mut ranks, mut marked, mut refused) = <([Vec<u16>; 6], Vec<_>, Vec<_>)>::default();
-        let lowest_band = all.lowest_band();
-        for port in all.ports().filter(is_usable) {
-            let freeing = now.as_second() - i64::from(self.cell(port).freed) < FREEING_SECONDS;
-            let (is_ours, is_low) = (self.range.contains(port), lowest_band.contains(&port));
-            let rank = match kind {
-                Kind::LeaseNodePort if is_ours => usize::from(freeing),
-                _ if is_low => 4 + usize::from(freeing),
-                Kind::LeaseNodePort => 2 + usize::from(freeing),
-                Kind::LeaseOther | Kind::NoLease => 2 * usize::from(freeing) + usize::from(is_ours),
-            };
-            match self.mark_on(port, now) {
-                _ if self.is_refused(port, now) || self.is_on_a_host(port) => refused.push(port),
-                Some(_) => marked.push(port),
-                None => ranks[rank].push(port),
-            }
-        }
-        let at_random = |ports: Vec<u16>| {
-            let mut some = rng.choose_multiple(ports, count);
-            rng.shuffle(&mut some);
-            some
-        };
-        let doubtful = self.oldest_first(marked).into_iter().chain(refused);
-        ranks.into_iter().flat_map(at_random).chain(doubtful).take(count).collect()
-    }
-
-    /// The ports that writes of no lease are probably still taking, the oldest mark first. To try one of
-    /// those is better than to be refused.
-    pub fn last_resort(&self, now: Timestamp) -> Vec<u16> {
-        let is_so = |(port, mark): &(&u16, &LandingPort)| {
-            mark.writer.kind == Kind::NoLease
-                && now < mark.firm_until.min(mark.until)
-                && self.is_unused(**port)
-        };
-        self.oldest_first(self.marks.iter().filter(is_so).map(|(port, _)| *port).collect())
-    }
-
-    fn oldest_first(&self, mut marked: Vec<u16>) -> Vec<u16> {
-        marked.sort_by_key(|port| (self.marks.get(port).map(|mark| mark.since), *port));
-        marked
+    /// Notes that the apiserver accepts these ports, and returns whether any had been refused
+    /// before.
+    pub fn accept(&mut self, ports: &[u16]) -> bool {
+        ports.iter().filter_map(|port| self.refused.remove(port)).count() > 0
     }
 }
 

@@ -2,7 +2,7 @@
 //! follow from them. It does no I/O, and reads no clock.
 //!
 //! Every change to a bid's state goes through [`World::update`], which keeps the ledger and the
-//! queue in step by comparing it before and after.
+//! queue in step by comparing the state before and after the change.
 
 mod index;
 pub mod ledger;
@@ -12,7 +12,6 @@ pub mod store;
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
-    time::Duration,
 };
 
 use jiff::{SignedDuration, Timestamp};
@@ -26,14 +25,14 @@ use crate::{
     akash::id::{LeaseName, OrderId},
     contract::{reason::Reason, resource::Phase},
     model::{
-        history::Tenure,
-        memory::{Memory, Opened},
-        objects::{Manifest, Namespace, Quota, Reservation, Service},
-        pods::{BarePod, HostPod},
+        history::UsageRecord,
+        memory::Memory,
+        objects::{Manifest, Namespace, NetworkPolicy, Quota, Reservation, Service},
+        pods::{HostPod, LeasePod, Node},
         policy::{Limits, Term},
         range::PortRange,
         state::BidState,
-        time::{later, span},
+        time::later,
     },
 };
 
@@ -43,18 +42,25 @@ pub struct World {
     pub manifests: Store<Manifest>,
     pub namespaces: Store<Namespace>,
     pub quotas: Store<Quota>,
-    pub bare_pods: Store<BarePod>,
+    pub policies: Store<NetworkPolicy>,
+    pub nodes: Store<Node>,
+    pub lease_pods: Store<LeasePod>,
     pub host_pods: Store<HostPod>,
-    /// For the history. `None` while nobody takes them.
-    pub ended: Option<Vec<Tenure>>,
+    /// The chain sync's reservations that somebody deleted while they had ports and no Manifest.
+    /// Each is remembered until its replacement has ports, or until it would have expired.
+    pub deleted: HashMap<LeaseName, Arc<Reservation>>,
+    /// The usage records that have ended, and wait to be written to the history. `None` while this
+    /// replica writes no history.
+    pub ended: Option<Vec<UsageRecord>>,
     states: HashMap<LeaseName, Box<BidState>>,
     nothing: BidState,
-    /// How many reservations each provider has. The API's route names none.
+    /// How many reservations each provider has. The API's route names no provider, so a lookup
+    /// tries each of these.
     providers: BTreeMap<String, usize>,
     released: BTreeSet<((Timestamp, u64), LeaseName)>,
     ledger: Ledger,
     queue: Queue,
-    /// Collected only while a controller takes it.
+    /// `None` while no controller is running to take the work.
     work: Option<Work>,
     is_changed: bool,
     /// The time of the edit that is under way.
@@ -66,7 +72,7 @@ pub struct World {
 #[derive(Debug, Default)]
 pub struct Work {
     pub changed: Vec<LeaseName>,
-    /// The number of free ports has changed, or someone left the queue.
+    /// The number of free ports has changed, or a reservation has left the queue.
     pub queue_moved: bool,
 }
 
@@ -78,8 +84,11 @@ impl World {
             manifests: Store::default(),
             namespaces: Store::default(),
             quotas: Store::default(),
-            bare_pods: Store::default(),
+            policies: Store::default(),
+            nodes: Store::default(),
+            lease_pods: Store::default(),
             host_pods: Store::default(),
+            deleted: HashMap::new(),
             ended: None,
             states: HashMap::new(),
             nothing: BidState::default(),
@@ -126,7 +135,8 @@ impl World {
         &self.ledger
     }
 
-    /// The lease that a reservation for this order belongs to, one with ports first.
+    /// The state of the bid that has a reservation for this order. If several providers' bids do,
+    /// one with promised ports is preferred.
     pub fn order(&self, order: &OrderId) -> Option<&BidState> {
         let found = self.providers.keys().filter_map(|provider| {
             let state = self.states.get(&order.lease_name(provider))?;
@@ -162,9 +172,11 @@ impl World {
         recent.filter_map(|(_, name)| self.state(*name).reservation()).map(|old| &**old)
     }
 
-    /// The bid's promised ports that are not in its own Services, and not safe either.
+    /// The bid's promised ports that its own Services do not have yet, and that are at risk:
+    /// another Service or promise has them too, or they are outside the cluster's range.
     pub fn doubtful(&self, name: LeaseName) -> impl Iterator<Item = u16> {
-        let (state, ledger) = (self.state(name), &self.ledger);
+        let state = self.state(name);
+        let ledger = &self.ledger;
         let promised = state.reservation().into_iter().flat_map(|found| found.status.promised());
         promised.filter(|&port| {
             let has_rival = ledger.uses(port, Use::Service) + ledger.uses(port, Use::Promise) > 1;
@@ -178,7 +190,8 @@ impl World {
         self.services().find(has_it)
     }
 
-    /// Has the controller look at the other bids that are promised one of the ports that `name` took.
+    /// Queues a reconcile of every other bid that is promised one of the ports that `name` has
+    /// taken.
     fn wake_rivals(&mut self, name: Option<LeaseName>, taken: &[u16]) {
         let own = name.map(|name| self.state(name).claims()).unwrap_or_default();
         let is_shared = |port: &&u16| {
@@ -211,7 +224,7 @@ impl World {
         self.released.iter().take(self.released.len().saturating_sub(retained))
     }
 
-    /// Starts or stops collecting work. At the start, every lease is work.
+    /// Starts or stops collecting work. Starting queues every bid for a reconcile.
     pub fn collect_work(&mut self, collect: bool) {
         let changed = self.states.keys().copied().collect();
         self.work = collect.then_some(Work { changed, queue_moved: true });
@@ -232,19 +245,22 @@ impl World {
         }
     }
 
-    /// Changes a bid, and has the controller look at it.
+    /// Changes a bid's state, and queues the bid for a reconcile.
     pub fn update_and_wake(&mut self, name: LeaseName, change: impl FnOnce(&mut BidState)) {
         self.update(name, change);
         self.note(|work| work.changed.push(name));
     }
 
-    /// Changes a bid on behalf of whoever is working on it.
+    /// Changes a bid's state without queuing its reconcile, for a caller that is already working on
+    /// the bid.
     pub fn update<T>(&mut self, name: LeaseName, change: impl FnOnce(&mut BidState) -> T) -> T {
         let state = self.states.entry(name).or_default();
-        let (old_claims, old_share) = (state.claims(), Share::of(state));
+        let old_claims = state.claims();
+        let old_share = Share::of(state);
         let result = change(state);
-        state.forget_landed();
-        let (claims, share) = (state.claims(), Share::of(state));
+        state.forget_finished_writes();
+        let claims = state.claims();
+        let share = Share::of(state);
         if **state == self.nothing {
             self.states.remove(&name);
         }
@@ -258,8 +274,9 @@ impl World {
         result
     }
 
-    /// Fewer free ports move the queue too: a bid that no longer fits lets a smaller one go first.
-    /// Only one that takes `its_turn` leaves the others' turns as they were.
+    /// Replaces the use of the `old` ports by the `new` ones in the ledger. A drop in free ports
+    /// wakes the queue too, because a bid that no longer fits lets a smaller one go first. The
+    /// exception is a waiting bid that takes `its_turn`, which changes no other bid's turn.
     pub fn recount(&mut self, by: Use, old: &[u16], new: &[u16], its_turn: bool) {
         let before = self.ledger.free();
         self.ledger.take(new, by);
@@ -269,40 +286,51 @@ impl World {
         }
     }
 
-    /// Notes that a write is on its way to take the ports, and may land for `time`.
-    pub fn mark(&mut self, ports: &[u16], writer: Writer, time: SignedDuration) {
-        self.ledger.mark(ports, writer, self.now, later(self.now, time));
+    /// Notes that a write which takes `ports` is in flight for at most `time`. `preempted` has the
+    /// ports that it takes from open bids.
+    pub fn note_in_flight(
+        &mut self,
+        writer: Writer,
+        ports: &[u16],
+        preempted: &[u16],
+        time: SignedDuration,
+    ) {
+        self.ledger.note_in_flight(writer, ports, preempted, self.now, later(self.now, time));
     }
 
-    pub fn soften_marks(&mut self, writer: Writer) {
-        self.ledger.soften(writer, self.now);
+    /// Notes which ports a dry run has accepted and refused, of those that no Service has.
+    pub fn note_dry_run(&mut self, accepted: &[u16], refused: &[u16]) {
+        let is_any_freed = self.ledger.accept(accepted);
+        self.ledger.refuse(refused, self.now);
+        if is_any_freed {
+            self.note(|work| work.queue_moved = true);
+        }
     }
 
-    /// Notes that the apiserver will not give the ports out for `time`, whatever the Services say.
-    pub fn refuse(&mut self, ports: &[u16], time: Duration) {
-        self.ledger.refuse(ports, self.now, later(self.now, span(time)));
+    /// Notes that the apiserver has just refused the port to a real write. Unlike a dry run's
+    /// refusal, this resets the time of an earlier refusal.
+    pub fn note_refusal(&mut self, port: u16) {
+        self.ledger.accept(&[port]);
+        self.ledger.refuse(&[port], self.now);
     }
 
-    /// Drops what is remembered of a lease, once it has stopped mattering.
+    /// Drops the lease's in-flight writes and recent repairs once they have timed out.
     pub fn forget_old(&mut self, name: LeaseName) {
         let now = self.now;
         self.update(name, |state| {
             let reserved = !state.reservations.is_empty();
-            state.memory.landings.retain(|landing| now < landing.until);
+            state.memory.in_flight.retain(|write| now < write.until);
             state.memory.moved.retain(|moved| reserved && now < moved.until);
-            if state.namespace.is_none() {
-                state.memory.opened = Opened::default();
-            }
         });
     }
 
-    /// At the start and the end of a term. Admissions go on under any leader.
+    /// Drops what only a leader remembers, at the start and the end of a term. In-flight writes and
+    /// admissions are kept, because they go on whichever replica leads.
     pub fn forget_leading(&mut self) {
         for name in Vec::from_iter(self.states.keys().copied()) {
             self.update(name, |state| {
-                let Memory { landings, admissions, gave_way_at, .. } =
-                    std::mem::take(&mut state.memory);
-                state.memory = Memory { landings, admissions, gave_way_at, ..Memory::default() };
+                let Memory { in_flight, admissions, .. } = std::mem::take(&mut state.memory);
+                state.memory = Memory { in_flight, admissions, ..Memory::default() };
             });
         }
     }

@@ -1,7 +1,8 @@
 //! Whose turn it is when ports are short: the oldest Pending reservation among those that fit.
 //!
-//! Orders are cheap, so the open bids that come from the chain must also fit within limits. Won
-//! leases and other people's reservations neither count towards those nor are bound by them.
+//! Orders cost a tenant little, so the open bids that come from the chain must also fit within
+//! limits. The limits neither count nor bind won leases, or reservations that the chain sync did
+//! not create.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -18,13 +19,13 @@ use crate::{
 
 type Place = (Timestamp, u64, LeaseName);
 
-/// One lease's part in the queue.
+/// What one bid contributes to the queue.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Share {
-    /// Its place, and the number of ports that it lacks.
+    /// The bid's place in the queue and the number of ports that it lacks, if it is waiting.
     wants: Option<(Place, usize)>,
     has: usize,
-    /// Its owner, if the limits apply to it.
+    /// The bid's owner, if the limits apply to the bid.
     limited: Option<String>,
 }
 
@@ -35,11 +36,12 @@ impl Share {
 
     pub fn of(state: &BidState) -> Self {
         let Some(reservation) = state.reservation() else { return Self::default() };
-        let (spec, status) = (&reservation.spec, &reservation.status);
+        let spec = &reservation.spec;
+        let status = &reservation.status;
         let promising = state.memory.promising.as_ref().map_or(0, |status| status.ports.len());
         let has = promising.max(status.promised().count());
         let lacks = usize::from(spec.count).saturating_sub(has);
-        // One that names its ports waits for those, and not for its turn.
+        // A reservation that names its ports waits for those ports, and not for its turn.
         let waits = status.phase == Phase::Pending
             && spec.ports.is_empty()
             && spec.outcome != Some(Outcome::Closed)
@@ -56,13 +58,13 @@ impl Share {
 #[derive(Debug, Default)]
 pub struct Queue {
     waiting: BTreeMap<Place, (usize, Option<String>)>,
-    /// The ports of each owner's limited bids, and their sum.
+    /// How many ports each owner's limited bids hold. `open` is the sum over all owners.
     open_by_owner: HashMap<String, usize>,
     open: usize,
 }
 
 impl Queue {
-    /// Says whether this may have made it someone else's turn.
+    /// Replaces a bid's share, and returns whether it may now be another bid's turn.
     pub fn replace(&mut self, old: &Share, new: &Share) -> bool {
         let open_before = self.open;
         if let Some(owner) = &old.limited {
@@ -78,18 +80,20 @@ impl Queue {
             self.waiting.remove(place);
         }
         self.waiting.extend(new.wants.map(|(place, lacks)| (place, (lacks, new.limited.clone()))));
-        // One who takes its turn leaves the others' turns as they were.
+        // A bid that leaves the queue because it got its ports changes no other bid's turn.
         let gave_way = old.wants.is_some() && new.has <= old.has;
         (gave_way || self.open < open_before) && !self.waiting.is_empty()
     }
 
-    /// Shares `free` ports out, oldest first, and says why each of the others must wait.
+    /// Shares `free` ports out among the waiting bids, oldest first, and says why each bid that
+    /// gets none must wait.
     pub fn turns(
         &self,
         mut free: usize,
         limits: Limits,
     ) -> impl Iterator<Item = (LeaseName, Result<(), Reason>)> {
-        let (mut open, mut by_owner) = (self.open, HashMap::new());
+        let mut open = self.open;
+        let mut by_owner = HashMap::new();
         self.waiting.iter().map(move |((_, _, name), (count, owner))| {
             let owned = owner.as_ref().map(|owner| {
                 let before = || self.open_by_owner.get(owner).copied().unwrap_or(0);
@@ -101,7 +105,8 @@ impl Queue {
                 Some(_) if open + count > limits.open_bids => Err(Reason::OpenBidLimit),
                 owned => {
                     if let Some(owned) = owned {
-                        (*owned, open) = (*owned + count, open + count);
+                        *owned += count;
+                        open += count;
                     }
                     free -= count;
                     Ok(())
@@ -127,7 +132,7 @@ impl Queue {
             .map_or(Ok(()), |(_, turn)| turn)
     }
 
-    /// The most ports that a new bid could get, if its owner has no other.
+    /// The most ports that a new bid could get, if its owner has no other open bid.
     pub fn capacity(&self, free: usize, limits: Option<Limits>) -> usize {
         let allowed = limits.map_or(free, |limits| {
             limits.open_bids.saturating_sub(self.open).min(limits.per_owner)

@@ -1,8 +1,8 @@
 //! The newest known state of each object of one kind.
 //!
-//! It is fed by a watch, and by the replies to our own calls, which can be ahead of the watch.
-//! Whichever order they come in, an older state never replaces a newer one, and an object that we
-//! deleted does not come back.
+//! The store is fed by a watch, and by the replies to our own calls, which can be ahead of the
+//! watch. Whichever order they come in, an older state never replaces a newer one, and an object
+//! that we deleted does not come back.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -27,14 +27,15 @@ impl<V> State<V> {
     }
 }
 
-/// What an object was, and what it is.
+/// An object before and after a change.
 pub type Change<V> = (Option<Arc<V>>, Option<Arc<V>>);
 
 #[derive(Debug)]
 struct Entry<V> {
     version: u64,
     state: State<V>,
-    /// It comes from a call of ours that returned after the latest list began.
+    /// The entry comes from a call of ours that returned after the latest list began, so it may be
+    /// newer than that list.
     ahead: bool,
 }
 
@@ -76,7 +77,8 @@ impl<V> Store<V> {
         self.entries.get(key).map(|entry| entry.version)
     }
 
-    /// Of the objects that are present, and whose keys begin with `prefix`.
+    /// The key and resourceVersion of each object that is present, and whose key begins with
+    /// `prefix`.
     pub fn versions(&self, prefix: &str) -> impl Iterator<Item = (String, u64)> {
         let entries = self.entries.iter().filter(move |(key, _)| key.starts_with(prefix));
         entries.filter_map(|(key, entry)| {
@@ -98,7 +100,9 @@ impl<V> Store<V> {
         (version > known).then(|| self.put(key, Entry { version, state, ahead: true }))
     }
 
-    /// A call found the object gone. That says nothing of a version that came after `asked_at`.
+    /// Notes that a call found the object gone. `asked_at` is the version that was known before the
+    /// call. If the store has another version by now, the object is kept, because the call says
+    /// nothing about that version.
     pub fn found_gone(&mut self, key: &str, asked_at: Option<u64>) -> Option<Change<V>> {
         let version = asked_at.filter(|asked_at| self.version(key) == Some(*asked_at))?;
         Some(self.put(key, Entry { version, state: State::Absent, ahead: true }))
@@ -121,10 +125,11 @@ impl<V> Store<V> {
         self.listing.insert(key.into(), Entry { version, state, ahead: false });
     }
 
-    /// The list replaces all that was known, but for replies that are newer than it.
-    pub fn end_list(&mut self) -> Vec<Change<V>> {
+    /// Replaces the store's contents with the list, whose resourceVersion is `version`. Replies
+    /// that are newer than the list are kept.
+    pub fn end_list(&mut self, version: u64) -> Vec<Change<V>> {
         let mut entries = std::mem::take(&mut self.listing);
-        self.watched = entries.values().map(|entry| entry.version).max().unwrap_or(0);
+        self.watched = version;
         entries.retain(|_, entry| !matches!(entry.state, State::Absent));
 
         let before = std::mem::take(&mut self.entries);
@@ -136,7 +141,8 @@ impl<V> Store<V> {
             let listed = entries.get(&key);
             let is_newer =
                 listed.map_or(old.version > self.watched, |new| old.version >= new.version);
-            let (was, is) = (old.value(), listed.and_then(Entry::value));
+            let was = old.value();
+            let is = listed.and_then(Entry::value);
             if old.ahead && is_newer {
                 entries.insert(key, old);
             } else if was.as_ref().map(Arc::as_ptr) != is.as_ref().map(Arc::as_ptr) {
@@ -161,7 +167,7 @@ mod tests {
         Gone(u64),
         BeginList,
         Listed(u64),
-        EndList,
+        EndList(u64),
     }
     use Input::*;
 
@@ -173,15 +179,20 @@ mod tests {
             (&[Reply(1), Gone(1), Reply(3), Watch(1), WatchDelete(2)], Some(3)),
             (&[Watch(1), WatchDelete(2), Reply(1)], None),
             (&[Watch(1), Watch(2), Gone(1)], Some(2)),
-            (&[Reply(5), BeginList, EndList], None),
-            (&[BeginList, Reply(5), Listed(4), EndList], Some(5)),
-            (&[BeginList, Reply(5), EndList], Some(5)),
-            (&[Watch(4), BeginList, Gone(4), Listed(4), EndList], None),
+            (&[Reply(5), BeginList, EndList(4)], None),
+            (&[BeginList, Reply(5), Listed(4), EndList(4)], Some(5)),
+            (&[BeginList, Reply(5), EndList(4)], Some(5)),
+            // The object was deleted between the reply and the list, so no watch will report the
+            // delete.
+            (&[BeginList, Reply(5), EndList(6)], None),
+            (&[BeginList, EndList(6), Reply(5)], None),
+            (&[Watch(4), BeginList, Gone(4), Listed(4), EndList(4)], None),
             // An etcd restore turns versions back.
-            (&[Watch(9), BeginList, Listed(4), EndList, Reply(5)], Some(5)),
+            (&[Watch(9), BeginList, Listed(4), EndList(4), Reply(5)], Some(5)),
         ];
         for (inputs, expected) in cases {
-            let (mut store, mut told) = (Store::default(), None);
+            let mut store = Store::default();
+            let mut told = None;
             for input in *inputs {
                 let present = |version| State::Present(Arc::new(version));
                 let change = match *input {
@@ -189,7 +200,7 @@ mod tests {
                     WatchDelete(version) => store.watched("x", version, State::Absent),
                     Reply(version) => store.replied("x", version, present(version)),
                     Gone(version) => store.found_gone("x", Some(version)),
-                    EndList => store.end_list().pop(),
+                    EndList(version) => store.end_list(version).pop(),
                     BeginList => {
                         store.begin_list();
                         None

@@ -33,7 +33,8 @@ async fn services_get_their_ports_before_any_watch_has_shown_the_lease() {
     let proxy = Proxy::start(&site).await;
     let _operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
     let [reserved, unreserved, too_few] = [1, 2, 3].map(Bid::new);
-    let (two, one) = (site.reserve(&reserved, 2).await, site.reserve(&too_few, 1).await);
+    let two = site.reserve(&reserved, 2).await;
+    let one = site.reserve(&too_few, 1).await;
 
     proxy.stall_watches(Some("/"));
     let deploy = async |bid, apps: &[App]| {
@@ -80,7 +81,7 @@ async fn ports_stick_through_updates_and_deletions() {
     let _operator = operator.restart(&site).await;
     assert_eq!(deploy(last()).await, [30019, 30018]);
 
-    let reservation = site.until_allocated(&bid, &[30018, 30019]).await;
+    let reservation = site.until_allocated(&bid, &[30019, 30018]).await;
     assert_eq!(condition(&reservation, "PromiseBroken"), &Value::Null);
     site.check().await;
 }
@@ -127,7 +128,8 @@ async fn a_second_protocol_is_put_back_at_creation_and_kept_without_any_write_of
 async fn a_dry_run_and_writes_that_are_bound_to_fail_change_nothing() {
     let site = Site::start(RANGE).await;
     let _operator = site.operator(OURS).with_webhooks().start(&site).await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0)];
     site.reserve(&bid, 2).await;
     let service = site.provider.first_service(&bid, &apps).await;
 
@@ -175,7 +177,8 @@ async fn under_a_quota_with_no_room_for_a_second_protocol_a_lease_deploys_withou
     for (most, bid) in [1, 2].map(|most| (most, Bid::new(most as u64))) {
         let port = site.reserve(&bid, 2).await[0];
         site.provider.begin(&bid, &apps).await;
-        let (path, hard) = (bid.namespace_path(), json!({"services.nodeports": most}));
+        let path = bid.namespace_path();
+        let hard = json!({"services.nodeports": most});
         let quota = json!({"metadata": {"name": "ports"}, "spec": {"hard": hard}});
         site.kube.post(&format!("{path}/resourcequotas"), &quota).await.unwrap();
         // What the quota controller would write.
@@ -222,7 +225,8 @@ async fn being_called_twice_is_harmless_and_only_what_is_needed_is_seen() {
         .post(WEBHOOKS, &json!({"metadata": {"name": "again"}, "webhooks": webhooks}))
         .await
         .unwrap();
-    let (other, seen) = (Hook::after_ours(&site).await, Arc::new(Mutex::new(Vec::new())));
+    let other = Hook::after_ours(&site).await;
+    let seen = Arc::new(Mutex::new(Vec::new()));
     let log = seen.clone();
     other.judge(move |request| {
         let name = request["name"].as_str().unwrap_or_default();
@@ -230,7 +234,8 @@ async fn being_called_twice_is_harmless_and_only_what_is_needed_is_seen() {
         async { true }
     });
 
-    let (bid, apps) = (Bid::new(1), [app("p2p").local(1).tcp(4001, 0).udp(4001, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("p2p").local(1).tcp(4001, 0).udp(4001, 0)];
     site.reserve(&bid, 2).await;
     assert_eq!(site.provider.deploy(&bid, &apps).await.unwrap().ports(), [30018, 30018]);
     let variables = environment(&site.until_pod(&bid, "p2p").await);
@@ -291,7 +296,8 @@ async fn a_promised_port_that_was_taken_unseen_is_not_written_and_is_reported() 
     let site = Site::start("30000-30003").await;
     let proxy = Proxy::start(&site).await;
     let _operator = site.operator("30000-30001").with_webhooks().through(&proxy).start(&site).await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0).tcp(82, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0).tcp(82, 0)];
     site.reserve(&bid, 2).await;
 
     proxy.stall_watches(Some("services"));

@@ -21,7 +21,8 @@ async fn outcome(site: &Site, bid: &Bid) -> Option<String> {
 
 #[tokio::test]
 async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
-    let (site, node) = (Site::with_chart(&[]).await, Node::real().await);
+    let site = Site::with_chart(&[]).await;
+    let node = Node::real().await;
     let values = format!("node={},provider={}", node.url, address("provider"));
     site.helm("upgrade", &["--set", &values]).await.ok();
     let pods = Pods::new(&site).await;
@@ -57,7 +58,8 @@ async fn a_lease_lives_from_order_to_close_through_a_restart_and_an_outage() {
 
 #[tokio::test]
 async fn each_block_has_its_effect_before_the_next() {
-    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::real().await;
     let operator =
         site.operator(OURS).following(&node).args(&["--manifest-ttl", "1s"]).start(&site).await;
     operator.until_caught_up(&node).await;
@@ -106,7 +108,8 @@ async fn each_block_has_its_effect_before_the_next() {
 
 #[tokio::test]
 async fn an_idle_chain_costs_a_status_a_poll_and_one_call_a_block() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
     node.bid(&Bid::new(1), 1);
     let operator = site.operator(OURS).following(&node).start(&site).await;
     operator.until_answer(&Bid::new(1), 200).await;
@@ -121,7 +124,8 @@ async fn an_idle_chain_costs_a_status_a_poll_and_one_call_a_block() {
 
 #[tokio::test]
 async fn a_win_with_a_second_bid_is_a_win() {
-    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::real().await;
     let launch = site.operator(OURS).following(&node);
     let operator = launch.start(&site).await;
     operator.until_caught_up(&node).await;
@@ -164,7 +168,8 @@ async fn a_win_with_a_second_bid_is_a_win() {
 
 #[tokio::test]
 async fn a_frozen_node_releases_nothing_and_is_reported() {
-    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::real().await;
     let operator = site.operator(OURS).following(&node).start(&site).await;
     let bid = Bid::new(1);
     node.bid(&bid, 1);
@@ -195,7 +200,8 @@ async fn a_frozen_node_releases_nothing_and_is_reported() {
 
 #[tokio::test]
 async fn a_miss_asks_the_node_within_bounds() {
-    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::real().await;
     // The follower looks once and then sleeps, so only the API can find these bids.
     let launch = |site: &Site| {
         site.operator(OURS).args(&[
@@ -238,8 +244,8 @@ async fn a_miss_asks_the_node_within_bounds() {
     assert_eq!(operator.until_answer(&expired, 200).await.ports(), old_ports);
 
     // However long these take, the node sees a burst and then ten calls a second.
-    let (unknown, began) =
-        ((100..300).map(Bid::new).collect::<Vec<_>>(), std::time::Instant::now());
+    let unknown = (100..300).map(Bid::new).collect::<Vec<_>>();
+    let began = std::time::Instant::now();
     node.take_calls();
     let (flood, known) =
         tokio::join!(join_all(unknown.iter().map(|bid| operator.ask(bid))), operator.ask(&young));
@@ -262,7 +268,8 @@ async fn a_miss_asks_the_node_within_bounds() {
 
 #[tokio::test]
 async fn a_new_leader_catches_up_by_blocks_and_crosses_a_gap_without_any_list() {
-    let (site, node) = (Site::start(RANGE).await, Node::real().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::real().await;
     node.suffer(Ailment::SlowLists);
     let launch = site.operator(OURS).following(&node);
     let operator = launch.start(&site).await;
@@ -321,7 +328,8 @@ async fn a_new_leader_catches_up_by_blocks_and_crosses_a_gap_without_any_list() 
 
 #[tokio::test]
 async fn an_ailing_node_releases_nothing_stops_nothing_and_is_reported() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
     let operator = site.operator(OURS).following(&node).env("RUST_LOG", "trace").start(&site).await;
     operator.until_caught_up(&node).await;
     let mut bids = (1..).map(Bid::new);
@@ -385,7 +393,8 @@ async fn an_ailing_node_releases_nothing_stops_nothing_and_is_reported() {
 
 #[tokio::test]
 async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
     let limits = ["--owner-port-limit", "4", "--open-bid-share", "30"];
     let operator = site.operator("30000-30019").following(&node).args(&limits).start(&site).await;
     let url = format!("{}/capacity", operator.url());
@@ -414,18 +423,6 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
     assert!(refusal.body["message"].as_str().unwrap().contains("at most 4 ports"), "{refusal:?}");
     assert!(site.until_event(&third, "OpenBidLimit").await.contains("--open-bid-share"));
 
-    // The lines that the manual gives for a bid-price script.
-    let manual = include_str!("../../docs/install.md");
-    let script = manual.split_once("```bash\n").unwrap().1.split_once("```").unwrap().0;
-    let script = script.replace("http://akash-port-operator.akash-services:8080", &operator.url());
-    // Each service may have one endpoint that goes by hostname.
-    for (needed, count, bids) in [(0, 1, true), (2, 1, true), (3, 1, false), (3, 2, true)] {
-        let mut bash = std::process::Command::new("bash");
-        let input = json!({"resources": [{"endpoint_quantity": needed, "count": count}]});
-        bash.args(["-c", &script]).env("data_in", input.to_string()).env("no_proxy", "*");
-        assert_eq!(run(bash, b"").await.success, bids, "{needed} ports");
-    }
-
     assert_eq!(site.reserve(&by_hand, 7).await.len(), 7);
     node.lease(&third);
     site.until_reason(&third, "Allocated").await;
@@ -436,7 +433,8 @@ async fn open_bids_are_limited_by_owner_and_by_share_and_capacity_tells() {
 
 #[tokio::test]
 async fn neither_an_impossible_bid_nor_another_network_stalls_it() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
     node.pass(2000);
     let operator = site.operator(OURS).following(&node).start(&site).await;
     operator.until_caught_up(&node).await;
@@ -456,7 +454,8 @@ async fn neither_an_impossible_bid_nor_another_network_stalls_it() {
 
 #[tokio::test]
 async fn one_bid_that_the_node_always_refuses_keeps_nothing_else_back() {
-    let (site, node) = (Site::start(RANGE).await, Node::start().await);
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
     let operator = site.operator(OURS).following(&node).start(&site).await;
     operator.until_caught_up(&node).await;
     node.suffer(Ailment::Choking(7));
@@ -467,5 +466,39 @@ async fn one_bid_that_the_node_always_refuses_keeps_nothing_else_back() {
     assert!(site.until_finding("ChainUnavailable").await.contains("1 of the"));
     node.suffer(Ailment::None);
     site.until_reason(&Bid::new(7), "Reserved").await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_deleted_reservation_comes_back_with_its_ports_or_says_which_it_has_lost() {
+    let site = Site::start(RANGE).await;
+    let node = Node::start().await;
+    let proxy = Proxy::start(&site).await;
+    let operator = site.operator(OURS).following(&node).through(&proxy).start(&site).await;
+    operator.until_caught_up(&node).await;
+    let bid = Bid::new(1);
+    node.bid(&bid, 2);
+    let promised = ports(&site.until_reason(&bid, "Reserved").await);
+
+    site.kube.delete(&bid.reservation_path()).await.unwrap();
+    let again = site.until_reason(&bid, "Reserved").await;
+    assert_eq!(
+        (ports(&again), condition(&again, "PromiseBroken")),
+        (promised.clone(), &json!(null))
+    );
+
+    let creates = |call: &Call| call.method == "POST" && call.path == RESERVATIONS;
+    proxy.spoil(move |call| if creates(call) { Fault::Refuse(403) } else { Fault::None });
+    site.kube.delete(&bid.reservation_path()).await.unwrap();
+    // The node is not to blame for a right that the operator lacks.
+    assert!(site.until_finding("OwnObjectBroken").await.contains("cannot write a reservation"));
+    assert!(!site.look().await.to_string().contains("ChainUnavailable"));
+    site.steal(&promised[1..]).await;
+    node.lease(&bid);
+    proxy.heal();
+    let won = site.until_reason(&bid, "Allocated").await;
+    assert_eq!(ports(&won)[0], promised[0]);
+    let lost = format!("Port {} was replaced by {}.", promised[1], ports(&won)[1]);
+    assert_eq!(condition(&won, "PromiseBroken")["message"], lost);
     site.check().await;
 }

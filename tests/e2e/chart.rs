@@ -10,6 +10,8 @@ use crate::{scenarios, testbed::*};
 
 const CONFIG: &str =
     "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/akash-port-operator";
+const LAST_CONFIG: &str =
+    "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/zzz-akash-port-operator";
 const OUR_CRD: &str =
     "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/portreservations.akash.network";
 
@@ -122,7 +124,8 @@ async fn the_operator_has_only_the_rights_that_it_needs_and_its_pods_are_restric
     }
 
     // Those rights do for a repair, too.
-    let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
+    let pods = Pods::new(&site).await;
+    let bid = Bid::new(1);
     let operator = pods.start(&site).await;
     let promised = site.reserve(&bid, 2).await;
     let launch = operator.kill();
@@ -144,10 +147,8 @@ async fn the_operator_may_write_only_where_it_must_and_nobody_else_is_affected()
         let user = format!("--as=system:serviceaccount:akash-services:{account}");
         site.kubectl(&Vec::from_iter(line.split(' ').chain([&*user])), stdin).await
     };
-    let (operator, confined) = (
-        "akash-port-operator",
-        "may write only in its own namespace for ports and in leases' namespaces",
-    );
+    let operator = "akash-port-operator";
+    let confined = "may write only in its own namespace for ports and in leases' namespaces";
     let patch = |namespace: &str, name| {
         format!(r#"patch service {name} -n {namespace} -p {{"metadata":{{"labels":{{"a":"b"}}}}}}"#)
     };
@@ -196,7 +197,8 @@ async fn a_request_to_the_webhook_port_without_its_token_does_nothing() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
-    let (bid, apps) = (Bid::new(1), bew_and_web());
+    let bid = Bid::new(1);
+    let apps = bew_and_web();
     site.reserve(&bid, 2).await;
     let mut service = site.provider.first_service(&bid, &apps).await;
 
@@ -288,12 +290,11 @@ async fn the_generated_install_is_current_and_works_with_kubectl() {
 
     // Outside a cluster, the operator registers the same webhooks as the chart does.
     let rules = async || {
-        let mut webhooks = site.kube.get(CONFIG).await.unwrap()["webhooks"].take();
-        webhooks
-            .as_array_mut()
-            .unwrap()
-            .iter_mut()
-            .for_each(|webhook| webhook["clientConfig"] = Value::Null);
+        let mut webhooks = Vec::new();
+        for path in [CONFIG, LAST_CONFIG] {
+            webhooks.extend_from_slice(items(&site.kube.get(path).await.unwrap()["webhooks"]));
+        }
+        webhooks.iter_mut().for_each(|webhook| webhook["clientConfig"] = Value::Null);
         webhooks
     };
     let charts = rules().await;
@@ -301,6 +302,7 @@ async fn the_generated_install_is_current_and_works_with_kubectl() {
     let outside = site.operator("30100-32767").with_webhooks();
     run(outside.command(), b"").await.refused("belongs to an install in the cluster");
     site.kube.delete(CONFIG).await.unwrap();
+    site.kube.delete(LAST_CONFIG).await.unwrap();
     let _operator = outside.start(&site).await;
     assert_eq!(rules().await, charts);
     site.check().await;
@@ -323,7 +325,6 @@ async fn bad_values_are_refused_and_every_option_installs() {
         ("api.auth=owner", "needs node"),
         ("webhookTimeoutSeconds.pods=0", "pods"),
         ("log.format=xml", "format"),
-        ("serviceCIDR=10.0.0.0", "serviceCIDR"),
         ("api.ingress.enabled=true", "set api.hostname"),
         ("holdNamespace=akash-services", "a namespace of its own"),
     ];
@@ -353,7 +354,6 @@ async fn bad_values_are_refused_and_every_option_installs() {
         "publicHost": PUBLIC_HOST,
         "protocolPairs": false,
         "webhookTimeoutSeconds": {"services": 1},
-        "serviceCIDR": "10.43.0.0/16",
         "log": {"format": "json"},
         "tls": {"existingSecret": "mine"},
         "api": {"hostname": "ports.example.com", "httpRoute": {"enabled": true}, "ingress": {"enabled": true, "tlsSecret": "api", "annotations": {"example.com/ingress": "marked"}}},
@@ -417,7 +417,7 @@ async fn bad_values_are_refused_and_every_option_installs() {
     assert_eq!(operator.admin("/state").await.body["clusterRange"], "30000-32767");
     assert_eq!(
         numbers(&site.kube.get(CONFIG).await.unwrap()["webhooks"], "timeoutSeconds"),
-        [1, 2]
+        [1, 1, 1]
     );
     for line in operator.process.log().lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string(), "{line}");
@@ -428,4 +428,46 @@ async fn bad_values_are_refused_and_every_option_installs() {
         .await
         .unwrap();
     site.check().await;
+}
+
+#[tokio::test]
+async fn the_usual_values_of_a_chart_reach_the_pod_and_cert_manager_gets_a_certificate_to_issue() {
+    let site = Site::bare("30000-32767").await;
+    site.install_provider().await;
+    site.install_crds(&script("tools/crds", &[])).await;
+    let digest = format!("sha256:{}", "a".repeat(64));
+    let required =
+        json!({"nodeSelectorTerms": [{"matchExpressions": [{"key": "a", "operator": "Exists"}]}]});
+    let values = json!({
+        "image": {"digest": digest},
+        "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": required}},
+        "topologySpreadConstraints": [{"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"}],
+        "podLabels": {"team": "a", "app.kubernetes.io/name": "another"},
+        "extraEnv": [{"name": "HTTPS_PROXY", "value": "proxy:3128"}],
+        "tls": {"certManager": {"enabled": true}},
+    });
+    let file = site.sandbox.write("values.json", values.to_string());
+    let file = ["-f", file.to_str().unwrap()];
+    let rendered = site
+        .helm("template", &[&file[..], &["--show-only=templates/certificate.yaml"]].concat())
+        .await;
+    let strictly = ["create", "--dry-run=server", "--validate=strict", "-f", "-"];
+    assert_eq!(site.kubectl(&strictly, &rendered.ok()).await.ok().lines().count(), 2);
+    site.helm("install", &file).await.ok();
+
+    let pod = site.kube.get(DEPLOYMENT).await.unwrap()["spec"]["template"].take();
+    for field in ["affinity", "topologySpreadConstraints"] {
+        assert_eq!(pod["spec"][field], values[field]);
+    }
+    let labels = &pod["metadata"]["labels"];
+    assert_eq!([&labels["team"], &labels["app.kubernetes.io/name"]], ["a", "akash-port-operator"]);
+    let container = &pod["spec"]["containers"][0];
+    assert_eq!(container["image"], format!("akash-port-operator@{digest}"));
+    assert_eq!(items(&container["env"]).last(), Some(&values["extraEnv"][0]));
+    let path =
+        "/apis/cert-manager.io/v1/namespaces/akash-services/certificates/akash-port-operator";
+    let certificate = site.kube.get(path).await.unwrap()["spec"].take();
+    assert_eq!(pod["spec"]["volumes"][0]["secret"]["secretName"], certificate["secretName"]);
+    assert_eq!(certificate["dnsNames"], json!(["akash-port-operator-webhook.akash-services.svc"]));
+    site.helm("template", &["--set", "image.digest=latest"]).await.refused("image.digest must be");
 }

@@ -93,10 +93,13 @@ async fn each_hardship_of_a_tenant_fails_the_check_until_it_is_dealt_with() {
 
 #[tokio::test]
 async fn an_edit_of_a_leases_service_is_undone_with_a_warning_or_shown_in_a_condition() {
-    let (site, bid, apps) = (Site::start(CLUSTER).await, Bid::new(1), spread(2, 1));
+    let site = Site::start(CLUSTER).await;
+    let bid = Bid::new(1);
+    let apps = spread(2, 1);
     let _operator =
-        site.operator(OURS).with_webhooks().args(&["--landing-window=2s"]).start(&site).await;
-    let (promised, path) = (site.reserve(&bid, 2).await, bid.service_path("s000"));
+        site.operator(OURS).with_webhooks().args(&["--in-flight-timeout=2s"]).start(&site).await;
+    let promised = site.reserve(&bid, 2).await;
+    let path = bid.service_path("s000");
     site.provider.deploy(&bid, &apps).await.unwrap();
     let edit = async |op: &str, field: &str, value| {
         let patch =
@@ -132,7 +135,8 @@ async fn an_edit_of_a_leases_service_is_undone_with_a_warning_or_shown_in_a_cond
 
 #[tokio::test]
 async fn a_shared_port_a_host_port_and_ports_outside_the_range_are_told() {
-    let (site, bid) = (Site::start(CLUSTER).await, Bid::new(1));
+    let site = Site::start(CLUSTER).await;
+    let bid = Bid::new(1);
     let host_pod = async |name: &str, port: u16| {
         let container =
             json!({"name": "c", "image": "i", "ports": [{"containerPort": 1, "hostPort": port}]});
@@ -177,6 +181,7 @@ async fn each_own_object_that_is_gone_is_named_and_an_upgrade_brings_it_back() {
         ("service", "akash-port-operator", "Service akash-port-operator is missing"),
         ("validatingadmissionpolicybinding", "akash-port-operator", "Binding"),
         ("mutatingwebhookconfiguration", "akash-port-operator", "MutatingWebhookConfiguration"),
+        ("mutatingwebhookconfiguration", "zzz-akash-port-operator", "zzz-akash-port-operator"),
         ("namespace", "akash-port-holds", "akash-port-holds"),
     ] {
         site.until_green().await;
@@ -211,7 +216,8 @@ async fn a_bad_certificate_is_told_from_a_bad_network() {
 #[tokio::test]
 async fn the_cli_goes_through_the_proxy_that_kubectl_would() {
     let site = Site::start(CLUSTER).await;
-    let (port, proxy) = (site.plane.as_ref().unwrap().port, Tunnel::to_apiserver(&site).await);
+    let port = site.plane.as_ref().unwrap().port;
+    let proxy = Tunnel::to_apiserver(&site).await;
     let direct = std::fs::read_to_string(&site.kubeconfig).unwrap();
     // Only the proxy can take a client to this name.
     let server = format!(r#""https://apiserver.invalid:{port}","tls-server-name":"127.0.0.1""#);
@@ -231,4 +237,44 @@ async fn a_mistyped_manifest_namespace_is_found_before_the_first_lease() {
     let site = Site::start(CLUSTER).await;
     let _operator = site.operator(OURS).args(&["--manifest-namespace=leases"]).start(&site).await;
     assert!(site.until_finding("ManifestMissing").await.contains("leases, which does not exist"));
+}
+
+#[tokio::test]
+async fn a_kubeconfig_and_a_context_can_be_named_and_an_error_names_the_part_that_is_at_fault() {
+    let site = Site::start(CLUSTER).await;
+    let good: serde_json::Value =
+        serde_json::from_str(&std::fs::read_to_string(&site.kubeconfig).unwrap()).unwrap();
+    let context = good["current-context"].as_str().unwrap();
+    let stranger = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap().cert.pem();
+    let stranger = data_encoding::BASE64.encode(stranger.as_bytes());
+    let server = &good["clusters"][0]["cluster"]["server"];
+    let nowhere = format!("https://127.0.0.1:{}", free_port());
+    let cases = [
+        ("/current-context", json!("another"), None),
+        ("/contexts/0/name", json!("another"), Some("failed to load current context")),
+        ("/clusters/0/cluster/server", json!(nowhere), Some("the server of the cluster")),
+        (
+            "/clusters/0/cluster",
+            json!({"server": server, "certificate-authority-data": stranger}),
+            Some("certificate-authority"),
+        ),
+        (
+            "/clusters/0/cluster",
+            json!({"server": server, "certificate-authority": "/nonexistent"}),
+            Some("No such file"),
+        ),
+        ("/users/0/user", json!({"token": "wrong"}), Some("the credentials of the user")),
+    ];
+    for (part, value, said) in cases {
+        let mut config = good.clone();
+        *config.pointer_mut(part).unwrap() = value;
+        let mut command = binary("akash-ports");
+        command.args(["pool", "--context", context, "--kubeconfig"]);
+        command.arg(site.sandbox.write("edited", config.to_string()));
+        let output = run(command, b"").await;
+        match said {
+            Some(said) => assert_eq!(output.stderr.matches(said).count(), 1, "{output:?}"),
+            None => assert!(output.ok().contains("free")),
+        }
+    }
 }

@@ -43,7 +43,8 @@ fn conforms(value: &Value, schema: &Value, document: &Value) -> bool {
 
 #[tokio::test]
 async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_document_says() {
-    let (site, node) = (Site::start("30000-30009").await, Node::start().await);
+    let site = Site::start("30000-30999").await;
+    let node = Node::start().await;
     let sdk: Value = serde_json::from_str(include_str!("../data/tokens.json")).unwrap();
     let token = |name: &str| sdk["tokens"][name].as_str().unwrap();
     let [bid, pending, unknown] = [1, 2, 3]
@@ -89,11 +90,27 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
         seen.insert(format!("{route} {status}"));
     };
     expect("/capacity", get("/capacity"), 503).await;
+    let orders = "/deployments/{dseq}";
+    expect(orders, get("/deployments/1"), 503).await;
     proxy.heal();
     operator.until_ready().await;
     expect("/capacity", get("/capacity"), 200).await;
     expect("/", get("/"), 200).await;
     expect("/provider", get("/provider"), 200).await;
+    node.register("rival", Some("https://ports.example.com"));
+    expect("/providers", get("/providers"), 200).await;
+    let without_node = site.operator("30000-30009").args(&["--node", "http://127.0.0.1:1"]);
+    let without_node = without_node.args(&["--provider", &address("provider")]).spawn(&site);
+    without_node.until_ready().await;
+    expect("/providers", HTTP.get(format!("{}/providers", without_node.url())), 503).await;
+    without_node.stop().await;
+    expect(orders, get("/deployments/01"), 400).await;
+    // An order that exists and one that does not get the same refusal.
+    for path in ["/deployments/1", "/deployments/9"] {
+        expect(orders, get(path), 401).await;
+        expect(orders, get(path).bearer_auth(token("other_key")), 401).await;
+        expect(orders, get(path).bearer_auth(token("status")), 200).await;
+    }
     expect("/openapi.json", get("/openapi.json"), 200).await;
 
     let ports = |bid: &Bid| get(&format!("/bid-proposed-ports/{}", bid.order()));
@@ -162,7 +179,8 @@ async fn only_the_owner_reads_its_ports_and_every_answer_is_as_the_openapi_docum
 #[tokio::test]
 async fn an_open_api_shows_where_ports_lead_only_to_their_owner_and_the_librarys_example_reads_it()
 {
-    let (site, node) = (Site::start("30000-30009").await, Node::start().await);
+    let site = Site::start("30000-30999").await;
+    let node = Node::start().await;
     let sdk: Value = serde_json::from_str(include_str!("../data/tokens.json")).unwrap();
     let token = |name: &str| sdk["tokens"][name].as_str().unwrap();
     let bid = Bid { owner: sdk["owner"].as_str().unwrap().into(), ..Bid::new(1) };
@@ -193,10 +211,8 @@ async fn an_open_api_shows_where_ports_lead_only_to_their_owner_and_the_librarys
             "game 27016/UDP is at provider.example.com:30001"
         ]
     );
-    let (made, live) = (
-        serde_json::from_str::<Value>(reservation).unwrap(),
-        site.until_reason(&bid, "Reserved").await,
-    );
+    let made = serde_json::from_str::<Value>(reservation).unwrap();
+    let live = site.until_reason(&bid, "Reserved").await;
     assert_eq!(
         (&made["metadata"]["name"], &made["spec"]["bidID"]),
         (&live["metadata"]["name"], &live["spec"]["bidID"])
@@ -240,7 +256,7 @@ async fn an_open_api_shows_where_ports_lead_only_to_their_owner_and_the_librarys
 
 #[tokio::test]
 async fn connections_that_say_too_much_or_too_little_are_dropped_and_lock_nobody_out() {
-    let site = Site::start("30000-30009").await;
+    let site = Site::start("30000-30999").await;
     let operator = site.operator("30000-30009").with_webhooks().start(&site).await;
     let capacity = format!("{}/capacity", operator.url());
     assert_eq!(send(HTTP.get(&capacity).header("x-large", "x".repeat(20_000))).await.status, 431);

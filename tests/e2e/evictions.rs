@@ -6,7 +6,6 @@ use crate::testbed::*;
 
 const CONFIG: &str =
     "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/akash-port-operator";
-const EVICTIONS: &str = "akash_ports_evictions_total";
 
 fn saying(text: &str) -> [App; 1] {
     [app("web").tcp(8776, 0).env("ADDRESS", text)]
@@ -25,11 +24,6 @@ async fn deploy(site: &Site, bid: &Bid, apps: &[App]) -> Value {
     uid(site, bid).await
 }
 
-/// The operator looks ten times a second, so it has then had many chances.
-async fn let_it_look() {
-    until_seconds_after(&json!(jiff::Timestamp::now()), 3).await;
-}
-
 #[tokio::test]
 async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted() {
     let site = Site::bare("30000-32767").await;
@@ -39,15 +33,13 @@ async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted
     site.helm("install", &["--set", "evictPods=false"]).await.ok();
     site.until_served(RESERVATIONS).await;
     let pods = Pods::new(&site).await;
-    let start =
-        async || pods.launch(&site).await.args(&["--eviction-pause", "100ms"]).start(&site).await;
+    let start = async || pods.start(&site).await;
     let operator = start().await;
     for bid in [&content, &escaped, &mistyped] {
         site.reserve(bid, 1).await;
     }
     let port = site.reserve(&broken, 1).await[0];
-    let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
-    until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    site.until_after_the_install().await;
     operator.stop().await;
 
     for (bid, text) in [
@@ -59,9 +51,8 @@ async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted
     }
     let first = deploy(&site, &broken, &needy()).await;
     let operator = start().await;
-    let_it_look().await;
+    site.until_pod_stays(&broken, "has turned evictions off").await;
     assert_eq!(uid(&site, &broken).await, first);
-    assert!(!operator.process.log().contains("evict"));
     operator.stop().await;
 
     site.helm("upgrade", &["--set", "evictPods=true"]).await.ok();
@@ -72,7 +63,7 @@ async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted
     assert!(
         environment(&site.until_pod(&broken, "web").await).contains(&format!("ADDRESS={port}"))
     );
-    let_it_look().await;
+    let_the_leader_look().await;
     for (bid, before) in kept {
         assert_eq!(uid(&site, bid).await, before, "lease {}", bid.dseq);
     }
@@ -81,72 +72,120 @@ async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted
 }
 
 #[tokio::test]
-async fn no_pod_is_evicted_while_the_webhook_is_down_and_none_twice_where_it_does_not_help() {
+async fn no_pod_is_evicted_while_the_webhook_is_down_and_an_eviction_that_did_not_help_pauses() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
-    let operator = pods.launch(&site).await.args(&["--eviction-pause", "100ms"]).start(&site).await;
+    let _operator = pods.start(&site).await;
     let bid = Bid::new(1);
-    site.reserve(&bid, 1).await;
-    let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
-    until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    let port = site.reserve(&bid, 1).await[0];
+    site.until_after_the_install().await;
     let aim = async |webhook: usize, port: u16| {
         let path = format!("/webhooks/{webhook}/clientConfig/service/port");
-        site.kube
-            .patch(CONFIG, &json!([{"op": "replace", "path": path, "value": port}]))
-            .await
-            .unwrap();
+        let patch = json!([{"op": "replace", "path": path, "value": port}]);
+        site.kube.patch(CONFIG, &patch).await.unwrap();
     };
-    aim(1, 1).await;
-    aim(0, 1).await;
-    until("it is down", || async { when(site.webhook_answers().await, |answers| !answers) }).await;
+    let [services, pods, pods_again] = [0, 1, 2];
+    let second_call = json!([{"op": "remove", "path": "/webhooks/1"}]);
+    site.kube.patch(&format!("{WEBHOOKS}/zzz-akash-port-operator"), &second_call).await.unwrap();
+    for webhook in [pods_again, pods, services] {
+        aim(webhook, 1).await;
+    }
+    site.until_finding("WebhookDown").await;
     let first = deploy(&site, &bid, &needy()).await;
-    let says_so = |log: &String| log.contains("the webhook does not answer");
-    until("it has tried", || async { when(operator.process.log(), says_so) }).await;
+    site.until_pod_stays(&bid, "webhook does not answer").await;
+    assert!(site.until_told(&bid, "web", "PodWithoutVariables").await.contains("webhook"));
     assert_eq!(uid(&site, &bid).await, first);
 
     // The webhook for pods stays down, which the operator cannot see.
-    aim(0, 8443).await;
-    site.until_event(&bid, "PodEvicted").await;
-    let second = uid(&site, &bid).await;
-    let_it_look().await;
-    assert_ne!(second, first);
-    assert_eq!((uid(&site, &bid).await, operator.metric(EVICTIONS).await), (second, 1.0));
+    aim(services, 8443).await;
+    site.until_pod_stays(&bid, "the last eviction did not help").await;
+    assert_ne!(uid(&site, &bid).await, first);
+
+    aim(pods, 8443).await;
+    site.until_variable(&bid, "web", "ADDRESS", port).await;
+    site.helm("upgrade", &[]).await.ok();
     site.check().await;
 }
 
 #[tokio::test]
-async fn a_pod_stays_while_its_node_is_cordoned_or_not_ready_and_the_condition_says_so() {
+async fn a_pod_stays_while_its_successor_could_not_run_on_its_node_and_the_condition_says_so() {
     let site = Site::with_chart(&[]).await;
-    let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
-    let launch = pods.launch(&site).await.args(&["--eviction-pause", "100ms"]);
-    let operator = launch.start(&site).await;
-    site.reserve(&bid, 1).await;
-    let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
-    until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 1).await[0];
+    site.until_after_the_install().await;
     operator.stop().await;
 
-    let first = deploy(&site, &bid, &needy()).await;
-    let node = json!({"metadata": {"name": "worker"}, "spec": {"unschedulable": true}});
-    site.kube.post("/api/v1/nodes", &node).await.unwrap();
-    let name = site.until_pod(&bid, "web").await["metadata"]["name"].take();
-    let binding = json!({"metadata": {"name": name}, "target": {"name": "worker"}});
-    site.kube.post(&format!("{}/bindings", bid.namespace_path()), &binding).await.unwrap();
+    let [app] = needy();
+    let version = site.provider.begin(&bid, &needy()).await;
+    let parts = Parts { bid: &bid, app: &app, version: &version };
+    // The provider's pods require its label.
+    let required = json!({"key": "akash.network", "operator": "In", "values": ["true"]});
+    let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [required]}]});
+    let mut workload = parts.workload();
+    workload["spec"]["template"]["spec"]["affinity"] =
+        json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
+    let workloads = format!("/apis/apps/v1/namespaces/{}/deployments", bid.namespace());
+    site.kube.post(&workloads, &workload).await.unwrap();
+    site.kube.post(&bid.services_path(), &parts.service(true)).await.unwrap();
+    let first = site.until_pod(&bid, "web").await;
+    let taints = json!([{"key": "maintenance", "effect": "NoSchedule"}]);
+    let node = site.add_worker(json!({"unschedulable": true, "taints": taints}), "192.0.2.1").await;
+    let status = format!("{node}/status");
+    let ready = |truth| json!({"status": {"conditions": [{"type": "Ready", "status": truth}]}});
+    site.kube.patch(&status, &ready("False")).await.unwrap();
+    site.bind_to_worker(&bid, &first).await;
 
-    let _operator = launch.start(&site).await;
-    let ready = json!({"status": {"conditions": [{"type": "Ready", "status": "True"}]}});
+    let _operator = pods.start(&site).await;
     for (why, path, cure) in [
-        ("its node is cordoned", "/api/v1/nodes/worker", json!({"spec": {"unschedulable": false}})),
-        ("its node is not Ready", "/api/v1/nodes/worker/status", ready),
+        ("its node is cordoned", node, json!({"spec": {"unschedulable": false}})),
+        ("its node is not Ready", &status, ready("True")),
+        ("its node has a taint", node, json!({"spec": {"taints": null}})),
+        (
+            "its node lacks a label",
+            node,
+            json!({"metadata": {"labels": {"akash.network": "true"}}}),
+        ),
     ] {
-        let says_so =
-            |found: &Value| condition(found, "VariablesMissing").to_string().contains(why);
-        site.until(&bid.reservation_path(), says_so).await;
-        let pod = site.until_pod(&bid, "web").await["metadata"].take();
-        assert_eq!((&pod["uid"], &pod["deletionTimestamp"]), (&first, &Value::Null));
+        site.until_pod_stays(&bid, why).await;
+        assert!(site.still_has(&bid, &first).await, "{why}");
         site.kube.patch(path, &cure).await.unwrap();
     }
-    site.until_event(&bid, "PodEvicted").await;
+    site.until_variable(&bid, "web", "ADDRESS", port).await;
     site.until(&bid.reservation_path(), |found| condition(found, "VariablesMissing").is_null())
         .await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn each_miss_of_the_webhook_is_mended_and_a_pod_that_has_ended_is_left_alone() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let mut operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 1).await[0];
+    deploy(&site, &bid, &needy()).await;
+    site.until_after_the_install().await;
+
+    // A short pause leaves it the leader, with all that it remembers.
+    for _ in 0..2 {
+        operator.process.signal("STOP");
+        let missed = site.remake_pod(&bid, "web").await;
+        operator.process.signal("CONT");
+        assert_eq!(variable(&missed, "AKASH_EXTERNAL_PORT_8776"), None);
+        site.until_variable(&bid, "web", "ADDRESS", port).await;
+    }
+
+    operator.stop().await;
+    let ended = site.remake_pod(&bid, "web").await;
+    let failed = json!({"status": {"phase": "Failed"}});
+    site.kube.patch(&format!("{}/status", bid.pod_path(&ended)), &failed).await.unwrap();
+    site.until_only_pod(&bid, "web", |_| true).await;
+    operator = pods.start(&site).await;
+    site.until_variable(&bid, "web", "ADDRESS", port).await;
+    let_the_leader_look().await;
+    assert!(site.still_has(&bid, &ended).await);
+    assert_eq!(operator.metric(EVICTIONS).await, 1.0);
     site.check().await;
 }

@@ -77,14 +77,17 @@ async fn metrics_pool_and_check_tell_the_state_of_the_cluster() {
 
 #[tokio::test]
 async fn kubes_debug_log_shows_each_call_under_its_bid_and_no_secret() {
-    let (site, node, bid) = (Site::start("30000-30999").await, Node::start().await, Bid::new(1));
+    let site = Site::start("30000-30999").await;
+    let node = Node::start().await;
+    let bid = Bid::new(1);
     let launch = site.operator("30000-30009").with_webhooks().following(&node);
     let operator = launch.env("RUST_LOG", "kube=debug").start(&site).await;
     let promised = site.reserve(&bid, 1).await;
     site.provider.deploy(&bid, &[app("web").tcp(81, 0).env("KEY", SECRET)]).await.unwrap();
     site.until_allocated(&bid, &promised).await;
 
-    let (log, span) = (operator.process.log(), format!("reconcile{{lease={}}}", bid.namespace()));
+    let log = operator.process.log();
+    let span = format!("reconcile{{lease={}}}", bid.namespace());
     assert!(
         log.lines().any(|line| line.contains(&span) && line.contains("http.method=POST")),
         "{log}"

@@ -39,8 +39,8 @@ async fn until_spread(site: &Site) -> [String; 2] {
         let both = || async {
             when(site.replicas().await, |pods| pods.len() == 2 && pods.iter().all(is_ready))
         };
-        let (pods, leader) =
-            (until("two replicas are ready", both).await, site.until_leader().await);
+        let pods = until("two replicas are ready", both).await;
+        let leader = site.until_leader().await;
         let follower =
             pods.iter().find(|pod| pod["metadata"]["uid"] != leader["metadata"]["uid"]).unwrap();
         if node_of(follower) != node_of(&leader) {
@@ -101,7 +101,8 @@ impl<'a> Deploys<'a> {
 
     /// They have no pods, which could go to a silent node.
     async fn lease(&self) {
-        let (site, bid) = (self.site, Bid::fresh());
+        let site = self.site;
+        let bid = Bid::fresh();
         let promised = site.reserve(&bid, 2).await;
         self.write(&bid.services_path(), &site.provider.first_service(&bid, &spread(2, 1)).await)
             .await;
@@ -124,7 +125,9 @@ impl<'a> Deploys<'a> {
 
     /// Each lease has ended on its promised ports, and no write has waited too long.
     async fn judge(self) {
-        let (site, leases, waits) = (self.site, self.leases.take(), self.waits.take());
+        let site = self.site;
+        let leases = self.leases.take();
+        let waits = self.waits.take();
         for (bid, promised) in &leases {
             site.until_ports(&bid.service_path("s000"), promised).await;
             assert!(
@@ -163,7 +166,8 @@ async fn deploys_go_on_while_the_leaders_node_or_the_followers_is_silent() {
     let site = &cluster.site;
     install(site, &["--reset-values"]).await;
     for which in [0, 1] {
-        let (node, deploys) = (&until_spread(site).await[which], Deploys::new(site));
+        let node = &until_spread(site).await[which];
+        let deploys = Deploys::new(site);
         // Its replica gets calls until the node is NotReady.
         let outage = async {
             let silence = Silence::on(node);
@@ -182,7 +186,8 @@ async fn deploys_go_on_while_the_leaders_node_or_the_followers_is_silent() {
 #[ignore = "SKIPPED: it needs kind; see `just e2e-kind`"]
 async fn deploys_go_on_while_each_node_is_drained_in_turn() {
     let cluster = Running::join().await;
-    let (site, deploys) = (&cluster.site, Deploys::new(&cluster.site));
+    let site = &cluster.site;
+    let deploys = Deploys::new(&cluster.site);
     install(site, &["--reset-values", "--set", "disruptionBudget=true"]).await;
     until_spread(site).await;
     let drains = async {
@@ -203,8 +208,10 @@ async fn deploys_go_on_while_each_node_is_drained_in_turn() {
 #[tokio::test]
 #[ignore = "SKIPPED: it needs kind; see `just e2e-kind`"]
 async fn traffic_and_deploys_go_on_through_an_upgrade_from_the_last_release_and_a_rollback() {
-    let (cluster, release) = (Running::join().await, last_release());
-    let (site, archive) = (&cluster.site, operator_image("0.2.0", &release.join("bin")).await);
+    let cluster = Running::join().await;
+    let release = last_release();
+    let site = &cluster.site;
+    let archive = operator_image("0.3.0", &release.join("bin")).await;
     let mut load = Command::new("kind");
     load.args(["load", "image-archive", "--name", &variable("AKASH_PORTS_E2E_KIND")]).arg(&archive);
     run(load, b"").await.ok();

@@ -49,15 +49,17 @@ async fn a_hundred_leases_get_their_ports_beside_two_busy_neighbours() {
 }
 
 #[tokio::test]
-async fn they_get_ports_outside_our_range_first_the_lowest_last_and_never_a_promised_one() {
+async fn they_get_low_ports_first_the_lowest_band_last_and_never_a_promised_one() {
     let site = Site::start("30000-30029").await;
     let proxy = Proxy::start(&site).await;
     let operator = site.operator("30020-30029").with_webhooks().through(&proxy).start(&site).await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0)];
     assert_eq!(site.reserve(&bid, 2).await, [30028, 30029]);
 
     let mut taken = site.fill_range().await;
-    [0..4, 4..12, 12..28].into_iter().for_each(|part| taken[part].sort_unstable());
+    assert!((30016..30022).contains(&taken[0]), "{taken:?}");
+    [0..12, 12..28].into_iter().for_each(|part| taken[part].sort_unstable());
     assert_eq!(taken, Vec::from_iter((30016..30028).chain(30000..30016)));
     let refusal = site.kube.post(STRANGERS, &stranger("late", &[0])).await.unwrap_err();
     assert!(refusal.code == 500 && refusal.message.contains("but for 2 promised"), "{refusal:?}");
@@ -88,7 +90,8 @@ async fn a_named_port_is_taken_from_an_open_bid_and_never_from_a_lease() {
     let site = Site::start("30000-30999").await;
     let operator = site.operator("30000-30009").with_webhooks().start(&site).await;
     let [open, won] = [1, 2].map(Bid::new);
-    let (told, kept) = (site.reserve(&open, 2).await, site.reserve(&won, 1).await);
+    let told = site.reserve(&open, 2).await;
+    let kept = site.reserve(&won, 1).await;
     site.decide(&won, "Won").await;
     site.until_reason(&won, "Allocated").await;
 
@@ -116,7 +119,8 @@ async fn a_named_port_is_taken_from_an_open_bid_and_never_from_a_lease() {
 async fn an_admin_can_leave_one_or_all_of_them_to_the_apiserver() {
     let site = Site::bare("30000-30001").await;
     site.install_provider_and_chart(&["--set", "portRange=30000-30001"]).await;
-    let (pods, bid) = (Pods::new(&site).await, Bid::new(1));
+    let pods = Pods::new(&site).await;
+    let bid = Bid::new(1);
     let operator = pods.start(&site).await;
     site.reserve(&bid, 2).await;
 
@@ -174,7 +178,8 @@ async fn no_port_is_written_from_a_range_that_the_cluster_no_longer_has() {
     assert!(operator.process.log().contains("no port is filled in"));
     proxy.heal();
     operator.until_state("it knows it", |state| state["clusterRange"] == "30000-30099").await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0)];
     assert_eq!(site.reserve(&bid, 1).await, [30099]);
 
     site.plane.as_mut().unwrap().settings.range = "30000-30009".into();
@@ -192,7 +197,8 @@ async fn no_port_is_written_from_a_range_that_the_cluster_no_longer_has() {
 #[tokio::test]
 async fn a_port_that_a_write_was_given_is_not_promised_while_the_apiserver_is_too_slow_to_ask() {
     let site = Site::start("30000-30001").await;
-    let (proxy, bid) = (Proxy::start(&site).await, Bid::new(1));
+    let proxy = Proxy::start(&site).await;
+    let bid = Bid::new(1);
     let operator = site.operator("30000-30001").with_webhooks().through(&proxy).start(&site).await;
     operator.until_leading().await;
     proxy.stall_watches(Some("services"));

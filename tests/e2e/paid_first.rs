@@ -26,7 +26,8 @@ pub fn leased_ip(port: u16) -> Value {
 async fn a_deploy_in_a_full_range_takes_its_ports_from_the_newest_open_bids() {
     let site = Site::start("30000-30041").await;
     let operator = site.operator("30002-30041").with_webhooks().start(&site).await;
-    let (bids, mut told) = (Vec::from_iter((0..40).map(Bid::new)), Vec::new());
+    let bids = Vec::from_iter((0..40).map(Bid::new));
+    let mut told = Vec::new();
     for bid in &bids {
         told.extend(site.reserve(bid, 1).await);
     }
@@ -114,7 +115,8 @@ async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() 
         let told = site.reserve(&older, 1).await;
 
         // Another webhook keeps the write waiting until its mark is soft, and its port promised.
-        let (hook, gate) = (Hook::after_ours(&site).await, Arc::new(Barrier::new(2)));
+        let hook = Hook::after_ours(&site).await;
+        let gate = Arc::new(Barrier::new(2));
         let waits = gate.clone();
         hook.judge(move |request| {
             let gate = (request["name"] == "unseen").then(|| waits.clone());
@@ -146,7 +148,8 @@ async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() 
 
 #[tokio::test]
 async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
-    let (site, node) = (Site::start("30000-30005").await, Node::start().await);
+    let site = Site::start("30000-30005").await;
+    let node = Node::start().await;
     let flags = ["--manifest-ttl", "2s", "--owner-port-limit", "4", "--open-bid-share", "100"];
     let operator = site
         .operator("30000-30005")
@@ -185,7 +188,8 @@ async fn a_lease_whose_manifest_is_overdue_counts_as_an_open_bid() {
 
 #[tokio::test]
 async fn a_manifest_that_outlives_its_namespace_gives_its_ports_up_unless_the_lease_is_live() {
-    let (site, node) = (Site::start("30000-30999").await, Node::start().await);
+    let site = Site::start("30000-30999").await;
+    let node = Node::start().await;
     let launch = site.operator("30000-30009").with_webhooks().following(&node);
     let operator = launch.args(&["--abandon-after", "3s"]).start(&site).await;
     operator.until_caught_up(&node).await;

@@ -1,5 +1,6 @@
 //! The same port inside and outside. Packets are sent in `real_node`.
 
+use futures::future::join_all;
 use serde_json::{Value, json};
 
 use crate::testbed::*;
@@ -53,7 +54,9 @@ async fn refusal(site: &Site, bid: &Bid) -> String {
 #[tokio::test]
 async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_off() {
     let site = Site::with_chart(&["--set", &format!("portRange={OURS}")]).await;
-    let (pods, bid, on) = (Pods::new(&site).await, Bid::new(1), game(Some("7777")));
+    let pods = Pods::new(&site).await;
+    let bid = Bid::new(1);
+    let on = game(Some("7777"));
     let operator = pods.start(&site).await;
     let port = site.reserve(&bid, 3).await[0];
     assert_eq!(operator.until_answer(&bid, 200).await.body["passthrough"], true);
@@ -99,7 +102,8 @@ async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_of
 #[tokio::test]
 async fn what_cannot_have_it_keeps_its_container_port_and_the_reservation_says_why() {
     let site = Site::start(RANGE).await;
-    let (earlier, on) = (Bid::new(0), game(Some("7777")));
+    let earlier = Bid::new(0);
+    let on = game(Some("7777"));
     site.provider.deploy(&earlier, &on).await.unwrap();
     site.until_pod(&earlier, "game").await;
     let _operator = site.operator(OURS).with_webhooks().start(&site).await;
@@ -136,7 +140,8 @@ async fn what_cannot_have_it_keeps_its_container_port_and_the_reservation_says_w
 async fn our_policy_exists_only_beside_the_providers() {
     let site = Site::start(RANGE).await;
     let operator = site.operator(OURS).with_webhooks().start(&site).await;
-    let (bid, on) = (Bid::new(1), game(Some("7777")));
+    let bid = Bid::new(1);
+    let on = game(Some("7777"));
     let port = site.reserve(&bid, 3).await[0];
     site.provider.deploy(&bid, &on).await.unwrap();
     until_leading_to(&site, &bid, port).await;
@@ -156,9 +161,9 @@ async fn our_policy_exists_only_beside_the_providers() {
 #[tokio::test]
 async fn after_a_broken_promise_the_service_the_policy_and_the_pod_all_move_to_the_new_port() {
     let site = Site::start(RANGE).await;
-    let operator =
-        site.operator(OURS).with_webhooks().args(&["--eviction-pause", "100ms"]).start(&site).await;
-    let (bid, on) = (Bid::new(1), game(Some("7777")));
+    let operator = site.operator(OURS).with_webhooks().start(&site).await;
+    let bid = Bid::new(1);
+    let on = game(Some("7777"));
     let lost = site.reserve(&bid, 2).await[0];
     site.provider.deploy(&bid, &on).await.unwrap();
     assert_eq!(listens(&site, &bid).await[0], format!("7777={lost}"));
@@ -212,5 +217,128 @@ async fn our_policy_goes_even_if_the_leader_dies_just_after_passthrough_is_turne
     proxy.heal();
     let _operator = launch.start(&site).await;
     until_leading_to(&site, &bid, 7777).await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn after_a_reboot_forty_services_lead_to_where_their_pods_listen_until_those_are_replaced() {
+    let _turn = heavy_turn().await;
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bids = Vec::from_iter((0..40).map(Bid::new));
+    let apps = game(Some("7777"));
+    let deploy = async |bid| {
+        let port = site.reserve(bid, 3).await[0];
+        site.provider.deploy(bid, &apps).await.unwrap();
+        until_leading_to(&site, bid, port).await;
+        port
+    };
+    let ports = join_all(bids.iter().map(deploy)).await;
+    site.until_after_the_install().await;
+
+    operator.stop().await;
+    // The cordon keeps the new pods from being evicted, so that their Services can be looked at.
+    let node = site.add_worker(json!({"unschedulable": true}), "192.0.2.1").await;
+    let reboot = async |bid| {
+        site.bind_to_worker(bid, &site.remake_pod(bid, "game").await).await;
+        site.provider.deploy(bid, &apps).await.unwrap();
+    };
+    join_all(bids.iter().map(reboot)).await;
+    let operator = pods.start(&site).await;
+    for bid in &bids {
+        site.until_pod_stays(bid, "its node is cordoned").await;
+        let has_its_pair = |service: &Value| targets(service).len() == 3;
+        let mut led_to = targets(&site.until(&bid.service_path("game"), has_its_pair).await);
+        led_to.sort_unstable();
+        assert_eq!(led_to, [7777, 7777, 8888]);
+    }
+
+    site.kube.patch(node, &json!({"spec": {"unschedulable": false}})).await.unwrap();
+    // All wait together, and so for 60 s in all.
+    let listens = async |(bid, port)| {
+        site.until_variable(bid, "game", "AKASH_LISTEN_PORT_7777", port).await;
+    };
+    join_all(bids.iter().zip(&ports).map(listens)).await;
+    for (bid, port) in bids.iter().zip(ports) {
+        until_leading_to(&site, bid, port).await;
+    }
+    assert_eq!(operator.metric(EVICTIONS).await, 40.0);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn our_policy_comes_back_when_it_is_deleted_or_edited_and_the_checker_misses_it() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 3).await[0];
+    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+
+    let policy = format!("{}/passthrough-game", bid.policies_path());
+    site.kube.delete(&policy).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+    site.kube.patch(&policy, &json!({"spec": {"podSelector": null}})).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+    site.check().await;
+
+    operator.stop().await;
+    site.kube.delete(&policy).await.unwrap();
+    assert!(site.until_finding("PolicyMissing").await.contains("passthrough ports of game"));
+}
+
+#[tokio::test]
+async fn a_pod_gets_its_variables_while_its_leases_manifest_is_gone() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 3).await[0];
+    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
+    until_leading_to(&site, &bid, port).await;
+    let before = environment(&site.until_pod(&bid, "game").await);
+
+    site.kube.delete(&bid.manifest_path()).await.unwrap();
+    site.until_reason(&bid, "ManifestMissing").await;
+    assert_eq!(environment(&site.remake_pod(&bid, "game").await), before);
+
+    site.until_after_the_install().await;
+    operator.stop().await;
+    site.remake_pod(&bid, "game").await;
+    let _operator = pods.start(&site).await;
+    site.until_only_pod(&bid, "game", |pod| environment(pod) == before).await;
+    until_leading_to(&site, &bid, port).await;
+}
+
+#[tokio::test]
+async fn a_range_that_an_update_puts_out_of_order_loses_it_and_the_tenant_is_told_what_to_do() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 4).await;
+    let ftp = |last: u16| {
+        let server = app("game").env("AKASH_PORT_PASSTHROUGH", &format!("50000-{last}"));
+        (50000..=last).fold(server, |server, port| server.tcp(port, 0))
+    };
+    let first = site.provider.deploy(&bid, &[ftp(50002).tcp(22, 0)]).await.unwrap();
+    assert_eq!(targets(&first.0["game"]), [&[22], &promised[1..]].concat());
+
+    let updated = site.provider.deploy(&bid, &[ftp(50003)]).await.unwrap();
+    assert_eq!(updated.ports(), [&promised[1..], &promised[..1]].concat());
+    assert_eq!(targets(&updated.0["game"]), [50000, 50001, 50002, 50003]);
+    assert_eq!(
+        listens(&site, &bid).await,
+        (50000..=50003).map(|port| format!("{port}={port}")).collect::<Vec<_>>()
+    );
+    let told = site.until_told(&bid, "game", "PassthroughRefused").await;
+    assert!(told.contains("50000-50003") && told.contains("make a new deployment"), "{told}");
+    site.until(&bid.reservation_path(), |found| !condition(found, "PassthroughRefused").is_null())
+        .await;
+    let url = operator.url();
+    let shown = site.akash_ports(&["show", &url, "--owner", &bid.owner, "--dseq", "1"]).await.ok();
+    assert!(shown.contains("NOT consecutive"), "{shown}");
     site.check().await;
 }

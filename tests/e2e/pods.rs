@@ -97,3 +97,25 @@ async fn a_pod_made_while_the_operator_was_down_is_left_running_and_reported() {
         .await;
     site.check().await;
 }
+
+/// With attestation on, the provider's own webhook adds a privileged container.
+#[tokio::test]
+async fn only_the_tenants_container_gets_variables() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let _operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 1).await[0];
+    let apps = [app("web").tcp(81, 0)];
+    let version = site.provider.begin(&bid, &apps).await;
+    site.until_served(&format!("{}/serviceaccounts/default", bid.namespace_path())).await;
+
+    let mut pod = Parts { bid: &bid, app: &apps[0], version: &version }.pod();
+    pod["metadata"]["name"] = "attested".into();
+    let sidecar = serde_json::json!({"name": "attestation", "image": "sidecar"});
+    pod["spec"]["containers"].as_array_mut().unwrap().push(sidecar);
+    let pod = site.kube.post(&bid.pods_path(), &pod).await.unwrap();
+    assert_eq!(variable(&pod, "AKASH_EXTERNAL_PORT_81"), Some(port.to_string()));
+    assert_eq!(pod["spec"]["containers"][1]["env"], Value::Null);
+    site.check().await;
+}

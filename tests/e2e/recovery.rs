@@ -16,7 +16,8 @@ async fn a_kill_at_any_write_loses_doubles_and_changes_no_port() {
     let launch = site.operator(OURS).through(&proxy);
     let mut operator = Some(launch.start(&site).await);
     for round in 0.. {
-        let (fault, mut writes) = ([Fault::Hang, Fault::HangReply][round % 2], 0..);
+        let fault = [Fault::Hang, Fault::HangReply][round % 2];
+        let mut writes = 0..;
         proxy.spoil(move |call| {
             let ours = call.path.contains("/services") || call.path.contains("/portreservations");
             if ours && call.is_write() && writes.next() == Some(round / 2) {
@@ -94,7 +95,8 @@ async fn what_happened_while_the_operator_was_down_is_put_right() {
 #[tokio::test]
 async fn every_broken_promise_of_a_large_bid_is_named() {
     let site = Site::start(RANGE).await;
-    let (operator, bid) = (site.operator(RANGE).start(&site).await, Bid::new(1));
+    let operator = site.operator(RANGE).start(&site).await;
+    let bid = Bid::new(1);
     let told = site.reserve(&bid, 256).await;
     let launch = operator.kill();
     site.steal(&told).await;
@@ -112,7 +114,8 @@ async fn every_broken_promise_of_a_large_bid_is_named() {
 #[tokio::test]
 async fn the_loss_of_a_promised_port_is_seen_after_the_range_has_moved() {
     let site = Site::start(RANGE).await;
-    let (operator, bid) = (site.operator(OURS).with_webhooks().start(&site).await, Bid::new(1));
+    let operator = site.operator(OURS).with_webhooks().start(&site).await;
+    let bid = Bid::new(1);
     let told = site.reserve(&bid, 1).await[0];
     operator.stop().await;
     site.steal(&[told]).await;
@@ -228,7 +231,8 @@ async fn one_broken_lease_backs_off_and_delays_no_other() {
 #[tokio::test]
 async fn a_start_outlasts_a_busy_apiserver_and_a_list_that_never_answers() {
     let site = Site::start(RANGE).await;
-    let (proxy, mut tried) = (Proxy::start(&site).await, std::collections::HashSet::new());
+    let proxy = Proxy::start(&site).await;
+    let mut tried = std::collections::HashSet::new();
     proxy.spoil(move |call| match tried.insert(call.path.clone()) {
         true if call.path == MANIFESTS => Fault::Hang,
         true => Fault::Refuse(429),
@@ -236,4 +240,16 @@ async fn a_start_outlasts_a_busy_apiserver_and_a_list_that_never_answers() {
     });
     let _operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
     site.check().await;
+}
+
+#[tokio::test]
+async fn watches_that_a_busy_apiserver_keeps_refusing_are_reported() {
+    let site = Site::start(RANGE).await;
+    let proxy = Proxy::start(&site).await;
+    proxy.spoil(|call| if call.is_watch() { Fault::Refuse(429) } else { Fault::None });
+    let operator = site.operator(OURS).through(&proxy).spawn(&site);
+    let is_reported = || async { when(operator.process.log(), |log| log.contains("cannot watch")) };
+    until("the refusals are reported", is_reported).await;
+    proxy.heal();
+    site.reserve(&Bid::new(1), 1).await;
 }

@@ -68,3 +68,50 @@ async fn each_of_several_leases_keeps_its_own_ports_unless_they_were_a_broken_ru
     assert_eq!(run, [run[0], run[0] + 1, run[0] + 2]);
     site.check().await;
 }
+
+#[tokio::test]
+async fn after_an_update_the_api_and_a_redeploy_have_the_ports_in_the_new_manifests_order() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let promised = site.reserve(&bid, 2).await;
+    site.provider.deploy(&bid, &[app("node").tcp(8776, 0).tcp(9000, 0)]).await.unwrap();
+    site.until_allocated(&bid, &promised).await;
+
+    let updated = [app("node").tcp(8000, 0).tcp(8776, 0)];
+    let live = site.provider.deploy(&bid, &updated).await.unwrap().ports();
+    assert_eq!(live, [promised[1], promised[0]]);
+    site.until_allocated(&bid, &live).await;
+    assert_eq!(operator.ask(&bid).await.ports(), live);
+    let reservation = site.kube.get(&bid.reservation_path()).await.unwrap();
+    assert!(condition(&reservation, "PromiseBroken").is_null());
+
+    site.provider.close(&bid).await.unwrap();
+    site.until_reason(&bid, "LeaseClosed").await;
+    let again = Bid::new(2);
+    assert_eq!(site.reserve(&again, 2).await, live);
+    assert_eq!(site.provider.deploy(&again, &updated).await.unwrap().ports(), live);
+    site.check().await;
+}
+
+#[tokio::test]
+async fn the_random_ports_of_an_adopted_lease_are_not_offered_again() {
+    let site = Site::with_chart(&[]).await;
+    let adopted = Bid::new(1);
+    let mut service = site.provider.first_service(&adopted, &spread(3, 1)).await;
+    let random = [31723, 30367, 32766];
+    for (index, port) in random.into_iter().enumerate() {
+        service["spec"]["ports"][index]["nodePort"] = port.into();
+    }
+    site.kube.post(&adopted.services_path(), &service).await.unwrap();
+    let pods = Pods::new(&site).await;
+    let _operator = pods.start(&site).await;
+    site.until_allocated(&adopted, &random).await;
+    site.provider.close(&adopted).await.unwrap();
+    site.until_reason(&adopted, "LeaseClosed").await;
+
+    let run = site.reserve(&Bid::new(2), 3).await;
+    assert_eq!(run, [run[0], run[0] + 1, run[0] + 2]);
+    site.check().await;
+}

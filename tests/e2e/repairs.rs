@@ -20,7 +20,8 @@ async fn deploy_unseen(
 #[tokio::test]
 async fn an_update_that_was_read_before_a_repair_succeeds_and_keeps_the_repaired_ports() {
     let site = Site::start("30000-30999").await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0).tcp(82, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0).tcp(82, 0)];
     let (launch, promised, read_before) = deploy_unseen(&site, &bid, &apps).await;
     let _operator = launch.start(&site).await;
     let path = bid.service_path("web");
@@ -40,7 +41,8 @@ async fn an_update_that_was_read_before_a_repair_succeeds_and_keeps_the_repaired
 #[tokio::test]
 async fn no_write_of_ours_moves_two_ports_at_once() {
     let site = Site::start("30000-30999").await;
-    let (bid, apps) = (Bid::new(1), [app("web").tcp(81, 0).tcp(82, 0)]);
+    let bid = Bid::new(1);
+    let apps = [app("web").tcp(81, 0).tcp(82, 0)];
     let (launch, promised, born) = deploy_unseen(&site, &bid, &apps).await;
     let _operator = launch.start(&site).await;
     site.until_ports(&bid.service_path("web"), &promised[..2]).await;
@@ -120,7 +122,8 @@ async fn a_lease_that_sits_on_anothers_promised_port_is_moved_and_no_promise_is_
     let site = Site::start("30000-30999").await;
     let [sitting, other] = [1, 2].map(Bid::new);
     let operator = site.operator("30000-30019").with_webhooks().start(&site).await;
-    let (own, theirs) = (site.reserve(&sitting, 1).await, site.reserve(&other, 1).await);
+    let own = site.reserve(&sitting, 1).await;
+    let theirs = site.reserve(&other, 1).await;
     let launch = operator.kill();
     let mut service = site.provider.first_service(&sitting, &spread(1, 1)).await;
     // As the apiserver might have chosen.
@@ -132,6 +135,41 @@ async fn a_lease_that_sits_on_anothers_promised_port_is_moved_and_no_promise_is_
     for (bid, promised) in [(&sitting, &own), (&other, &theirs)] {
         site.until_ports(&bid.service_path("s000"), promised).await;
         assert!(condition(&site.until_allocated(bid, promised).await, "PromiseBroken").is_null());
+    }
+    site.check().await;
+}
+
+/// No Service can move first, so a repair that waited for the others would never be made.
+#[tokio::test]
+async fn leases_that_have_each_others_ports_keep_them_and_report_it() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bids = [1, 2, 3, 4, 5, 6, 7].map(Bid::new);
+    let mut promised = Vec::new();
+    for bid in &bids {
+        promised.extend(site.reserve(bid, 1).await);
+    }
+    let launch = operator.kill();
+
+    // A cycle of two leases, a cycle of three, and a chain of two that ends on a port of nobody's.
+    let mut born = [1, 0, 3, 4, 2, 6].map(|other| promised[other]).to_vec();
+    born.push(30500);
+    for (bid, port) in bids.iter().zip(&born) {
+        let mut service = site.provider.first_service(bid, &spread(1, 1)).await;
+        service["spec"]["ports"][0]["nodePort"] = json!(port);
+        site.kube.post(&bid.services_path(), &service).await.unwrap();
+    }
+    let _operator = launch.start(&site).await;
+
+    for (index, bid) in bids.iter().enumerate() {
+        let is_in_a_cycle = index < 5;
+        let expected = if is_in_a_cycle { born[index] } else { promised[index] };
+        site.until_ports(&bid.service_path("s000"), &[expected]).await;
+        let reservation = site.until_allocated(bid, &[expected]).await;
+        let report = condition(&reservation, "PromiseBroken")["message"].as_str();
+        let loss = format!("Port {} was replaced by {expected}.", promised[index]);
+        assert_eq!(report.is_some_and(|text| text.contains(&loss)), is_in_a_cycle, "{reservation}");
     }
     site.check().await;
 }

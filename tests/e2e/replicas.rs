@@ -50,7 +50,7 @@ async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
     let before = site.kube.get(LEASE).await.unwrap();
     // With no leader, it keeps promises and fills in ports from its own memory.
     let born = site.kube.post(STRANGERS, &stranger("meanwhile", &[0])).await.unwrap();
-    assert!((30086..30100).contains(&node_ports(&born)[0]), "{born}");
+    assert!((30100..30767).contains(&node_ports(&born)[0]), "{born}");
     assert_eq!(site.provider.deploy(&waiting, &bew_and_web()).await.unwrap().ports(), promised);
     second.until_leading().await;
     let gap = waited(&before, &site.kube.get(LEASE).await.unwrap());
@@ -71,7 +71,8 @@ async fn a_follower_serves_and_takes_over_when_the_lease_expires_or_is_freed() {
 async fn a_leader_that_is_paused_past_its_lease_doubles_no_port() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
-    let (sleeper, other) = (pods.start(&site).await, pods.start(&site).await);
+    let sleeper = pods.start(&site).await;
+    let other = pods.start(&site).await;
     let bids: Vec<_> = (0..60).map(Bid::new).collect();
     let requests = futures::future::join_all(bids.iter().map(|bid| site.request(bid, 3, None)));
     let pause = async {
@@ -105,7 +106,8 @@ async fn a_rolling_restart_during_deploys_breaks_no_promise_and_leaves_no_pod_ba
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
     let mut replicas = vec![pods.start(&site).await, pods.start(&site).await];
-    let (rolled, deployed) = (Cell::new(false), Cell::new(0));
+    let rolled = Cell::new(false);
+    let deployed = Cell::new(0);
     let deploys = async |first: u64| {
         for bid in (first..).map(Bid::new).take_while(|_| !rolled.get()) {
             deploy_as_promised(&site, &bid).await;
@@ -131,7 +133,8 @@ async fn a_rolling_restart_during_deploys_breaks_no_promise_and_leaves_no_pod_ba
 #[tokio::test]
 async fn a_follower_answers_in_time_whether_the_leader_is_stuck_or_silent() {
     let site = Site::with_chart(&[]).await;
-    let (pods, proxy) = (Pods::new(&site).await, Proxy::start(&site).await);
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
     let launch = Launch { admin: free_port(), ..pods.launch(&site).await };
     let leader = launch.through(&proxy).spawn(&site);
     leader.until_leading().await;
@@ -162,7 +165,8 @@ async fn a_follower_answers_in_time_whether_the_leader_is_stuck_or_silent() {
 #[tokio::test]
 async fn a_deposed_leaders_late_status_fails_and_it_keeps_no_port_from_its_capacity() {
     let site = Site::with_chart(&["--set", "portRange=30100-30109"]).await;
-    let (pods, proxy) = (Pods::new(&site).await, Proxy::start(&site).await);
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
     let old = pods.launch(&site).await.through(&proxy).start(&site).await;
     let new = pods.start(&site).await;
     let [stuck, next] = [1, 2].map(Bid::new);
@@ -191,7 +195,8 @@ async fn behind_proxies(range: &str) -> (Site, Pods, [(Operator, Proxy); 2]) {
     let site = Site::bare(range).await;
     site.install_provider_and_chart(&["--set", &format!("portRange={range}")]).await;
     let pods = Pods::new(&site).await;
-    let (first, second) = (Proxy::start(&site).await, Proxy::start(&site).await);
+    let first = Proxy::start(&site).await;
+    let second = Proxy::start(&site).await;
     let launch = Launch { admin: free_port(), ..pods.launch(&site).await };
     let leader = launch.through(&first).spawn(&site);
     leader.until_leading().await;
@@ -256,7 +261,8 @@ async fn begin_unreserved(site: &Site, bid: &Bid, apps: &[App]) -> String {
 #[tokio::test]
 async fn a_leader_that_stalled_in_a_services_admission_promises_the_port_that_the_follower_gave() {
     let (site, _pods, [leader, _follower]) = behind_proxies("30000-32767").await;
-    let (bid, apps) = (Bid::new(1), spread(1, 1));
+    let bid = Bid::new(1);
+    let apps = spread(1, 1);
     let version = begin_unreserved(&site, &bid, &apps).await;
     let service = Parts { bid: &bid, app: &apps[0], version: &version }.service(true);
     let born = stall_in_a_dry_run(&leader, site.kube.post(&bid.services_path(), &service)).await;
@@ -272,7 +278,9 @@ async fn a_leader_that_stalled_in_a_services_admission_promises_the_port_that_th
 #[tokio::test]
 async fn a_leader_that_stalled_in_a_pods_admission_promises_no_port_that_is_gone_meanwhile() {
     let (site, _pods, [leader, _follower]) = behind_proxies("30000-30001").await;
-    let (bid, apps, later) = (Bid::new(1), spread(1, 1), Bid::new(2));
+    let bid = Bid::new(1);
+    let apps = spread(1, 1);
+    let later = Bid::new(2);
     let version = begin_unreserved(&site, &bid, &apps).await;
     let mut pod = Parts { bid: &bid, app: &apps[0], version: &version }.pod();
     pod["metadata"]["name"] = "early".into();

@@ -102,8 +102,8 @@ async fn ports_are_released_when_the_bid_closes_or_a_ttl_passes() {
     for (bid, reason) in ends {
         assert_eq!(site.until_reason(bid, reason).await["status"]["phase"], "Released");
     }
-    // The port that nobody has had comes before those that were just freed.
-    assert_eq!(site.reserve(&Bid::new(6), 1).await, [30000]);
+    // Promises come from the upper half of the free ports, where this port was freed first.
+    assert_eq!(site.reserve(&Bid::new(6), 1).await, [30003]);
     site.check().await;
 }
 

@@ -48,9 +48,10 @@ async fn the_schema_refuses_bad_input_and_names_the_field() {
 
 #[tokio::test]
 async fn kubectl_waits_for_lists_selects_and_describes_a_reservation() {
-    let site = Site::start("30000-30019").await;
+    let site = Site::start("30000-30999").await;
     let _operator = site.operator("30005-30019").start(&site).await;
-    let (bid, other) = (Bid::new(1234567), Bid { owner: address("other"), ..Bid::new(2) });
+    let bid = Bid::new(1234567);
+    let other = Bid { owner: address("other"), ..Bid::new(2) };
     site.request(&bid, 11, None).await;
     site.request(&other, 16, None).await;
     let name = bid.namespace();

@@ -44,7 +44,8 @@ async fn both_replicas_follow_a_restore_of_etcd_and_are_not_ready_meanwhile() {
 #[tokio::test]
 async fn it_is_right_again_within_half_a_minute_of_losing_every_connection_in_silence() {
     let site = Site::start("30000-30999").await;
-    let (tunnel, bid) = (Tunnel::to_apiserver(&site).await, Bid::new(1));
+    let tunnel = Tunnel::to_apiserver(&site).await;
+    let bid = Bid::new(1);
     let direct = std::fs::read_to_string(&site.kubeconfig).unwrap();
     let config =
         direct.replace(r#""server""#, &format!(r#""proxy-url":"{}","server""#, tunnel.url));
@@ -70,7 +71,8 @@ fn queued(port: u16) -> u64 {
 async fn clients_that_ask_much_and_read_nothing_fill_only_small_buffers() {
     let site = Site::start("30000-30999").await;
     let operator = site.operator(OURS).start(&site).await;
-    let (port, mut clients) = (operator.launch.api, Vec::new());
+    let port = operator.launch.api;
+    let mut clients = Vec::new();
     let requests = "GET /openapi.json HTTP/1.1\r\nHost: a\r\n\r\n".repeat(800);
     for _ in 0..100 {
         let socket = TcpSocket::new_v4().unwrap();

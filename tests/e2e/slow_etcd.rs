@@ -34,7 +34,7 @@ async fn until_kept(site: &Site, bid: &Bid, promised: &[u16], used: usize) {
 }
 
 /// Waits until the apiserver has begun to take these ports for a write that it has not stored.
-async fn until_being_taken(site: &Site, ports: &[u16]) {
+pub async fn until_being_taken(site: &Site, ports: &[u16]) {
     let any = |ownerless: &Vec<u16>| ownerless.iter().any(|port| ports.contains(port));
     until("a port is being taken", || async { when(site.port_table().await.ownerless(), any) })
         .await;
@@ -77,12 +77,12 @@ async fn the_largest_service_is_born_on_its_ports_with_etcd_50_ms_away() {
 /// Fifty deploys at once, in a cluster that has 200 more ports than they need.
 async fn a_burst_is_born_on_its_ports(ports: usize, delay: Duration) {
     // One burst keeps two cores busy.
-    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-    let _turn = TURN.lock().await;
+    let _turn = heavy_turn().await;
     let range = format!("30000-{}", 30_000 + 50 * ports + 199);
     let site = Site::start_relayed(&range).await;
     let operator = site.operator(&range).with_webhooks().start(&site).await;
-    let (bids, apps) = (Vec::from_iter((0..50).map(Bid::new)), spread(ports, 1));
+    let bids = Vec::from_iter((0..50).map(Bid::new));
+    let apps = spread(ports, 1);
     let promised = join_all(bids.iter().map(|bid| site.reserve(bid, ports))).await;
     site.slow_etcd(delay);
     let deploy =
@@ -108,7 +108,8 @@ async fn a_kill_in_the_write_of_a_repair_exposes_one_port_at_most() {
     let site = Site::start_relayed(RANGE).await;
     let proxy = Proxy::start(&site).await;
     let launch = site.operator(OURS).through(&proxy);
-    let (operator, bid) = (launch.start(&site).await, Bid::new(1));
+    let operator = launch.start(&site).await;
+    let bid = Bid::new(1);
     let promised = site.reserve(&bid, 8).await;
     operator.kill();
     site.provider.deploy(&bid, &spread(8, 1)).await.unwrap();
@@ -149,7 +150,8 @@ async fn a_service_that_is_sure_to_be_refused_costs_no_bid_its_port() {
 async fn a_promised_port_that_the_apiserver_leaked_goes_to_the_lease_when_it_comes_free() {
     let site = Site::start(RANGE).await;
     let _operator = site.operator(OURS).with_webhooks().start(&site).await;
-    let (bid, plane) = (Bid::new(1), site.plane.as_ref().unwrap());
+    let bid = Bid::new(1);
+    let plane = site.plane.as_ref().unwrap();
     let promised = site.reserve(&bid, 2).await;
     site.leak(&promised[..1]).await;
     let born = site.provider.deploy(&bid, &spread(2, 1)).await.expect("no deploy fails").ports();

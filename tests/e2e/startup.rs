@@ -21,9 +21,9 @@ async fn a_bad_setting_or_a_missing_crd_stops_the_start_and_says_what_to_do() {
     start(good().args(&["--bid-ttl", "0s"])).await.refused("from 1s to 24h");
     start(good().env("AKASH_PORTS_MANIFEST_TTL", "15")).await.refused("with its unit");
     start(Launch { api: site.plane.as_ref().unwrap().port, ..good() }).await.refused("--api-addr");
-    start(Launch { kubeconfig: "/nonexistent".into(), ..good() }).await.refused("set KUBECONFIG");
+    start(Launch { kubeconfig: "/nonexistent".into(), ..good() }).await.refused("Set KUBECONFIG");
 
-    let _operator = good().args(&["--service-cidr", "10.43.0.0/16"]).start(&site).await;
+    let _operator = good().start(&site).await;
     assert!(site.kube.list(HOLDS).await.is_empty(), "the probe of the range leaves nothing behind");
     site.check().await;
 }

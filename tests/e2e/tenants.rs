@@ -61,7 +61,8 @@ async fn plan_works_offline_from_a_file_or_a_pipe_with_values_from_three_places(
 
 #[tokio::test]
 async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_provider() {
-    let (site, node) = (Site::start("30000-30999").await, Node::real().await);
+    let site = Site::start("30000-30999").await;
+    let node = Node::real().await;
     let launch = site.operator("30000-30019").with_webhooks().following(&node);
     let operator = launch.args(&["--public-host", PUBLIC_HOST]).start(&site).await;
     let answer = |body: Value| get(move || async move { body.to_string() });
@@ -83,7 +84,8 @@ async fn bids_shows_the_ports_that_the_lease_then_gets_and_a_row_for_each_bad_pr
     };
     let (port, _server) = serve(routes.iter().fold(Router::new(), mount)).await;
 
-    let (bid, url) = (Bid::new(7), node.url.clone());
+    let bid = Bid::new(7);
+    let url = node.url.clone();
     let args = [
         "bids",
         "examples/two-services.yaml",
@@ -235,7 +237,8 @@ async fn a_file_that_asks_for_passthrough_is_shown_who_offers_it() {
 
 #[tokio::test]
 async fn a_list_that_cometbft_would_hang_up_on_is_called_slow_and_asked_for_only_twice() {
-    let (node, bid) = (Node::real().await, Bid::new(7));
+    let node = Node::real().await;
+    let bid = Bid::new(7);
     node.bid(&bid, 2);
     node.suffer(Ailment::SlowLists);
     let args = [
@@ -284,7 +287,8 @@ async fn a_file_that_names_a_range_keeps_only_the_bids_with_consecutive_ports() 
 
 #[tokio::test]
 async fn providers_lists_those_that_say_they_run_the_operator_and_why_one_does_not_answer() {
-    let (site, node) = (Site::start("30000-30999").await, Node::real().await);
+    let site = Site::start("30000-30999").await;
+    let node = Node::real().await;
     let args = ["providers", "--node", &node.url, "--allow-private"];
     assert!(cli(&args, "").await.ok().starts_with("No provider"));
     let operator = site.operator("30000-30019").with_webhooks().following(&node).start(&site).await;

@@ -54,7 +54,8 @@ async fn the_certificate_is_renewed_with_no_failed_admission() {
 async fn the_certificate_outlasts_a_restart_and_a_spoiled_bundle_or_secret_is_put_right() {
     let site = Site::start(RANGE).await;
     let operator = site.operator(RANGE).with_webhooks().start(&site).await;
-    let (trusted, secret) = (bundle(&site).await, site.kube.get(OWN_SECRET).await.unwrap());
+    let trusted = bundle(&site).await;
+    let secret = site.kube.get(OWN_SECRET).await.unwrap();
     let certificate = served(&operator, &trusted).await.unwrap();
     let operator = operator.restart(&site).await;
     assert_eq!(served(&operator, &trusted).await.unwrap(), certificate);
@@ -97,5 +98,40 @@ async fn mounted_files_are_served_and_reloaded_but_not_while_they_do_not_match()
         .await
         .ok();
     site.until_webhook_answers().await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn in_a_roll_onto_another_ca_both_replicas_stay_trusted_and_the_bundle_comes_to_rest() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let name = "akash-port-operator-webhook.akash-services.svc".to_owned();
+    let mut replicas = vec![pods.start(&site).await];
+    let mut authorities = Vec::new();
+    for number in 0..2 {
+        let identity = rcgen::generate_simple_self_signed([name.clone()]).unwrap();
+        site.sandbox.write(&format!("{number}.crt"), identity.cert.pem());
+        site.sandbox.write(&format!("{number}.key"), identity.signing_key.serialize_pem());
+        let files = format!(
+            "--tls-cert-file={number}.crt --tls-key-file={number}.key --tls-ca-file={number}.crt"
+        );
+        let launch = pods.launch(&site).await.args(&Vec::from_iter(files.split(' ')));
+        replicas.push(launch.start(&site).await);
+        authorities.push(identity.cert.pem());
+    }
+
+    let config = format!("{WEBHOOKS}/akash-port-operator");
+    let at_rest = site.kube.get(&config).await.unwrap();
+    let trusted = bundle(&site).await;
+    let trusted = data_encoding::BASE64.decode(trusted.as_str().unwrap().as_bytes()).unwrap();
+    let trusted = String::from_utf8(trusted).unwrap();
+    assert_eq!(trusted.matches("BEGIN CERTIFICATE").count(), 3);
+    assert!(authorities.iter().all(|authority| trusted.contains(authority)));
+    // Each replica that stops sends the apiserver to one with another CA.
+    while replicas.len() > 1 {
+        replicas.remove(0).stop().await;
+        site.until_webhook_answers().await;
+    }
+    assert_eq!(site.kube.get(&config).await.unwrap(), at_rest);
     site.check().await;
 }

@@ -6,7 +6,7 @@ use crate::testbed::*;
 async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outage_too() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
-    let launch = pods.launch(&site).await.args(&["--eviction-pause", "100ms"]);
+    let launch = pods.launch(&site).await;
     let operator = launch.start(&site).await;
     let anywhere = apps_of(include_str!("../../examples/anywhere.yaml"));
     let mut own = anywhere.clone();
@@ -17,9 +17,8 @@ async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outag
             .find(|line| line.starts_with("RAD"))
             .unwrap()
     };
-    let (default, promised) = ("RAD_EXTERNAL_ADDR=localhost:8776", |port| {
-        format!("RAD_EXTERNAL_ADDR={PUBLIC_HOST}:{port}")
-    });
+    let default = "RAD_EXTERNAL_ADDR=localhost:8776";
+    let promised = |port| format!("RAD_EXTERNAL_ADDR={PUBLIC_HOST}:{port}");
 
     let bids = [1, 2, 3, 4].map(Bid::new);
     let mut ports = Vec::new();
@@ -30,8 +29,7 @@ async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outag
     site.provider.deploy(&bids[1], &own).await.unwrap();
     assert_eq!([address(&bids[0]).await, address(&bids[1]).await], [&promised(ports[0]), default]);
 
-    let holds = site.kube.get(&format!("{NAMESPACES}/akash-port-holds")).await.unwrap();
-    until_seconds_after(&holds["metadata"]["creationTimestamp"], 1).await;
+    site.until_after_the_install().await;
     let [scripted, by_hostname] = [5, 6].map(Bid::new);
     site.reserve(&scripted, 1).await;
     operator.stop().await;
@@ -62,7 +60,8 @@ async fn defaults_are_replaced_only_where_the_service_says_so_and_after_an_outag
 async fn each_service_has_events_of_its_own_ports_and_troubles_that_name_nobody_else() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
-    let (_operator, bid) = (pods.start(&site).await, Bid::new(1));
+    let _operator = pods.start(&site).await;
+    let bid = Bid::new(1);
     let promised = site.reserve(&bid, 6).await;
     site.steal(&promised[5..]).await;
     let has = site
@@ -87,7 +86,10 @@ async fn each_service_has_events_of_its_own_ports_and_troubles_that_name_nobody_
     assert!(told("ftp", "Allocated").await.contains(&format!("{} for 50003/TCP", has[4])));
     assert_eq!(
         told("web", "PortLost").await,
-        format!("A promise to web was broken. Port {} was replaced by {}.", promised[5], has[5])
+        format!(
+            "A promise to the bid was broken. Port {} was replaced by {}.",
+            promised[5], has[5]
+        )
     );
     assert!(
         told("web", "PassthroughRefused").await.starts_with("Port 82-90 of web has no passthrough")
@@ -99,6 +101,31 @@ async fn each_service_has_events_of_its_own_ports_and_troubles_that_name_nobody_
             bid.namespace_path()
         ))
         .await;
-    assert_eq!(all.len(), 4, "{all:?}");
+    assert_eq!(all.len(), 5, "{all:?}");
+    site.check().await;
+}
+
+#[tokio::test]
+async fn a_tenant_is_told_of_both_protocols_only_where_its_service_has_both() {
+    let site = Site::with_chart(&[]).await;
+    let sdl = "examples/game-server.yaml";
+    let apps = [app("game").tcp(27015, 0).udp(27015, 0).udp(27016, 0)];
+    let [adopted, new] = [1, 2].map(Bid::new);
+    site.provider.deploy(&adopted, &apps).await.unwrap();
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    site.reserve(&new, 3).await;
+    site.provider.deploy(&new, &apps).await.unwrap();
+
+    for (bid, has_both) in [(&adopted, false), (&new, true)] {
+        let event = site.until_told(bid, "game", "Allocated").await;
+        assert_eq!(event.contains("27015/TCP and 27015/UDP"), has_both, "{event}");
+        let dseq = bid.dseq.to_string();
+        let file = format!("{ROOT}/{sdl}");
+        let show =
+            ["show", &operator.url(), "--owner", &bid.owner, "--dseq", &dseq, "--sdl", &file];
+        let shown = site.akash_ports(&show).await.ok();
+        assert_eq!(shown.contains("27015/TCP+UDP"), has_both, "{shown}");
+    }
     site.check().await;
 }

@@ -4,11 +4,15 @@
 
 use std::{
     path::Path,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use serde_json::Value;
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     task::JoinSet,
 };
@@ -67,9 +71,25 @@ impl Site {
         site
     }
 
+    /// A new cluster whose NodePorts are `cluster`, with a chart whose `portRange` is `ours`.
+    pub async fn with_chart_in(cluster: &str, ours: &str) -> Self {
+        let site = Self::bare(cluster).await;
+        site.install_provider_and_chart(&["--set", &format!("portRange={ours}")]).await;
+        site
+    }
+
+    /// As [`Self::with_chart`], with the relay that [`Self::slow_etcd`] needs.
+    pub async fn with_chart_relayed() -> Self {
+        let site = Self::bare_relayed("30000-32767").await;
+        site.install_provider_and_chart(&[]).await;
+        site
+    }
+
     pub async fn install_provider_and_chart(&self, args: &[&str]) {
         self.install_provider().await;
-        self.helm("install", args).await.ok();
+        // The check against the cluster's schemas is most of helm's work. The chart's own tests
+        // leave it on.
+        self.helm("install", &[args, &["--disable-openapi-validation"]].concat()).await.ok();
         self.until_served(RESERVATIONS).await;
     }
 }
@@ -78,6 +98,7 @@ impl Site {
 pub struct Pods {
     /// The admin and webhook port of each that was started.
     endpoints: Arc<Mutex<Vec<(u16, u16)>>>,
+    drops_next_call: Arc<AtomicBool>,
     _service: JoinSet<()>,
 }
 
@@ -96,16 +117,24 @@ impl Pods {
         let listener = TcpListener::bind(&address)
             .await
             .expect("the chart's tests need Linux, where all of 127/8 is loopback");
-        let (endpoints, mut service) = (Arc::<Mutex<Vec<_>>>::default(), JoinSet::new());
+        let endpoints = Arc::<Mutex<Vec<_>>>::default();
+        let mut service = JoinSet::new();
         let known = endpoints.clone();
+        let drops_next_call = Arc::<AtomicBool>::default();
+        let drops = drops_next_call.clone();
         service.spawn(async move {
             for turn in 0.. {
-                let (connection, endpoints) =
-                    (listener.accept().await.unwrap().0, known.lock().unwrap().clone());
-                tokio::spawn(balance(connection, endpoints, turn));
+                let connection = listener.accept().await.unwrap().0;
+                let endpoints = known.lock().unwrap().clone();
+                tokio::spawn(balance(connection, endpoints, turn, drops.clone()));
             }
         });
-        Self { endpoints, _service: service }
+        Self { endpoints, drops_next_call, _service: service }
+    }
+
+    /// The apiserver's next call ends in a closed connection, as it does when its replica has died.
+    pub fn drop_next_call(&self) {
+        self.drops_next_call.store(true, Ordering::SeqCst);
     }
 
     pub async fn launch(&self, site: &Site) -> Launch {
@@ -130,6 +159,11 @@ impl Pods {
         launch
     }
 
+    /// One that never seems ready to the Service, so that the apiserver does not call it.
+    pub async fn launch_unreached(&self, site: &Site) -> Launch {
+        Launch { admin: free_port(), ..self.launch(site).await }
+    }
+
     pub async fn start(&self, site: &Site) -> Operator {
         self.launch(site).await.start(site).await
     }
@@ -137,9 +171,10 @@ impl Pods {
 
 /// A new connection goes to the ready pods in turn, and stays where it is.
 async fn balance(
-    mut connection: TcpStream,
+    connection: TcpStream,
     mut endpoints: Vec<(u16, u16)>,
     turn: usize,
+    drops_next_call: Arc<AtomicBool>,
 ) -> std::io::Result<()> {
     let first = turn % endpoints.len().max(1);
     endpoints.rotate_left(first);
@@ -148,10 +183,34 @@ async fn balance(
             .get(format!("http://127.0.0.1:{admin}/readyz"))
             .timeout(std::time::Duration::from_secs(1));
         if send(probe).await.status == 200 {
-            let mut pod = TcpStream::connect(("127.0.0.1", webhook)).await?;
+            let pod = TcpStream::connect(("127.0.0.1", webhook)).await?;
             connection.set_nodelay(true).and(pod.set_nodelay(true))?;
-            return tokio::io::copy_bidirectional(&mut connection, &mut pod).await.map(drop);
+            return carry(connection, pod, &drops_next_call).await;
         }
     }
     Ok(())
+}
+
+/// Copies both ways, until an end closes or a call is to be dropped.
+async fn carry(
+    mut apiserver: TcpStream,
+    mut pod: TcpStream,
+    drops_next_call: &AtomicBool,
+) -> std::io::Result<()> {
+    let (mut from_apiserver, mut to_apiserver) = apiserver.split();
+    let (mut from_pod, mut to_pod) = pod.split();
+    let calls = async {
+        let mut buffer = vec![0; 16 * 1024];
+        loop {
+            let length = from_apiserver.read(&mut buffer).await?;
+            if length == 0 || drops_next_call.swap(false, Ordering::SeqCst) {
+                return Ok(());
+            }
+            to_pod.write_all(&buffer[..length]).await?;
+        }
+    };
+    tokio::select! {
+        ended = calls => ended,
+        ended = tokio::io::copy(&mut from_pod, &mut to_apiserver) => ended.map(drop),
+    }
 }

@@ -55,7 +55,8 @@ pub struct Client {
 impl Client {
     /// The line that comes back, or why none did.
     pub async fn dial(&self, by: By, port: u16) -> Result<String, String> {
-        let (node, socat) = (&self.node, "socat");
+        let node = &self.node;
+        let socat = "socat";
         // UDP has no end, so its answer is waited for until the time is up.
         let (wait, address) = match by {
             By::Tcp => ("-t10", format!("TCP4:{node}:{port},connect-timeout=10")),

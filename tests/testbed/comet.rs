@@ -36,7 +36,9 @@ impl Comet {
                 stopped.await.ok();
             });
         });
-        let (sandbox, port, mut command) = (Sandbox::new(), free_port(), Command::new(&*PROGRAM));
+        let sandbox = Sandbox::new();
+        let port = free_port();
+        let mut command = Command::new(&*PROGRAM);
         command
             .arg(format!("http://127.0.0.1:{}", listens.await.unwrap()))
             .args([port.to_string(), first_height.to_string()]);

@@ -34,7 +34,8 @@ impl Hook {
         let verdict: Arc<Mutex<Verdict>> =
             Arc::new(Mutex::new(Box::new(|_| Box::pin(async { true }))));
         let patch = Arc::new(OnceLock::<(&str, String)>::new());
-        let (shared, shared_patch) = (verdict.clone(), patch.clone());
+        let shared = verdict.clone();
+        let shared_patch = patch.clone();
         let handler = move |Json(review): Json<Value>| async move {
             let verdict = shared.lock().unwrap()(&review["request"]);
             let mut response = json!({"uid": review["request"]["uid"], "allowed": verdict.await});
@@ -47,40 +48,51 @@ impl Hook {
                 json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}),
             )
         };
-        let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        let certificate = identity.cert.pem();
-        let provider = rustls::crypto::aws_lc_rs::default_provider();
-        let tls = rustls::ServerConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(vec![identity.cert.into()], identity.signing_key.into())
-            .unwrap();
-        let listener = Tls(TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(tls).into());
+        let (port, certificate, server) = serve_tls(Router::new().route("/", post(handler))).await;
         let client_config = json!({
-            "url": format!("https://{}/", listener.local_addr().unwrap()),
+            "url": format!("https://127.0.0.1:{port}/"),
             "caBundle": data_encoding::BASE64.encode(certificate.as_bytes()),
         });
-        let (router, mut server) = (Router::new().route("/", post(handler)), JoinSet::new());
-        server.spawn(async move { axum::serve(listener, router).await.unwrap() });
         Self { client_config, verdict, patch, _server: server }
     }
 
-    /// One that sees all that the operator's webhooks see, just after them.
+    /// One that is called once for each write that the operator's webhooks see, after all of them.
     pub async fn after_ours(site: &Site) -> Self {
+        Self::named(site, "zzzz-other").await
+    }
+
+    /// The same calls, in a configuration of this name. Those run in the order of their names.
+    pub async fn named(site: &Site, name: &str) -> Self {
         let hook = Self::serve().await;
-        let mut webhooks = site.kube.get(&format!("{WEBHOOKS}/akash-port-operator")).await.unwrap()
-            ["webhooks"]
-            .take();
-        for webhook in webhooks.as_array_mut().unwrap() {
-            webhook["clientConfig"] = hook.client_config.clone();
-            webhook["timeoutSeconds"] = json!(30);
-        }
-        // Configurations are called in the order of their names.
-        site.kube
-            .post(WEBHOOKS, &json!({"metadata": {"name": "zz-other"}, "webhooks": webhooks}))
-            .await
-            .unwrap();
+        let entry = |resource: &str, operations: &[&str]| {
+            json!({
+                "name": format!("{resource}.example.com"),
+                "clientConfig": hook.client_config,
+                "admissionReviewVersions": ["v1"],
+                "failurePolicy": "Ignore",
+                "sideEffects": "NoneOnDryRun",
+                "timeoutSeconds": 30,
+                "rules": [{"apiGroups": [""], "apiVersions": ["v1"], "resources": [resource], "operations": operations}],
+            })
+        };
+        let mut services = entry("services", &["CREATE", "UPDATE"]);
+        services["namespaceSelector"] = json!({"matchExpressions": [
+            {"key": "kubernetes.io/metadata.name", "operator": "NotIn", "values": ["akash-port-holds"]},
+        ]});
+        // An update of the metadata alone takes no port, so no webhook is expected to answer it.
+        let changes_spec_or_is_stale = "oldObject == null || object.spec != oldObject.spec || \
+            object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion";
+        services["matchConditions"] = json!([
+            {"name": "has-node-ports", "expression": "object.spec.type in ['NodePort', 'LoadBalancer']"},
+            {"name": "changes-spec-or-is-stale", "expression": changes_spec_or_is_stale},
+        ]);
+        let has_label = |key| json!({"matchExpressions": [{"key": key, "operator": "Exists"}]});
+        let mut pods = entry("pods", &["CREATE"]);
+        pods["namespaceSelector"] = has_label("akash.network/lease.id.owner");
+        pods["objectSelector"] = has_label("akash.network/manifest-service");
+        let configuration = json!({"metadata": {"name": name}, "webhooks": [services, pods]});
+        site.kube.post(WEBHOOKS, &configuration).await.unwrap();
+
         hook.judge(|_| async { false });
         until("the other webhook is called", || async {
             when(site.webhook_answers().await, |answers| !answers)
@@ -117,6 +129,24 @@ impl Hook {
     {
         *self.verdict.lock().unwrap() = Box::new(move |request| Box::pin(verdict(request)));
     }
+}
+
+/// Serves HTTPS on loopback until the set is dropped. Returns the port, and the certificate as PEM.
+pub async fn serve_tls(router: Router) -> (u16, String, JoinSet<()>) {
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let certificate = identity.cert.pem();
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    let tls = rustls::ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![identity.cert.into()], identity.signing_key.into())
+        .unwrap();
+    let listener = Tls(TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(tls).into());
+    let port = listener.local_addr().unwrap().port();
+    let mut server = JoinSet::new();
+    server.spawn(async move { axum::serve(listener, router).await.unwrap() });
+    (port, certificate, server)
 }
 
 struct Tls(TcpListener, TlsAcceptor);

@@ -101,8 +101,8 @@ impl Host {
     }
 
     fn start_kubernetes(&mut self) {
-        let (sandbox, kubeconfig) =
-            (&self.site.sandbox, self.site.kubeconfig.display().to_string());
+        let sandbox = &self.site.sandbox;
+        let kubeconfig = self.site.kubeconfig.display().to_string();
         let kubelet = json!({
             "apiVersion": "kubelet.config.k8s.io/v1beta1",
             "kind": "KubeletConfiguration",
@@ -162,6 +162,16 @@ impl Host {
         let args = [&["--set", "image.tag=e2e", "--wait", "--timeout", "3m"], args].concat();
         self.site.helm(verb, &args).await.ok();
         self.site.until_webhook_answers().await;
+    }
+
+    /// With 0, it waits until no replica is left.
+    pub async fn scale_operator(&self, replicas: u32) {
+        self.site.kube.patch(DEPLOYMENT, &json!({"spec": {"replicas": replicas}})).await.unwrap();
+        if replicas == 0 {
+            let selector = "labelSelector=app.kubernetes.io/name=akash-port-operator";
+            let path = format!("{OWN_NAMESPACE}/pods?{selector}");
+            self.site.until(&path, |pods| items(&pods["items"]).is_empty()).await;
+        }
     }
 
     /// The URL of the tenants' API, through its Service.

@@ -6,7 +6,9 @@
 // Each of its users needs a different part.
 #![allow(dead_code, unused_imports)]
 
+mod audit;
 mod bid;
+mod browser;
 mod chart;
 mod client;
 mod comet;
@@ -14,6 +16,7 @@ mod hook;
 mod host;
 mod image;
 mod kube;
+mod lease_pods;
 mod node;
 mod operator;
 mod plane;
@@ -30,9 +33,9 @@ mod tunnel;
 use std::time::{Duration, Instant};
 
 pub use self::{
-    bid::*, chart::*, client::*, hook::*, host::*, image::*, kube::*, node::*, operator::*,
-    plane::*, pool::*, process::*, provider::*, proxy::*, relay::*, running::*, site::*, table::*,
-    tunnel::*,
+    audit::*, bid::*, browser::*, chart::*, client::*, hook::*, host::*, image::*, kube::*,
+    lease_pods::*, node::*, operator::*, plane::*, pool::*, process::*, provider::*, proxy::*,
+    relay::*, running::*, site::*, table::*, tunnel::*,
 };
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -60,7 +63,7 @@ where
             }
         }
         let pause =
-            (start.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200));
+            (start.elapsed() / 5).clamp(Duration::from_millis(20), Duration::from_millis(200));
         tokio::time::sleep(pause).await;
     }
 }

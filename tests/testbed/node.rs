@@ -146,7 +146,8 @@ impl Node {
     pub async fn real() -> Self {
         let node = Self::start().await;
         let comet = Comet::start(node.chain.clone(), GENESIS).await;
-        let (url, port) = (format!("tcp://user:{NODE_KEY}@127.0.0.1:{}", comet.port), comet.port);
+        let url = format!("tcp://user:{NODE_KEY}@127.0.0.1:{}", comet.port);
+        let port = comet.port;
         let node = Self { url, port, comet: Some(comet), ..node };
         node.pass(1);
         node
@@ -319,7 +320,8 @@ impl Chain {
     }
 
     fn answer(&mut self, request: &Value) -> Option<Response> {
-        let (method, params) = (request["method"].as_str().unwrap(), &request["params"]);
+        let method = request["method"].as_str().unwrap();
+        let params = &request["params"];
         let path = params["path"].as_str().unwrap_or(method);
         self.calls.push(path.rsplit('/').next().unwrap().to_owned());
         self.served += 1;
@@ -431,7 +433,8 @@ impl Chain {
 
     fn list(&self, deals: &BTreeMap<Bid, (i32, u64)>, data: &[u8]) -> Result<Vec<u8>, u32> {
         let request = ListRequest::decode(data).unwrap();
-        let (filters, key) = (request.filters.unwrap(), request.page.unwrap_or_default().key);
+        let filters = request.filters.unwrap();
+        let key = request.page.unwrap_or_default().key;
         let state = match filters.state.as_str() {
             "open" => proto::bid::OPEN,
             "active" => lease::ACTIVE,

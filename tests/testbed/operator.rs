@@ -204,7 +204,8 @@ pub static HTTP: LazyLock<reqwest::Client> = LazyLock::new(|| {
 
 pub async fn send(request: reqwest::RequestBuilder) -> Answer {
     let Ok(response) = request.send().await else { return Answer::default() };
-    let (status, headers) = (response.status().as_u16(), response.headers().clone());
+    let status = response.status().as_u16();
+    let headers = response.headers().clone();
     let Ok(text) = response.text().await else { return Answer::default() };
     Answer { status, headers, body: serde_json::from_str(&text).unwrap_or(Value::String(text)) }
 }

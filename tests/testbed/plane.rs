@@ -23,11 +23,24 @@ pub struct Settings {
     pub relayed: bool,
     /// Whether pods will run, and must reach the apiserver.
     pub on_a_node: bool,
+    /// Whether the apiservers keep an [`AuditLog`](super::AuditLog) of the writes to Services.
+    pub audited: bool,
 }
 
 impl Settings {
     pub fn new(range: &str) -> Self {
         Self { range: range.to_owned(), ..Self::default() }
+    }
+
+    /// One of the plane's programs. Several planes run at once, and spend less CPU time if Go's
+    /// scheduler has no second thread to wake. The planes for soaks, crashes and benchmarks keep
+    /// all the cores.
+    fn program(&self, name: &'static str) -> Command {
+        let mut command = Command::new(tool(name));
+        if self.is_shared() || self.on_a_node {
+            command.env("GOMAXPROCS", "1");
+        }
+        command
     }
 
     /// The apiserver's address, and the range of cluster IPs.
@@ -69,9 +82,10 @@ impl Plane {
         let etcd_port = free_port();
         let etcd_url = format!("http://127.0.0.1:{etcd_port}");
         let relay = settings.relayed.then(|| Relay::to(etcd_port));
-        let etcd = Mutex::new(Some(start_etcd(&sandbox, &etcd_url, "etcd")));
+        let etcd = Mutex::new(Some(start_etcd(&settings, &sandbox, &etcd_url, "etcd")));
 
-        let (kubeconfig, port) = (PathBuf::new(), free_port());
+        let kubeconfig = PathBuf::new();
+        let port = free_port();
         let mut plane = Self {
             kubeconfig,
             port,
@@ -87,7 +101,7 @@ impl Plane {
         plane.kubeconfig = plane.kubeconfig_for("admin", port, &plane.token);
         plane.restart_apiserver().await;
 
-        let mut manager = Command::new(tool("kube-controller-manager"));
+        let mut manager = plane.settings.program("kube-controller-manager");
         let controllers = if plane.settings.on_a_node { "*" } else { CONTROLLERS };
         manager.arg("--kubeconfig").arg(&plane.kubeconfig).args(["--controllers", controllers]);
         manager.args([
@@ -125,7 +139,8 @@ impl Plane {
     /// Puts a new etcd with these contents in place of the old, at a lower revision.
     pub async fn restore_etcd(&self, backup: &super::Contents) {
         drop((self.apiserver.lock().unwrap().take(), self.etcd.lock().unwrap().take()));
-        *self.etcd.lock().unwrap() = Some(start_etcd(&self.sandbox, &self.etcd_url, "restored"));
+        let etcd = start_etcd(&self.settings, &self.sandbox, &self.etcd_url, "restored");
+        *self.etcd.lock().unwrap() = Some(etcd);
         let health = format!("{}/health", self.etcd_url);
         until("etcd answers", || async {
             super::when(super::http_get(&health).await.status, |status| *status == 200)
@@ -139,7 +154,7 @@ impl Plane {
 
     /// An apiserver on this plane's etcd, and its admin's kubeconfig.
     pub async fn apiserver_on(&self, port: u16) -> (Process, PathBuf) {
-        let mut command = Command::new(tool("kube-apiserver"));
+        let mut command = self.settings.program("kube-apiserver");
         let relay = self.relay.as_ref().map(|relay| format!("http://127.0.0.1:{}", relay.port));
         let etcd = relay.as_ref().unwrap_or(&self.etcd_url);
         command.args(["--etcd-servers", etcd, "--service-node-port-range", &self.settings.range]);
@@ -158,6 +173,9 @@ impl Plane {
             "--service-account-key-file=apiserver.crt",
             "--service-account-signing-key-file=apiserver.key",
         ]);
+        if self.settings.audited {
+            command.args(self.audit_flags(port));
+        }
         let kubeconfig = self.kubeconfig_for(&format!("admin-{port}"), port, &self.token);
         let kube = Kube::new(&kubeconfig).await;
         loop {
@@ -184,8 +202,8 @@ impl Plane {
     }
 }
 
-fn start_etcd(sandbox: &Sandbox, url: &str, folder: &str) -> Process {
-    let mut etcd = Command::new(tool("etcd"));
+fn start_etcd(settings: &Settings, sandbox: &Sandbox, url: &str, folder: &str) -> Process {
+    let mut etcd = settings.program("etcd");
     etcd.args(["--data-dir", folder, "--unsafe-no-fsync", "--log-level=warn"]);
     etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
     etcd.arg(format!("--listen-peer-urls=http://127.0.0.1:{}", free_port()));

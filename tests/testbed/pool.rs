@@ -6,14 +6,16 @@ use std::{
     ops::{Deref, DerefMut},
     sync::{
         Mutex,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
 use super::*;
 
 /// Each takes some hundred MB.
-static MOST_IDLE: AtomicUsize = AtomicUsize::new(8);
+const MOST_IDLE: usize = 10;
+
+static IS_MEASURING: AtomicBool = AtomicBool::new(false);
 
 /// `clean` may be from a moment before a controller had finished, as with the APIService of a CRD
 /// that is served already. It would finish again after every round.
@@ -30,9 +32,33 @@ struct Clean {
 
 static IDLE: Mutex<Vec<(Plane, Clean)>> = Mutex::new(Vec::new());
 
-/// For measurements: an idle plane takes its share of the cores, and a used one has a history.
-pub fn keep_no_idle_planes() {
-    MOST_IDLE.store(0, Relaxed);
+/// The settings and `has_crds` of each plane that a test has asked for.
+static ASKED: Mutex<Vec<(Settings, bool)>> = Mutex::new(Vec::new());
+
+impl Clean {
+    fn fits(&self, settings: &Settings, has_crds: bool) -> bool {
+        self.settings == *settings && self.has_crds == has_crds
+    }
+
+    /// Many tests have a range of their own, and no other test would use their plane.
+    fn is_in_demand(&self) -> bool {
+        let asked = ASKED.lock().unwrap();
+        asked.iter().filter(|(settings, has_crds)| self.fits(settings, *has_crds)).count() > 1
+    }
+}
+
+/// For benchmarks: an idle plane takes its share of the cores, and a used one has a history.
+pub fn share_no_planes() {
+    IS_MEASURING.store(true, Relaxed);
+}
+
+impl Settings {
+    /// Whether such a plane goes from one test to the next. A test with a relay reads the table of
+    /// ports, which an older apiserver may mend under it. An audit log would show the writes of
+    /// earlier tests.
+    pub(super) fn is_shared(&self) -> bool {
+        !(self.relayed || self.on_a_node || self.audited || IS_MEASURING.load(Relaxed))
+    }
 }
 
 /// A plane that one test has to itself.
@@ -49,9 +75,8 @@ impl Lent {
 
     /// One that is as it was when [`Self::share`] was called.
     pub async fn used(settings: &Settings, has_crds: bool) -> Option<Self> {
-        let fits = |(_, clean): &mut (Plane, Clean)| {
-            clean.settings == *settings && clean.has_crds == has_crds
-        };
+        ASKED.lock().unwrap().push((settings.clone(), has_crds));
+        let fits = |(_, clean): &mut (Plane, Clean)| clean.fits(settings, has_crds);
         loop {
             let (plane, clean) = IDLE.lock().unwrap().extract_if(.., fits).next()?;
             if put_back(&plane, &clean.contents).await {
@@ -60,10 +85,10 @@ impl Lent {
         }
     }
 
-    /// A test with a relay reads the table of ports, which an older apiserver may mend under it.
     pub async fn share(&mut self, has_crds: bool) {
-        if !self.settings.relayed && !self.settings.on_a_node {
-            let (settings, contents) = (self.settings.clone(), self.contents().await);
+        if self.settings.is_shared() {
+            let settings = self.settings.clone();
+            let contents = self.contents().await;
             self.clean = Some(Clean { settings, has_crds, contents });
         }
     }
@@ -141,12 +166,12 @@ impl DerefMut for Lent {
 
 impl Drop for Lent {
     fn drop(&mut self) {
-        if let Some(used) =
-            self.plane.take().zip(self.clean.take()).filter(|_| !std::thread::panicking())
-        {
+        let clean =
+            self.clean.take().filter(|clean| clean.is_in_demand() && !std::thread::panicking());
+        if let Some(used) = self.plane.take().zip(clean) {
             let mut idle = IDLE.lock().unwrap();
             idle.push(used);
-            let oldest = (idle.len() > MOST_IDLE.load(Relaxed)).then(|| idle.remove(0));
+            let oldest = (idle.len() > MOST_IDLE).then(|| idle.remove(0));
             drop((idle, oldest));
         }
     }

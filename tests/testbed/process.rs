@@ -9,8 +9,8 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::{
-        LazyLock, Mutex,
-        atomic::{AtomicU32, Ordering},
+        Arc, LazyLock, Mutex,
+        atomic::{AtomicBool, AtomicU32, Ordering},
     },
 };
 
@@ -111,6 +111,38 @@ impl Drop for Process {
     }
 }
 
+/// Waits until no other test that needs all the cores is running. The turn ends with the guard.
+pub async fn heavy_turn() -> tokio::sync::MutexGuard<'static, ()> {
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    TURN.lock().await
+}
+
+/// While it lives, a thread spins for each core, as tenants' workloads do on a provider's one node.
+pub struct BusyCores {
+    is_over: Arc<AtomicBool>,
+}
+
+impl BusyCores {
+    pub fn start() -> Self {
+        let is_over = Arc::<AtomicBool>::default();
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            let is_over = is_over.clone();
+            std::thread::spawn(move || {
+                while !is_over.load(Ordering::Relaxed) {
+                    std::hint::spin_loop();
+                }
+            });
+        }
+        Self { is_over }
+    }
+}
+
+impl Drop for BusyCores {
+    fn drop(&mut self) {
+        self.is_over.store(true, Ordering::Relaxed);
+    }
+}
+
 /// A port that nothing listens on. It is below the ephemeral range, so that no outgoing connection
 /// takes it before its process starts.
 pub fn free_port() -> u16 {
@@ -139,9 +171,9 @@ pub fn tool(name: &'static str) -> PathBuf {
     FOUND.lock().unwrap().entry(name).or_insert_with(find).clone()
 }
 
-/// A checkout of release 0.2.0, with its programs in `bin`.
+/// A checkout of release 0.3.0, with its programs in `bin`.
 pub fn last_release() -> PathBuf {
-    static FOLDER: LazyLock<String> = LazyLock::new(|| script("tools/release", &["8b27ad1"]));
+    static FOLDER: LazyLock<String> = LazyLock::new(|| script("tools/release", &["5c79851"]));
     PathBuf::from(&*FOLDER)
 }
 

@@ -107,8 +107,8 @@ impl App {
         let kept = exposes
             .filter(|(_, e)| e.needs_node_port() == node_port && seen.insert(e.external_port()));
         let port = |(index, expose): (usize, &Expose)| {
-            let (port, name) =
-                (expose.external_port(), format!("{index}-{}", expose.external_port()));
+            let port = expose.external_port();
+            let name = format!("{index}-{}", expose.external_port());
             json!({"name": name, "port": port, "targetPort": expose.port, "protocol": expose.proto})
         };
         kept.map(port).collect()
@@ -320,24 +320,9 @@ impl Provider {
     /// What the provider's IP operator does after a deploy. Returns the LoadBalancers' paths.
     pub async fn lease_ips(&self, bid: &Bid, app: &App) -> Vec<String> {
         let mut paths = Vec::new();
-        for expose in app.exposes.iter().filter(|expose| expose.on_leased_ip) {
-            let name = format!(
-                "{}-ip-{}-{}",
-                app.name,
-                expose.external_port(),
-                expose.proto.to_lowercase()
-            );
-            let mut labels = lease_labels(bid);
-            labels["akash.network/service-target"] = json!("metal-lb");
-            let port = json!({"name": name, "port": expose.external_port(), "targetPort": expose.port, "protocol": expose.proto});
-            let selector =
-                json!({"akash.network": "true", "akash.network/manifest-service": app.name});
-            let shared = json!({"metallb.universe.tf/allow-shared-ip": bid.namespace()});
-            let service = json!({
-                "metadata": {"name": name, "labels": labels, "annotations": shared},
-                "spec": {"type": "LoadBalancer", "selector": selector, "ports": [port]},
-            });
+        for service in load_balancers(bid, app) {
             self.0.post(&bid.services_path(), &service).await.unwrap();
+            let name = service["metadata"]["name"].as_str().unwrap();
             paths.push(format!("{}/{name}", bid.services_path()));
         }
         paths
@@ -352,6 +337,24 @@ impl Provider {
             .find(|e| e.code != 404)
             .map_or(Ok(()), Err)
     }
+}
+
+/// One for each of the service's exposes that is on a leased IP.
+pub fn load_balancers(bid: &Bid, app: &App) -> Vec<Value> {
+    let balancer = |expose: &Expose| {
+        let protocol = expose.proto.to_lowercase();
+        let name = format!("{}-ip-{}-{protocol}", app.name, expose.external_port());
+        let mut labels = lease_labels(bid);
+        labels["akash.network/service-target"] = json!("metal-lb");
+        let port = json!({"name": name, "port": expose.external_port(), "targetPort": expose.port, "protocol": expose.proto});
+        let selector = json!({"akash.network": "true", "akash.network/manifest-service": app.name});
+        let shared = json!({"metallb.universe.tf/allow-shared-ip": bid.namespace()});
+        json!({
+            "metadata": {"name": name, "labels": labels, "annotations": shared},
+            "spec": {"type": "LoadBalancer", "selector": selector, "ports": [port]},
+        })
+    };
+    app.exposes.iter().filter(|expose| expose.on_leased_ip).map(balancer).collect()
 }
 
 fn lease_labels(bid: &Bid) -> Value {

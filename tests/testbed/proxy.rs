@@ -14,7 +14,7 @@ use axum::{
     serve::ListenerExt,
 };
 use futures::StreamExt;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::{
     net::TcpListener,
     sync::{RwLock, RwLockWriteGuard, watch},
@@ -83,6 +83,8 @@ struct Shared {
     stalled: watch::Sender<Option<&'static str>>,
     /// Each repair reads it while the apiserver has the call.
     repairs: RwLock<()>,
+    /// Each pod whose eviction was passed on, as it was just before.
+    evicted: Mutex<Vec<Value>>,
 }
 
 pub struct Proxy {
@@ -105,6 +107,7 @@ impl Proxy {
             hung: watch::Sender::default(),
             stalled: watch::Sender::default(),
             repairs: RwLock::default(),
+            evicted: Mutex::default(),
         });
         let (port, server) = serve(Router::new().fallback(relay).with_state(shared.clone())).await;
         let config = kubeconfig(&json!({"server": format!("http://127.0.0.1:{port}")}), &json!({}));
@@ -143,6 +146,12 @@ impl Proxy {
         self.shared.repairs.write().await
     }
 
+    /// The pods of one namespace that were evicted since this was last asked.
+    pub fn take_evicted(&self, namespace: &str) -> Vec<Value> {
+        let mut evicted = self.shared.evicted.lock().unwrap();
+        evicted.extract_if(.., |pod| pod["metadata"]["namespace"] == namespace).collect()
+    }
+
     /// The calls since this was last asked.
     pub fn take_calls(&self) -> Vec<Call> {
         std::mem::take(&mut self.shared.calls.lock().unwrap())
@@ -152,7 +161,8 @@ impl Proxy {
 /// Serves plain HTTP on loopback until the set is dropped.
 pub async fn serve(router: Router) -> (u16, JoinSet<()>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (port, mut server) = (listener.local_addr().unwrap().port(), JoinSet::new());
+    let port = listener.local_addr().unwrap().port();
+    let mut server = JoinSet::new();
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     server.spawn(async move { axum::serve(listener, router).await.unwrap() });
     (port, server)
@@ -164,8 +174,8 @@ fn broken_connection() -> Response {
 
 async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response {
     let (mut head, body) = request.into_parts();
-    let (path, query) =
-        (head.uri.path().to_owned(), head.uri.query().unwrap_or_default().to_owned());
+    let path = head.uri.path().to_owned();
+    let query = head.uri.query().unwrap_or_default().to_owned();
     let call = Call { method: head.method.to_string(), path, query };
     let fault = shared.rule.lock().unwrap()(&call);
     shared.calls.lock().unwrap().push(call.clone());
@@ -188,6 +198,10 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     }
     head.headers.remove("host");
     let Ok(body) = to_bytes(body, usize::MAX).await else { return broken_connection() };
+    if let Some(pod_path) = call.path.strip_suffix("/eviction") {
+        let pod = shared.upstream.get(pod_path).await;
+        shared.evicted.lock().unwrap().extend(pod);
+    }
     let under_way = if call.is_repair() { Some(shared.repairs.read().await) } else { None };
     let reply = shared.upstream.0.send(Request::from_parts(head, body.to_vec().into())).await;
     drop(under_way);
@@ -206,7 +220,8 @@ async fn relay(State(shared): State<Arc<Shared>>, request: Request) -> Response 
     }
     let mut cuts = shared.cuts.subscribe();
     let chunks = Body::new(body).into_data_stream().then(move |chunk| {
-        let (mut stalled, path) = (shared.stalled.subscribe(), call.path.clone());
+        let mut stalled = shared.stalled.subscribe();
+        let path = call.path.clone();
         async move {
             stalled.wait_for(|text| !text.is_some_and(|text| path.contains(text))).await.ok();
             chunk

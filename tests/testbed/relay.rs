@@ -53,7 +53,8 @@ fn connect(
 ) -> io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", upstream))?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let (mut from_server, mut to_client) = (server.try_clone()?, client.try_clone()?);
+    let mut from_server = server.try_clone()?;
+    let mut to_client = client.try_clone()?;
     thread::spawn(move || {
         io::copy(&mut from_server, &mut to_client).ok();
         to_client.shutdown(Shutdown::Both).ok();

@@ -17,7 +17,8 @@ impl Running {
     pub async fn join() -> Self {
         let kubeconfig =
             std::env::var(KUBECONFIG).unwrap_or_else(|_| panic!("{KUBECONFIG} is not set"));
-        let (site, port) = (Site::at(kubeconfig.into(), None).await, free_port());
+        let site = Site::at(kubeconfig.into(), None).await;
+        let port = free_port();
         site.install_provider().await;
         let mut kubectl = site.tool("kubectl");
         let proxy = site.sandbox.spawn("proxy", kubectl.args(["proxy", &format!("--port={port}")]));

@@ -51,7 +51,8 @@ impl Site {
     }
 
     pub async fn at(kubeconfig: PathBuf, plane: Option<Lent>) -> Self {
-        let (kube, sandbox) = (Kube::new(&kubeconfig).await, Sandbox::new());
+        let kube = Kube::new(&kubeconfig).await;
+        let sandbox = Sandbox::new();
         Self { provider: Provider(kube.clone()), kube, kubeconfig, plane, sandbox }
     }
 
@@ -257,7 +258,8 @@ impl Site {
     pub fn tool(&self, name: &'static str) -> Command {
         let mut command = Command::new(tool(name));
         command.env_clear().env("KUBECONFIG", &self.kubeconfig).env("HOME", &self.sandbox.folder);
-        command.current_dir(ROOT);
+        // These programs end too soon to need much collecting of garbage.
+        command.env("GOGC", "800").current_dir(ROOT);
         command
     }
 

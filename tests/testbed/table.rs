@@ -33,7 +33,8 @@ impl Plane {
 
     /// In pages, as etcd's gateway takes no reply of over 4 MB.
     pub async fn contents(&self) -> Contents {
-        let (mut all, mut from) = (Contents::new(), "/registry/".to_owned());
+        let mut all = Contents::new();
+        let mut from = "/registry/".to_owned();
         loop {
             let range =
                 json!({"key": base64(&from), "range_end": base64("/registry0"), "limit": 100});

@@ -17,13 +17,12 @@ pub struct Tunnel {
 
 impl Tunnel {
     pub async fn to_apiserver(site: &Site) -> Self {
-        let (listener, drops) =
-            (TcpListener::bind("127.0.0.1:0").await.unwrap(), watch::Sender::default());
-        let (url, port) = (
-            format!("http://{}", listener.local_addr().unwrap()),
-            site.plane.as_ref().unwrap().port,
-        );
-        let (mut server, dropped) = (JoinSet::new(), drops.clone());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let drops = watch::Sender::default();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let port = site.plane.as_ref().unwrap().port;
+        let mut server = JoinSet::new();
+        let dropped = drops.clone();
         server.spawn(async move {
             loop {
                 tokio::spawn(carry(listener.accept().await.unwrap().0, port, dropped.subscribe()));

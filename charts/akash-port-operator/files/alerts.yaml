@@ -28,3 +28,17 @@ groups:
         annotations:
           summary: The port operator is behind the chain.
           description: New bids get no ports, and lost ones keep theirs. `akash-ports check` says why.
+      - alert: AkashPortsWebhookDown
+        expr: max by (reason) (akash_ports_findings{reason=~"WebhookDown|WebhookChanged|BadCertificate"}) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: The apiserver does not reach the port operator's webhook.
+          description: New pods may get no variables, and nothing protects a promise. `akash-ports check` says what to do.
+      - alert: AkashPortsCheckFailing
+        expr: max by (reason) (akash_ports_findings{reason!~"WebhookDown|WebhookChanged|BadCertificate"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The port operator's check keeps finding {{ $labels.reason }}.
+          description: Run `akash-ports check`, which says what is wrong and how to mend it.

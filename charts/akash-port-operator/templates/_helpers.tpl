@@ -45,7 +45,11 @@ imagePullSecrets:
 {{- end }}
 
 {{- define "ports.container" -}}
+{{- if .Values.image.digest -}}
+image: "{{ .Values.image.repository }}@{{ .Values.image.digest }}"
+{{- else -}}
 image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+{{- end }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 resources:
   {{- toYaml .Values.resources | nindent 2 }}
@@ -61,7 +65,12 @@ terminationMessagePolicy: FallbackToLogsOnError
 
 {{/* What `akash-ports check` reads besides the leases' objects, in the operator's pods and the test's. */}}
 {{- define "ports.ownObjects" -}}
-{{- range $resource, $group := dict "leases" "coordination.k8s.io" "deployments" "apps" "validatingadmissionpolicies" "admissionregistration.k8s.io" "validatingadmissionpolicybindings" "admissionregistration.k8s.io" }}
+{{- range $resource, $group := dict "httproutes" "gateway.networking.k8s.io" "ingresses" "networking.k8s.io" "leases" "coordination.k8s.io" "deployments" "apps" "validatingadmissionpolicies" "admissionregistration.k8s.io" "validatingadmissionpolicybindings" "admissionregistration.k8s.io" }}
   - {apiGroups: [{{ $group }}], resources: [{{ $resource }}], resourceNames: [akash-port-operator], verbs: [list]}
 {{- end }}
+{{- end }}
+
+{{/* The Secret with the webhook's certificate. Empty if the operator issues its own. */}}
+{{- define "ports.tlsSecret" -}}
+{{- if (.Values.tls.certManager).enabled }}akash-port-operator-webhook{{ else }}{{ .Values.tls.existingSecret }}{{ end }}
 {{- end }}

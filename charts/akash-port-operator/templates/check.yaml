@@ -52,14 +52,15 @@ rules:
 # The pod makes the Deployment its owner, so that it goes at an uninstall.
 rules:
   - {apiGroups: [""], resources: [pods], resourceNames: [{{ $name }}], verbs: [patch, delete]}
-  {{- with $.Values.tls.existingSecret }}
+  {{- with include "ports.tlsSecret" $ }}
   # For `akash-ports check`, to see that it is there.
   - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [list]}
   {{- end }}
 {{- else }}
 rules:
   - {apiGroups: [akash.network], resources: [portreservations, manifests], verbs: [list]}
-  - {apiGroups: [""], resources: [services, namespaces, pods], verbs: [list]}
+  - {apiGroups: [""], resources: [services, namespaces, pods, nodes], verbs: [list]}
+  - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [list]}
   {{- include "ports.ownObjects" $ }}
 {{- end }}
 {{- end }}

@@ -1,7 +1,13 @@
+{{- $routes := compact (list (ternary "HTTPRoute" "" .Values.api.httpRoute.enabled) (ternary "Ingress" "" .Values.api.ingress.enabled)) -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "ports.metadata" . | nindent 2 }}
+  {{- with $routes }}
+  annotations:
+    # For `akash-ports check`, which misses them if they are deleted.
+    ports.akash.network/routes: {{ join "," . }}
+  {{- end }}
 spec:
   replicas: {{ .Values.replicas }}
   strategy:
@@ -12,7 +18,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "ports.labels" . | nindent 8 }}
+        {{- merge (include "ports.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -55,7 +61,7 @@ spec:
             {{- if not (include "ports.on" .Values.fillOtherServices) }}
             - --no-fill-other-services
             {{- end }}
-            {{- if .Values.tls.existingSecret }}
+            {{- if include "ports.tlsSecret" . }}
             - --tls-cert-file=/tls/tls.crt
             - --tls-key-file=/tls/tls.key
             - --tls-ca-file=/tls/ca.crt
@@ -79,6 +85,9 @@ spec:
             - name: AKASH_PORTS_NODE
               value: {{ quote .Values.node }}
             {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
           ports:
             - {name: api, containerPort: 8080}
             - {name: admin, containerPort: 9090}
@@ -90,15 +99,22 @@ spec:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
             failureThreshold: 6
-          {{- with .Values.tls.existingSecret }}
+          {{- with include "ports.tlsSecret" . }}
           volumeMounts:
             - {name: tls, mountPath: /tls, readOnly: true}
       volumes:
         - name: tls
           secret: {secretName: {{ quote . }}}
           {{- end }}
-      # Preferred, so that a provider with one node can run both replicas.
+      {{- with .Values.topologySpreadConstraints }}
+      topologySpreadConstraints:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       affinity:
+        {{- if .Values.affinity }}
+        {{- toYaml .Values.affinity | nindent 8 }}
+        {{- else }}
+        # Preferred, so that a provider with one node can run both replicas.
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
             - weight: 100
@@ -107,6 +123,7 @@ spec:
                 labelSelector:
                   matchLabels:
                     {{- include "ports.selector" . | nindent 20 }}
+        {{- end }}
 {{- if .Values.disruptionBudget }}
 ---
 apiVersion: policy/v1

@@ -35,11 +35,11 @@ rules:
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
-  # No pod is evicted from a node that is cordoned or not Ready.
+  {{- end }}
+  # No pod is evicted from a node on which its successor could not run, and a node's address is no leased IP.
   - apiGroups: [""]
     resources: [nodes]
-    verbs: [get]
-  {{- end }}
+    verbs: [list, watch]
   # A second protocol is added only where a quota has room for it.
   - apiGroups: [""]
     resources: [resourcequotas]
@@ -47,14 +47,14 @@ rules:
   # To open the ports that have passthrough.
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
-    verbs: [list, create, update, delete]
+    verbs: [list, watch, create, update, delete]
   # For the admin in the default namespace, and for tenants in their own.
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
-    resourceNames: [akash-port-operator]
+    resourceNames: [akash-port-operator, zzz-akash-port-operator]
     verbs: [get, list, watch, update]
   {{- include "ports.ownObjects" . }}
 ---
@@ -89,7 +89,7 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
-  {{- with $.Values.tls.existingSecret }}
+  {{- with include "ports.tlsSecret" $ }}
   # For `akash-ports check`, to see that it is there.
   - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [list]}
   {{- end }}

@@ -12,11 +12,11 @@
   (list "publicHost" $values.publicHost (printf "(?i)^(%s|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*)?$" $dns) "a hostname or an IP address, with no scheme and no port")
   (list "api.hostname" $values.api.hostname (printf "^(%s)?$" $dns) "a hostname in lower case, with no scheme and no port")
   (list "portRange" $values.portRange "^[1-9][0-9]*(-[1-9][0-9]*)?(,[1-9][0-9]*(-[1-9][0-9]*)?)*$" "a port or FIRST-LAST, or several such with commas, as in 30100-31049,31051-32767")
+  (list "image.digest" ($values.image.digest | default "") "^(sha256:[0-9a-f]{64})?$" "sha256: and 64 hexadecimal digits")
   (list "bidTTL" $values.bidTTL $duration $asDuration)
   (list "manifestTTL" $values.manifestTTL $duration $asDuration)
   (list "holdNamespace" $values.holdNamespace $name $asName)
   (list "manifestNamespace" $values.manifestNamespace $name $asName)
-  (list "serviceCIDR" ($values.serviceCIDR | default "") "^([0-9a-fA-F.:]+/[0-9]{1,3})?$" "empty, as it has no effect, or a range of addresses")
 }}
 {{- range $values.networkPolicy.adminNamespaces }}
 {{- $forms = append $forms (list "each of networkPolicy.adminNamespaces" . $name $asName) }}

@@ -10,9 +10,16 @@ spec:
     {{- include "ports.selector" . | nindent 4 }}
   ports:
     - {name: webhook, port: 8443, targetPort: webhook}
+{{- /* A write waits for both calls together no longer than its value of webhookTimeoutSeconds. */}}
+{{- $timeouts := dict }}
+{{- range $resource, $default := dict "services" 3 "pods" 2 }}
+{{- $total := get ($.Values.webhookTimeoutSeconds | default dict) $resource | default $default | int }}
+{{- $second := min (sub $total 1) (max 1 (div $total 3)) }}
+{{- $_ := set $timeouts $resource (dict "first" (sub $total $second) "second" $second) }}
+{{- end }}
 ---
 # The operator writes each clientConfig's path and caBundle. They are left out here, so that an
-# upgrade keeps them.
+# upgrade keeps them. This configuration must keep its name for the same reason.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
@@ -20,39 +27,40 @@ metadata:
   labels:
     {{- include "ports.labels" . | nindent 4 }}
 webhooks:
-  {{- range $resource := list "services" "pods" }}
-  - name: {{ $resource }}.ports.akash.network
-    clientConfig:
-      service: {name: akash-port-operator-webhook, namespace: {{ $.Release.Namespace | quote }}, port: 8443}
-    admissionReviewVersions: [v1]
-    failurePolicy: Ignore
-    sideEffects: NoneOnDryRun
-    timeoutSeconds: {{ get ($.Values.webhookTimeoutSeconds | default dict) $resource | default (eq $resource "pods" | ternary 2 3) }}
-    rules:
-      - apiGroups: [""]
-        apiVersions: [v1]
-        resources: [{{ $resource }}]
-        scope: Namespaced
-    {{- if eq $resource "services" }}
-        operations: [CREATE, UPDATE]
-    # Other people's Services are seen too, or the apiserver could give them a promised port.
-    namespaceSelector:
-      matchExpressions:
-        - {key: kubernetes.io/metadata.name, operator: NotIn, values: [{{ $.Values.holdNamespace | quote }}]}
-    matchConditions:
-      - name: has-node-ports
-        expression: object.spec.type in ['NodePort', 'LoadBalancer']
-      - name: changes-spec-or-is-stale
+  - name: services.ports.akash.network
+    {{- include "ports.serviceWebhook" (list . $timeouts.services.first "Exists") | nindent 4 }}
+  - name: pods.ports.akash.network
+    {{- include "ports.podWebhook" (list . $timeouts.pods.first) | nindent 4 }}
+  {{- if $timeouts.pods.second }}
+  # If the first call went to a replica that has died, this one can reach the other.
+  - name: pods-again.ports.akash.network
+    {{- include "ports.podWebhook" (list . $timeouts.pods.second) | nindent 4 }}
+        - {key: ports.akash.network/variables, operator: DoesNotExist}
+  {{- end }}
+---
+# Configurations are called in the order of their names. This one comes after policy engines, which
+# may change how many NodePorts a Service needs.
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: zzz-akash-port-operator
+  labels:
+    {{- include "ports.labels" . | nindent 4 }}
+webhooks:
+  # Other people's Services are seen too, or the apiserver could give them a promised port.
+  - name: other-services.ports.akash.network
+    {{- include "ports.serviceWebhook" (list . $timeouts.services.first "DoesNotExist") | nindent 4 }}
+  {{- if $timeouts.services.second }}
+  # The second call for any Service. An answer leaves no port open, and no update stale.
+  - name: services-again.ports.akash.network
+    {{- include "ports.serviceWebhook" (list . $timeouts.services.second "") | nindent 4 }}
+      - name: is-unanswered
         expression: >-
-          oldObject == null || object.spec != oldObject.spec ||
-          object.metadata.?resourceVersion.orValue('') != oldObject.metadata.resourceVersion
-    {{- else }}
-        operations: [CREATE]
-    namespaceSelector:
-      matchExpressions:
-        - {key: akash.network/lease.id.owner, operator: Exists}
-    objectSelector:
-      matchExpressions:
-        - {key: akash.network/manifest-service, operator: Exists}
-    {{- end }}
+          !request.dryRun && ((object.spec.?allocateLoadBalancerNodePorts.orValue(true) &&
+          object.spec.?ports.orValue([]).exists(entry, !has(entry.nodePort))) ||
+          (object.spec.type == 'LoadBalancer' &&
+          object.spec.?externalTrafficPolicy.orValue('') == 'Local' &&
+          !has(object.spec.healthCheckNodePort)) ||
+          (oldObject != null && has(object.metadata.resourceVersion) &&
+          object.metadata.resourceVersion != oldObject.metadata.resourceVersion))
   {{- end }}

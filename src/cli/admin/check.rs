@@ -5,7 +5,7 @@ use std::{process::ExitCode, time::Duration};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::{NO_CRD, open_cluster, outside};
+use super::{ClusterFlags, NO_CRD, outside};
 use crate::{
     akash::id,
     chain::Node,
@@ -32,12 +32,14 @@ pub struct Args {
     #[arg(long, hide = true, env = "AKASH_PORTS_CHECK_POD")]
     own_pod: Option<String>,
     #[command(flatten)]
+    cluster: ClusterFlags,
+    #[command(flatten)]
     output: Output,
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
     let node = args.node.filter(|_| args.public).map(|url| Node::new(&url)).transpose()?;
-    let (cluster, bulletin) = open_cluster().await?;
+    let (cluster, leader_status) = args.cluster.open().await?;
     if let Some(pod) = &args.own_pod
         && let Err(error) = installation::tie_to_deployment(&cluster, pod).await
     {
@@ -45,11 +47,14 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     }
     let Look { mut findings, mut notes, setup } =
         audit::run(&cluster, Duration::from_secs(args.patience)).await.context(NO_CRD)?;
-    let webhook =
-        if bulletin.webhook.is_some() { "the webhook answers" } else { "it runs without webhooks" };
+    let webhook = if leader_status.webhook.is_some() {
+        "the webhook answers"
+    } else {
+        "it runs without webhooks"
+    };
     let mut well = format!("Reservations and Services agree. The operator leads, and {webhook}.\n");
     if let Some(node) = node {
-        let provider = args.provider.or(bulletin.chain.map(|chain| chain.provider));
+        let provider = args.provider.or(leader_status.chain.map(|chain| chain.provider));
         let provider = provider.context(
             "the operator does not follow the chain, so name the provider with --provider",
         )?;

@@ -27,15 +27,15 @@ use crate::{
 };
 
 /// Long enough for a lost packet to be sent again twice.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// How many ports are tried. A host sends only so many refusals of UDP at once.
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// How many ports are probed. Hosts rate-limit the ICMP errors by which they refuse UDP.
 const SAMPLE: usize = 6;
 
 #[derive(Default)]
 pub struct Seen {
     pub findings: Vec<Finding>,
     pub passed: Vec<String>,
-    /// What could not be told for sure.
+    /// Results that were inconclusive.
     pub notes: Vec<String>,
 }
 
@@ -67,7 +67,7 @@ pub async fn look(cluster: &Cluster, node: &Node, provider: &str) -> Result<Seen
         seen.findings.push(Finding::new(AttributeMissing, message));
     }
 
-    // Without a host from the API, a tenant is shown that of the provider's own URL.
+    // If the API names no host, tenants are shown the host of the provider's own URL.
     let shown = about.as_ref().and_then(|about| about.host.clone()).or(record.host());
     let told = pods::told_host(cluster).await.context("cannot list leases' pods")?;
     match (&told, &shown) {
@@ -106,7 +106,7 @@ async fn ask_api(url: &str, provider: &str) -> Result<About, (Reason, String)> {
     }
     route.set_path(&format!("{}/provider", route.path().trim_end_matches('/')));
     let asked =
-        async { reqwest::Client::builder().timeout(2 * PATIENCE).build()?.get(route).send().await };
+        async { reqwest::Client::builder().timeout(2 * TIMEOUT).build()?.get(route).send().await };
     let response = asked.await.map_err(|error| {
         let cause = anyhow::Error::from(error).root_cause().to_string();
         match cause.contains("certificate") {
@@ -156,9 +156,9 @@ impl Seen {
     }
 }
 
-/// A refusal is an answer: the packet has got through.
+/// A refused connection counts as an answer, because the packet got through the firewall.
 async fn answers_tcp(ip: IpAddr, port: u16) -> bool {
-    let dialled = timeout(PATIENCE, TcpStream::connect((ip, port))).await;
+    let dialled = timeout(TIMEOUT, TcpStream::connect((ip, port))).await;
     dialled.is_ok_and(|result| {
         result.err().is_none_or(|error| error.kind() == ErrorKind::ConnectionRefused)
     })
@@ -172,7 +172,7 @@ async fn refuses_udp(ip: IpAddr, port: u16) -> bool {
         socket.ready(Interest::ERROR | Interest::READABLE).await?;
         socket.take_error()
     };
-    matches!(timeout(PATIENCE, knock).await, Ok(Ok(Some(error))) if error.kind() == ErrorKind::ConnectionRefused)
+    matches!(timeout(TIMEOUT, knock).await, Ok(Ok(Some(error))) if error.kind() == ErrorKind::ConnectionRefused)
 }
 
 #[cfg(test)]

@@ -38,7 +38,8 @@ pub type Outcome = Result<Proposal, String>;
 
 impl Reaching {
     pub fn client(&self, token: Option<String>, chosen: Option<Url>) -> Result<Client> {
-        let (timeout, allow_private) = (self.timeout.unsigned_abs(), self.allow_private);
+        let timeout = self.timeout.unsigned_abs();
+        let allow_private = self.allow_private;
         Ok(Client::new(client::Options { token, timeout, allow_private, chosen })?)
     }
 }

@@ -25,11 +25,11 @@ use crate::{
     chain::{self, Node, Offer},
     cli::{Output, text::table},
     client::Client,
-    contract::{proposal::URL_ATTRIBUTE, resource::is_consecutive},
+    contract::{promise::is_consecutive, proposal::URL_ATTRIBUTE},
     sdl::{Group, Plan},
 };
 
-/// A tenant who goes by the time that the ports are held will find the bid gone.
+/// Ports are held for longer than a bid stays open, so their expiry time would mislead a tenant.
 const ADVICE: &str = "A provider closes its bid when that is 5 minutes old. Accept before then.";
 const POLL: Duration = Duration::from_secs(2);
 
@@ -68,9 +68,12 @@ struct Row<'a> {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (plan, node) = (args.templates.plan(&args.file)?, Node::new(&args.node)?);
-    let (client, began) = (args.ask.client(None)?, Instant::now());
-    let (mut progress, mut providers) = (Progress::default(), Providers::new());
+    let plan = args.templates.plan(&args.file)?;
+    let node = Node::new(&args.node)?;
+    let client = args.ask.client(None)?;
+    let began = Instant::now();
+    let mut progress = Progress::default();
+    let mut providers = Providers::new();
     let mut was_slow = false;
     let rows = loop {
         let out_of_time = args.wait.is_none_or(|wait| began.elapsed() + POLL > wait.unsigned_abs());
@@ -89,7 +92,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
                 }
                 progress.show(format!("{open} open, {promising} with ports"), began);
             }
-            // The node goes on with a list that we have given up on, and runs no block meanwhile.
+            // After a timeout the node keeps working on the list, and processes no blocks until it
+            // is done.
             Err(error)
                 if out_of_time
                     || (error == chain::Error::Slow && std::mem::replace(&mut was_slow, true)) =>
@@ -120,7 +124,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// A public node limits its rate, so it is asked about a few at a time, patiently, and once.
+/// Public nodes have rate limits, so providers are looked up a few at a time, with backoff, and
+/// only once.
 async fn look_up(offers: &[Offer], node: &Node, providers: &mut Providers) {
     let unknown: HashSet<_> = offers
         .iter()
@@ -151,7 +156,8 @@ async fn compare<'a>(
 ) -> Result<Vec<Row<'a>>> {
     let mut asked = Vec::new();
     for offer in offers {
-        let (gseq, ports) = (offer.bid.gseq, offer.ports);
+        let gseq = offer.bid.gseq;
+        let ports = offer.ports;
         let Some(group) =
             plan.groups.iter().find(|group| group.gseq == gseq && group.count == ports)
         else {

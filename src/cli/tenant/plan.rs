@@ -15,7 +15,7 @@ use crate::{
         Output,
         text::{printable, table},
     },
-    contract::resource::MAX_COUNT,
+    contract::promise::MAX_COUNT,
     sdl::{Group, Plan, Remark},
 };
 
@@ -87,8 +87,8 @@ fn group_text(group: &Group) -> String {
         (0, true) => format!("{title} needs no NodePort.\n"),
         (0, false) => format!("{title} needs no NodePort.\n\n{}", variables_table(group)),
         (count, _) => {
-            let (promised, plural) =
-                (count.min(MAX_COUNT.into()), if count == 1 { "" } else { "s" });
+            let promised = count.min(MAX_COUNT.into());
+            let plural = if count == 1 { "" } else { "s" };
             format!(
                 "{title} is promised {promised} port{plural}.\n\n{}\n{}",
                 ports_table(group, promised),

@@ -7,8 +7,8 @@ use super::plan::{entry_json, entry_text};
 use crate::{
     akash::layout::Entry,
     contract::{
+        promise::is_consecutive,
         proposal::{Proposal, Route},
-        resource::is_consecutive,
     },
 };
 
@@ -25,14 +25,24 @@ pub fn succession(Proposal { proposed_ports: ports, .. }: &Proposal) -> Option<&
     (ports.len() > 1).then(|| if is_consecutive(ports) { "consecutive" } else { "NOT consecutive" })
 }
 
-/// A line for each port: for each that the provider says leads somewhere, or else for each of `entries`.
+/// The file's entries, less the second protocols that the provider says it does not give.
+fn as_given(proposal: &Proposal, entries: Option<&[Entry]>) -> Option<Vec<Entry>> {
+    let mut entries = entries?.to_vec();
+    for (entry, port) in entries.iter_mut().zip(&proposal.proposed_ports) {
+        entry.pair.take_if(|_| proposal.unpaired_ports.contains(port));
+    }
+    Some(entries)
+}
+
+/// One line for each route that the provider reports. If it reports none, one for each of
+/// `entries`.
 pub fn ports_text(proposal: &Proposal, entries: Option<&[Entry]>) -> Vec<[String; 2]> {
     let addresses = proposal.proposed_ports.iter().map(|port| address(proposal, *port));
     let name = |entry: &Entry| format!("{} {}", entry.target.service, entry_text(entry));
     let of_route = |Route { port, service, container_port, protocol }: &Route| {
         [format!("{service} {container_port}/{protocol}"), address(proposal, *port)]
     };
-    match entries {
+    match as_given(proposal, entries) {
         _ if !proposal.ports.is_empty() => proposal.ports.iter().map(of_route).collect(),
         Some(entries) => {
             entries.iter().zip(addresses).map(|(entry, address)| [name(entry), address]).collect()
@@ -60,7 +70,7 @@ fn routes_json<'a>(mut routes: impl Iterator<Item = &'a Route>) -> Value {
 }
 
 pub fn json(proposal: &Proposal, entries: Option<&[Entry]>) -> Value {
-    let mut ports: Vec<_> = match entries {
+    let mut ports: Vec<_> = match as_given(proposal, entries) {
         Some(entries) if proposal.ports.is_empty() => entries.iter().map(entry_json).collect(),
         _ => vec![json!({}); proposal.proposed_ports.len()],
     };

@@ -15,7 +15,7 @@ use crate::{
     contract::proposal::{About, URL_ATTRIBUTE},
 };
 
-/// An attribute is whatever its provider wrote.
+/// A provider can write anything into an attribute, so only this many characters are shown.
 const MOST_SHOWN: usize = 80;
 
 #[derive(clap::Args)]
@@ -43,7 +43,8 @@ struct Row {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode> {
-    let (node, client) = (Node::new(&args.node)?, args.reaching.client(None, None)?);
+    let node = Node::new(&args.node)?;
+    let client = args.reaching.client(None, None)?;
     let says_so =
         |one: &Provider| one.attributes.contains_key(URL_ATTRIBUTE) || one.can_be_required();
     let found = node

@@ -46,8 +46,8 @@ pub async fn run(args: Args) -> Result<ExitCode> {
         .transpose()?
         .map(|group| group.entries);
 
-    let (client, order) =
-        (args.ask.client(Some(url.clone()))?, OrderId { owner, dseq, gseq, oseq });
+    let client = args.ask.client(Some(url.clone()))?;
+    let order = OrderId { owner, dseq, gseq, oseq };
     let outcome =
         ask::ask(&client, url.as_str(), &order, entries.as_ref().map_or(0, Vec::len)).await;
     let proposal = outcome

@@ -9,7 +9,7 @@ use k8s_openapi::api::{
 };
 use kube::{
     Api, ResourceExt,
-    api::{ListParams, Patch},
+    api::{ApiResource, DynamicObject, GroupVersionKind, ListParams, Patch},
 };
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -19,19 +19,20 @@ use crate::{
         Cluster, MANAGER,
         error::{Error, call},
         leader::{
-            bulletin::{Bulletin, holder},
             elector,
+            status::{LeaderStatus, holder},
         },
         write::patch_params,
     },
-    contract::reason::Reason,
+    contract::{metadata::ROUTES, reason::Reason},
     rules::audit::Finding,
 };
 
-/// An operator's Lease, in whichever namespace.
+/// One installed operator, as its leader-election Lease shows it. The Lease may be in any
+/// namespace.
 pub struct Installation {
     pub namespace: String,
-    pub bulletin: Bulletin,
+    pub leader_status: LeaderStatus,
     pub has_leader: bool,
     renewed: Option<Timestamp>,
 }
@@ -40,7 +41,7 @@ fn named(name: &str) -> ListParams {
     ListParams::default().fields(&format!("metadata.name={name}"))
 }
 
-/// The most recently renewed first.
+/// All installed operators, the one with the most recently renewed Lease first.
 pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, Error> {
     let leases = call(Api::<Lease>::all(client.clone()).list(&named(MANAGER))).await?;
     let read = |lease: &Lease| {
@@ -52,7 +53,7 @@ pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, E
         let has_leader = recent && holder(lease).is_some();
         Some(Installation {
             namespace: lease.namespace()?,
-            bulletin: Bulletin::of(lease)?,
+            leader_status: LeaderStatus::of(lease)?,
             has_leader,
             renewed,
         })
@@ -62,7 +63,7 @@ pub async fn installations(client: &kube::Client) -> Result<Vec<Installation>, E
     Ok(found)
 }
 
-/// By a list, which is the one right that the checker has to most things.
+/// Gets one object with a list call, because `list` is the checker's only RBAC verb for most kinds.
 pub(super) async fn find<K>(api: Api<K>, name: &str) -> Result<Option<K>, Error>
 where
     K: Clone + std::fmt::Debug + DeserializeOwned,
@@ -76,7 +77,7 @@ pub(super) fn is_running(pod: &Pod) -> bool {
     containers.any(|one| one.state.as_ref().is_some_and(|state| state.running.is_some()))
 }
 
-/// Why it does not serve, in Kubernetes' own word for it.
+/// Why the pod does not serve: a container's waiting reason, or else a false condition's reason.
 fn trouble(pod: &Pod) -> Option<String> {
     let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
     let mut containers = status.container_statuses.iter().flatten();
@@ -103,7 +104,8 @@ pub(super) async fn replicas(
     Ok(call(api.list(&ours)).await?.items)
 }
 
-/// The kubelet keeps a deleted Secret's files, and the next pod then cannot start.
+/// The name of the Deployment's Secret, if that Secret is missing. Running pods do not notice,
+/// because the kubelet keeps a deleted Secret's files, but a new pod cannot start.
 pub(super) async fn missing_secret(
     cluster: &Cluster,
     deployment: &Deployment,
@@ -125,10 +127,10 @@ pub(super) async fn look_at_own_objects(
     deployment: &Deployment,
     replicas: &[Pod],
 ) -> Result<Vec<Finding>, Error> {
-    let (client, namespace) =
-        (|| cluster.client.clone(), deployment.namespace().unwrap_or_default());
-    let (services, webhook) =
-        (|| Api::<Service>::namespaced(client(), &namespace), format!("{MANAGER}-webhook"));
+    let client = || cluster.client.clone();
+    let namespace = deployment.namespace().unwrap_or_default();
+    let services = || Api::<Service>::namespaced(client(), &namespace);
+    let webhook = format!("{MANAGER}-webhook");
     let present = [
         ("Service", MANAGER, find(services(), MANAGER).await?.is_some()),
         ("Service", &webhook, find(services(), &webhook).await?.is_some()),
@@ -148,7 +150,7 @@ pub(super) async fn look_at_own_objects(
         Finding::new(Reason::OwnObjectBroken, format!("the {kind} {name} is missing"))
     }));
 
-    // With none available, other findings say more.
+    // If no replica is available, other findings explain the outage better.
     let status = deployment.status.clone().unwrap_or_default();
     if status.available_replicas > Some(0) && status.unavailable_replicas > Some(0) {
         let conditions = status.conditions.iter().flatten();
@@ -164,7 +166,37 @@ pub(super) async fn look_at_own_objects(
     Ok(findings)
 }
 
-/// helm leaves a test's pod behind at an uninstall. One that the Deployment owns goes with that.
+/// The routes to the tenants' API that the chart has made, and that are gone.
+pub(super) async fn missing_routes(
+    cluster: &Cluster,
+    deployment: &Deployment,
+) -> Result<Vec<Finding>, Error> {
+    let namespace = deployment.namespace().unwrap_or_default();
+    let made = deployment.annotations().get(ROUTES).map_or("", String::as_str);
+    let mut findings = Vec::new();
+    for (group, kind, plural) in [
+        ("gateway.networking.k8s.io", "HTTPRoute", "httproutes"),
+        ("networking.k8s.io", "Ingress", "ingresses"),
+    ] {
+        if !made.split(',').any(|made| made == kind) {
+            continue;
+        }
+        let resource =
+            ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(group, "v1", kind), plural);
+        let api =
+            Api::<DynamicObject>::namespaced_with(cluster.client.clone(), &namespace, &resource);
+        let is_there = match find(api, MANAGER).await {
+            Err(error) if error.code() == Some(404) => false,
+            found => found?.is_some(),
+        };
+        let message = format!("the {kind} {MANAGER} is missing, so tenants cannot reach the API");
+        findings.extend((!is_there).then(|| Finding::new(Reason::OwnObjectBroken, message)));
+    }
+    Ok(findings)
+}
+
+/// Makes the Deployment the owner of the `helm test` pod, so that the pod is garbage-collected with
+/// the Deployment. `helm uninstall` would leave the pod behind.
 pub async fn tie_to_deployment(cluster: &Cluster, pod: &str) -> Result<(), Error> {
     let namespace = cluster.client.default_namespace();
     let Some(uid) = deployment(cluster).await?.and_then(|found| found.uid()) else {

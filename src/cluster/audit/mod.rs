@@ -1,8 +1,8 @@
-//! Looks at a live cluster from outside the operator, with only a kubeconfig.
+//! Looks at a live cluster: for `akash-ports check`, which has only a kubeconfig, and for the leader's metrics.
 
 pub mod installation;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Namespace, Service};
@@ -10,17 +10,18 @@ use kube::{
     Api, ResourceExt,
     api::{ListParams, Patch, PatchParams, PostParams},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use self::installation::{Installation, find, installations, is_running};
 use super::{
     Cluster, MANAGER,
+    decode::SERVICE_LABEL,
     error::{Error, call, call_within},
-    leader::bulletin::Bulletin,
+    leader::status::{LeaderStatus, WRITING_BIDS},
 };
 use crate::{
-    contract::{marks::PROBE, reason::Reason},
+    contract::{metadata::PROBE, reason::Reason},
     model::{objects::Manifest, progress::Progress},
     rules::audit::{
         Finding,
@@ -33,7 +34,8 @@ use crate::{
 const PAUSE: Duration = Duration::from_millis(250);
 /// The chart lets the apiserver wait up to 10 s for the webhook.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(15);
-/// What can fail in a new way at each look.
+/// Reasons whose message can differ from one check to the next, so they are compared by reason
+/// alone.
 const FICKLE: [Reason; 5] = [
     Reason::ChainUnavailable,
     Reason::ReplicaDown,
@@ -54,7 +56,19 @@ impl Look {
         self.findings.push(Finding::new(reason, message.into()));
     }
 
-    /// What the user may not read is left out, and a note says so.
+    /// Keeps only the findings that an earlier check has shown too, because the lists are not taken
+    /// at one instant and the operator may be in the middle of a change.
+    pub fn keep_lasting(&mut self, earlier: &[Finding]) {
+        let earlier = BTreeSet::from_iter(earlier);
+        let reasons = BTreeSet::from_iter(earlier.iter().map(|found| found.reason));
+        self.findings.retain(|found| {
+            earlier.contains(found)
+                || (FICKLE.contains(&found.reason) && reasons.contains(&found.reason))
+        });
+    }
+
+    /// Turns a read that RBAC forbids into an empty result, and adds a note that the check is
+    /// incomplete.
     fn if_allowed<T: Default>(&mut self, read: Result<T, Error>) -> Result<T, Error> {
         match read {
             Err(error) if error.code() == Some(403) => {
@@ -66,27 +80,32 @@ impl Look {
     }
 }
 
-/// Lists are not taken at one instant, and the operator may be at work. So a finding counts
-/// only if every look for `patience` shows it.
-pub async fn run(cluster: &Cluster, patience: Duration) -> Result<Look, Error> {
-    let (began, mut look) = (Instant::now(), look_once(cluster).await?);
-    while !look.findings.is_empty() && began.elapsed() < patience {
+/// Checks repeatedly until no finding is left or `timeout` has passed, and returns the findings
+/// that persist.
+pub async fn run(cluster: &Cluster, timeout: Duration) -> Result<Look, Error> {
+    let began = Instant::now();
+    let mut look = look_afresh(cluster).await?;
+    while !look.findings.is_empty() && began.elapsed() < timeout {
         tokio::time::sleep(PAUSE).await;
-        let before = std::mem::replace(&mut look, look_once(cluster).await?).findings;
-        look.findings.retain(|now| {
-            before
-                .iter()
-                .any(|was| was == now || (was.reason == now.reason && FICKLE.contains(&now.reason)))
-        });
+        let earlier = std::mem::replace(&mut look, look_afresh(cluster).await?);
+        look.keep_lasting(&earlier.findings);
     }
     Ok(look)
 }
 
-async fn look_once(cluster: &Cluster) -> Result<Look, Error> {
-    let (mut look, all) = (Look::default(), installations(&cluster.client).await?);
-    look_at_operator(cluster, &all, &mut look).await?;
+async fn look_afresh(cluster: &Cluster) -> Result<Look, Error> {
     cluster.snapshot().await?;
-    look.notes.extend(cluster.snapshot_pods().await?);
+    let left_out = cluster.snapshot_pods().await?;
+    let mut look = look_once(cluster).await?;
+    look.notes.extend(left_out);
+    Ok(look)
+}
+
+/// Runs every check once. Leases' objects come from the cache, which the caller must have filled.
+pub async fn look_once(cluster: &Cluster) -> Result<Look, Error> {
+    let mut look = Look::default();
+    let all = installations(&cluster.client).await?;
+    look_at_operator(cluster, &all, &mut look).await?;
     let own =
         find(Api::<Namespace>::all(cluster.client.clone()), &cluster.scope.work_namespace).await?;
     let installed = own.and_then(|own| own.creation_timestamp()).map(|time| time.0);
@@ -96,14 +115,19 @@ async fn look_once(cluster: &Cluster) -> Result<Look, Error> {
             format!("the namespace {} is missing", cluster.scope.work_namespace),
         );
     }
-    look_at_world(cluster, all.first().map(|found| &found.bulletin), installed, &mut look);
+    look_at_world(cluster, all.first().map(|found| &found.leader_status), installed, &mut look);
     look_for_manifests(cluster, &mut look).await?;
+    let harms_pods = |found: &Finding| {
+        use Reason::{BadCertificate, NoLeader, WebhookChanged, WebhookDown};
+        matches!(found.reason, NoLeader | WebhookDown | WebhookChanged | BadCertificate)
+    };
+    look.setup.pods_get_variables = !look.findings.iter().any(harms_pods);
     Ok(look)
 }
 
 fn look_at_world(
     cluster: &Cluster,
-    bulletin: Option<&Bulletin>,
+    leader_status: Option<&LeaderStatus>,
     installed: Option<Timestamp>,
     look: &mut Look,
 ) {
@@ -116,21 +140,26 @@ fn look_at_world(
         states: world.states().collect(),
         host_pods: world.host_pods.values().collect(),
         ledger: world.ledger(),
-        provider: bulletin.and_then(|bulletin| Some(&*bulletin.chain.as_ref()?.provider)),
+        nodes: &world.nodes,
+        now: Timestamp::now(),
+        provider: leader_status
+            .and_then(|leader_status| Some(&*leader_status.chain.as_ref()?.provider)),
         installed: installed
-            .filter(|_| bulletin.is_some_and(|bulletin| bulletin.webhook.is_some())),
+            .filter(|_| leader_status.is_some_and(|leader_status| leader_status.webhook.is_some())),
     });
     look.findings.extend(found.findings);
     look.notes.extend(found.notes);
 }
 
-/// If the operator looks in the wrong namespace, one finding says that.
+/// If the operator looks for Manifests in the wrong namespace, replaces the `ManifestMissing`
+/// finding of each lease with one finding that names the cause.
 async fn look_for_manifests(cluster: &Cluster, look: &mut Look) -> Result<(), Error> {
     let ours = &cluster.scope.manifest_namespace;
     if cluster.world().manifests.values().next().is_some() {
         return Ok(());
     }
-    // Without its CRD, the provider is yet to be installed.
+    // The list fails without the Manifest CRD, which only means that the provider is not installed
+    // yet.
     let Ok(any) = call(cluster.api::<Manifest>(None).list(&ListParams::default().limit(1))).await
     else {
         return Ok(());
@@ -173,6 +202,8 @@ async fn look_at_operator(
         let own = look
             .if_allowed(installation::look_at_own_objects(cluster, &deployment, &replicas).await)?;
         look.findings.extend(own);
+        let routes = look.if_allowed(installation::missing_routes(cluster, &deployment).await)?;
+        look.findings.extend(routes);
         if let Some(name) =
             look.if_allowed(installation::missing_secret(cluster, &deployment).await)?
         {
@@ -182,24 +213,25 @@ async fn look_at_operator(
             );
         }
     }
-    let Some(Installation { namespace, bulletin, has_leader, .. }) = all.first() else {
+    let Some(Installation { namespace, leader_status, has_leader, .. }) = all.first() else {
         return Ok(());
     };
-    let said = bulletin.problems.values().filter(|_| *has_leader);
+    let said = leader_status.problems.values().filter(|_| *has_leader);
     let said = said.map(|(reason, text)| {
         Finding::new(Reason::parse(reason).unwrap_or(Reason::OwnObjectBroken), text.clone())
     });
     let (mut flaws, others): (Vec<_>, Vec<_>) =
         said.partition(|found| found.reason == Reason::BadCertificate);
     look.findings.extend(others);
-    if bulletin.webhook.is_some() {
+    if leader_status.webhook.is_some() {
         match probe(cluster, namespace).await {
             Ok(Some(by)) if by == "leader" => {}
             Ok(Some(_)) => {
                 look.setup.runs = true;
                 look.find(Reason::WebhookDown, "the webhook answers, but cannot reach the leader");
             }
-            // The apiserver accepts some certificates that we would not, so this counts only now.
+            // The apiserver accepts some certificates that we would reject, so a flaw in the
+            // certificate is reported only if the dry run got no answer.
             Ok(None) if !flaws.is_empty() => look.findings.append(&mut flaws),
             Ok(None) => look
                 .find(Reason::WebhookDown, "a dry run went through without the webhook's answer"),
@@ -208,7 +240,9 @@ async fn look_at_operator(
             }
         }
     }
-    if let Some(chain) = bulletin.chain.as_ref().filter(|_| *has_leader) {
+    // A leader that cannot write reservations falls behind the chain, and the node is not to blame.
+    let follows = *has_leader && !leader_status.problems.contains_key(WRITING_BIDS);
+    if let Some(chain) = leader_status.chain.as_ref().filter(|_| follows) {
         let lags = (chain.lag(Timestamp::now()) > Progress::MAX_LAG)
             .then(|| "the operator is over a minute behind the chain".into());
         chain
@@ -221,10 +255,27 @@ async fn look_at_operator(
     Ok(())
 }
 
-/// Who answers a dry run that asks the webhook to mark it.
+/// Sends a dry run through each of the two webhook configurations, and returns who answered:
+/// `leader` only if the leader answered both.
 async fn probe(cluster: &Cluster, own_namespace: &str) -> Result<Option<String>, Error> {
+    let as_a_leases = json!({PROBE: "true", SERVICE_LABEL: "probe"});
+    match probe_with(cluster, own_namespace, as_a_leases).await? {
+        Some(by) if by == "leader" => {
+            probe_with(cluster, own_namespace, json!({PROBE: "true"})).await
+        }
+        other => Ok(other),
+    }
+}
+
+/// Dry-runs a Service with these labels, which ask the webhook for an annotation that says who
+/// answered. `None` if the webhook did not answer.
+async fn probe_with(
+    cluster: &Cluster,
+    own_namespace: &str,
+    labels: Value,
+) -> Result<Option<String>, Error> {
     let services = |namespace| Api::<Service>::namespaced(cluster.client.clone(), namespace);
-    let mut probe = json!({"metadata": {"labels": {PROBE: "true"}}, "spec": {"type": "NodePort"}});
+    let mut probe = json!({"metadata": {"labels": labels}, "spec": {"type": "NodePort"}});
     let patch = Patch::Merge(probe.clone());
     probe["metadata"]["generateName"] = json!("akash-ports-probe-");
     probe["spec"]["ports"] = json!([{"port": 1}]);
@@ -232,9 +283,11 @@ async fn probe(cluster: &Cluster, own_namespace: &str) -> Result<Option<String>,
     let dry_run = PostParams { dry_run: true, ..PostParams::default() };
     let reply = match call_within(PROBE_TIMEOUT, services("default").create(&dry_run, &probe)).await
     {
-        // In the operator's own pod, which may create no Service there.
+        // The operator's service account may not create Services in `default`, so it patches its
+        // own webhook Service instead.
         Err(refusal) if refusal.code() == Some(403) => {
-            let (own, dry_run) = (format!("{MANAGER}-webhook"), PatchParams::default().dry_run());
+            let own = format!("{MANAGER}-webhook");
+            let dry_run = PatchParams::default().dry_run();
             call_within(PROBE_TIMEOUT, services(own_namespace).patch(&own, &dry_run, &patch))
                 .await
                 .or(Err(refusal))?

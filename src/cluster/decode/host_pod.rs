@@ -1,4 +1,4 @@
-//! The pods that take ports of their node. Leases' pods never do, and are not read for this.
+//! Pods that declare a `hostPort`. Leases' pods never do, so this watch leaves them out.
 
 use std::sync::Arc;
 
@@ -15,6 +15,9 @@ use crate::{
         store::{Change, State, Store},
     },
 };
+
+/// The label that the pods of k3s's ServiceLB have.
+const SERVICE_LB_LABEL: &str = "svccontroller.k3s.cattle.io/svcname";
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -47,14 +50,16 @@ impl Fact for HostPod {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Spec { containers, init_containers } = object.spec().unwrap_or_default();
-        // On the host's network, the apiserver makes each container port a host port.
+        // With `hostNetwork`, the apiserver defaults each `hostPort` to its container port, so
+        // those pods need no special case.
         let declared = containers.iter().chain(&init_containers).flat_map(|one| &one.ports);
         let ports = Vec::from_iter(declared.filter_map(|port| port.host_port?.try_into().ok()));
         let phase = object.status::<Status>().and_then(|status| status.phase);
         if ports.is_empty() || matches!(phase.as_deref(), Some("Succeeded" | "Failed")) {
             return State::Absent;
         }
-        State::Present(Arc::new(Self { name: object.key(), ports }))
+        let is_service_lb = object.label(SERVICE_LB_LABEL).is_some();
+        State::Present(Arc::new(Self { name: object.key(), ports, is_service_lb }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {

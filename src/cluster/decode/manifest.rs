@@ -1,6 +1,7 @@
-//! A Manifest. Of its `env` and `credentials`, which are secrets, only the numbers of a [`Wish`] are kept.
+//! A Manifest. Its `env` and `credentials` are secrets, so all that is kept of them is the port
+//! numbers of a [`Wish`] and the names of the operator's variables that each service needs.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use kube::api::{ApiResource, GroupVersionKind};
 use serde::Deserialize;
@@ -11,6 +12,7 @@ use crate::{
         id::{BidId, LeaseName},
         layout::{self, Expose, Protocol},
         passthrough::Wish,
+        variables,
     },
     cluster::scope::Scope,
     model::objects::Manifest,
@@ -19,6 +21,12 @@ use crate::{
         store::{Change, State, Store},
     },
 };
+
+/// A Manifest that needs more NodePorts is treated as unreadable, because the time for a reconcile
+/// grows with the square of their number. This is four times what a bid can be promised.
+const MOST_ENTRIES: usize = 1024;
+/// The most variable names that are kept for all of a Manifest's services together.
+const MOST_NEEDS: usize = 1024;
 
 #[derive(Deserialize)]
 struct ManifestSpec {
@@ -36,6 +44,17 @@ struct ManifestService {
     name: String,
     expose: Option<Vec<ManifestExpose>>,
     env: Option<Vec<String>>,
+    command: Option<Vec<String>>,
+    args: Option<Vec<String>>,
+}
+
+impl ManifestService {
+    fn needed_variables(&self) -> BTreeSet<&str> {
+        let lines = self.env.iter().flatten();
+        let env = Vec::from_iter(lines.map(|line| line.split_once('=').unwrap_or((line, ""))));
+        let command_line = self.command.iter().chain(&self.args).flatten().map(String::as_str);
+        variables::needed(&env, &Vec::from_iter(command_line))
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -48,7 +67,7 @@ struct ManifestExpose {
     ip: String,
 }
 
-/// Fills in what its spec says. `None` if that cannot be read.
+/// Fills in `manifest` from the object's spec. `None` if the spec cannot be read.
 fn read_content(object: &Object, manifest: &mut Manifest) -> Option<()> {
     let lease = manifest.lease;
     let spec = object.spec::<ManifestSpec>().filter(|spec| spec.lease_id.lease_name() == lease)?;
@@ -61,30 +80,41 @@ fn read_content(object: &Object, manifest: &mut Manifest) -> Option<()> {
             on_leased_ip: !wire.ip.is_empty(),
         })
     };
-    let (mut services, mut wishes) = (Vec::new(), Vec::new());
+    let mut services = Vec::new();
+    let mut wishes = Vec::new();
+    let mut room_for_needs = MOST_NEEDS;
     for service in spec.group.services.iter().flatten() {
         let exposes: Option<Vec<_>> = service.expose.iter().flatten().map(expose).collect();
-        // The name goes into statuses and variables, and a tenant chose it.
-        let (name, exposes) =
-            (layout::is_dns_label(&service.name).then_some(&*service.name)?, exposes?);
-        wishes.extend(Wish::read(name, service.env.iter().flatten().map(String::as_str), &exposes));
+        // The name is validated because a tenant chose it, and it goes into statuses and variables.
+        let name = layout::is_dns_label(&service.name).then_some(&*service.name)?;
+        let exposes = exposes?;
+        let wish = Wish::read(name, service.env.iter().flatten().map(String::as_str), &exposes);
+        let needed = service.needed_variables();
+        if wish.is_some() || !needed.is_empty() {
+            let kept =
+                BTreeSet::from_iter(needed.into_iter().take(room_for_needs).map(String::from));
+            room_for_needs -= kept.len();
+            manifest.needs.insert(name.to_owned(), kept);
+        }
+        wishes.extend(wish);
         services.push((name, exposes));
     }
     let entries = layout::layout(services.iter().map(|(name, exposes)| (*name, &exposes[..])));
+    if entries.len() > MOST_ENTRIES {
+        return None;
+    }
     let exposes = services.iter().flat_map(|(_, exposes)| exposes);
     manifest.leased_ports = exposes.clone().filter(|expose| expose.on_leased_ip).count();
     manifest.ordered_ports = exposes.filter(|expose| expose.is_random_port()).count();
-    if manifest.leased_ports > 0 {
-        manifest.services = services.iter().map(|(name, _)| (*name).to_owned()).collect();
-    }
-    (manifest.content, manifest.wishes) = (Some((spec.lease_id, entries)), wishes);
+    manifest.content = Some((spec.lease_id, entries));
+    manifest.wishes = wishes;
     Some(())
 }
 
 impl Fact for Manifest {
-    /// A tenant can give each over a megabyte of `env`.
+    /// Small, because a tenant can put over a megabyte of `env` into each Manifest.
     const PAGE_SIZE: u32 = 10;
-    /// The provider's chart may come after ours.
+    /// The provider's chart, which has the Manifest CRD, may be installed after ours.
     const EXCUSED: Option<u16> = Some(404);
 
     fn resource() -> ApiResource {
@@ -98,17 +128,15 @@ impl Fact for Manifest {
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
         let Some(lease) = LeaseName::parse(object.name()) else { return State::Absent };
-        let (version, changed) = (object.version(), object.touched.unwrap_or(object.created()));
-        let (content, wishes, leased_ports, ordered_ports, services) = Default::default();
         let mut manifest = Manifest {
             lease,
-            version,
-            changed,
-            content,
-            wishes,
-            leased_ports,
-            ordered_ports,
-            services,
+            version: object.version(),
+            changed: object.touched.unwrap_or(object.created()),
+            content: None,
+            wishes: Vec::new(),
+            leased_ports: 0,
+            ordered_ports: 0,
+            needs: [].into(),
         };
         read_content(object, &mut manifest);
         State::Present(Arc::new(manifest))

@@ -1,10 +1,13 @@
-//! How each kind of object becomes a fact, and where in a lease that fact belongs.
+//! How each kind of Kubernetes object is decoded into a [`Fact`], the part of it that the operator
+//! caches, and how that fact is indexed by lease.
 
 mod host_pod;
 mod manifest;
 mod namespace;
+mod node;
 pub mod object;
 pub mod pod;
+pub mod policy;
 mod reservation;
 pub mod service;
 
@@ -19,18 +22,20 @@ use crate::world::{
 
 /// The provider's label for the manifest's service that an object belongs to.
 pub const SERVICE_LABEL: &str = "akash.network/manifest-service";
-/// Its label for the version of the Manifest that an object was made from.
+/// The provider's label for the version of the Manifest that an object was made from.
 pub const VERSION_LABEL: &str = "akash.network/manifest.resource.version";
 
 pub trait Fact: Sized + Send + Sync + 'static {
     /// How many to list at once. A page is in memory several times over while it is read.
     const PAGE_SIZE: u32 = 100;
-    /// If a list is refused with this status, the operator goes on as if there were none.
+    /// If a list fails with this HTTP status, the operator goes on as if the kind had no objects.
     const EXCUSED: Option<u16> = None;
     const ONLY_METADATA: bool = false;
+    /// A field selector.
+    const FIELDS: Option<&str> = None;
 
     fn resource() -> ApiResource;
-    /// `old` is the fact that it will replace.
+    /// Decodes an object. `old` is the cached fact that the result will replace.
     fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self>;
     fn store(world: &mut World) -> &mut Store<Self>;
     fn index(world: &mut World, change: Change<Self>);
@@ -40,7 +45,7 @@ pub trait Fact: Sized + Send + Sync + 'static {
         None
     }
 
-    /// Of labels.
+    /// A label selector.
     fn selector() -> Option<String> {
         None
     }

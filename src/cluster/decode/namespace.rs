@@ -49,7 +49,7 @@ struct QuotaSpec {
 }
 
 impl Fact for Quota {
-    /// A rollback takes the right to read them away before this replica is stopped.
+    /// A rollback removes the RBAC rule for ResourceQuotas before it stops this replica.
     const EXCUSED: Option<u16> = Some(403);
 
     fn resource() -> ApiResource {
@@ -57,7 +57,8 @@ impl Fact for Quota {
     }
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
-        // One that is written with a suffix, as in 1k, is more than any lease needs.
+        // A quota with a suffix, as in `1k`, does not parse and is ignored: it is more than any
+        // lease needs.
         let most = |spec: QuotaSpec| spec.hard.get("services.nodeports")?.parse().ok();
         let found = LeaseName::parse(object.namespace()).zip(object.spec().and_then(most));
         found.map_or(State::Absent, |(lease, most)| {

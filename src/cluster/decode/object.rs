@@ -1,4 +1,4 @@
-//! Any Kubernetes object, as little parsed as will do.
+//! Any Kubernetes object, with only its metadata parsed.
 //!
 //! Its `spec` stays raw until a [`super::Fact`] picks out the fields that it needs. So one malformed object
 //! cannot stall a watch, and a Manifest's secrets are never more than a passing buffer.
@@ -20,7 +20,7 @@ use crate::world::store::key;
 #[serde(from = "Wire")]
 pub struct Object {
     meta: ObjectMeta,
-    /// When anyone last changed it.
+    /// When anyone last changed the object: the latest time in its `managedFields`.
     pub touched: Option<Timestamp>,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
@@ -78,14 +78,9 @@ impl From<Wire> for Object {
     }
 }
 
-impl From<ObjectMeta> for Object {
-    fn from(meta: ObjectMeta) -> Self {
-        Self { meta, touched: None, spec: None, status: None }
-    }
-}
-
 impl Object {
-    /// What a generated name will start with. The apiserver keeps five places for its own part.
+    /// What a generated name will start with. The apiserver cuts `generateName` to leave room for
+    /// its five random characters.
     pub fn name_prefix(&self) -> &str {
         let prefix = self.meta.generate_name.as_deref().unwrap_or_default();
         prefix.get(..58).unwrap_or(prefix)
@@ -111,7 +106,7 @@ impl Object {
         key(self.namespace(), self.name())
     }
 
-    /// Versions of one kind of object are numbers that only grow.
+    /// The `resourceVersion` as a number. Within one kind of object, it only grows.
     pub fn version(&self) -> u64 {
         self.meta.resource_version.as_deref().and_then(|text| text.parse().ok()).unwrap_or(0)
     }

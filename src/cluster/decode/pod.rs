@@ -1,6 +1,11 @@
-//! A lease's pod. Of its text, only what concerns our variables is kept.
+//! A lease's pod. The watch sees only its metadata. When a whole pod is read, all that is kept of
+//! its `env` and command line is what concerns the operator's variables.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::IpAddr,
+    sync::Arc,
+};
 
 use k8s_openapi::api::core::v1 as core;
 use kube::api::ApiResource;
@@ -10,14 +15,18 @@ use super::{Fact, SERVICE_LABEL, manifest_version, object::Object};
 use crate::{
     akash::{
         id::LeaseName,
-        variables::{
-            DEFAULTS, HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip, is_ours, is_true, references,
-            shell_references,
-        },
+        passthrough::{self, Wish},
+        variables::{self, HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME},
     },
     cluster::scope::Scope,
-    contract::marks::{IP_VARIABLES, VARIABLES_LABEL},
-    model::pods::{BarePod, PodVariables},
+    contract::{
+        metadata::{TOLD, VARIABLES_LABEL},
+        told::{COPIED, Told},
+    },
+    model::{
+        pods::{LeasePod, Placement},
+        state::BidState,
+    },
     world::{
         World,
         store::{Change, State, Store},
@@ -25,109 +34,135 @@ use crate::{
 };
 
 #[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(default, rename_all = "camelCase")]
 pub struct PodSpec {
-    pub containers: Vec<Container>,
-    #[serde(default)]
-    pub init_containers: Vec<Container>,
+    containers: Vec<Container>,
     node_name: Option<String>,
+    node_selector: BTreeMap<String, String>,
+    affinity: core::Affinity,
+    tolerations: Vec<core::Toleration>,
 }
 
 #[derive(Deserialize)]
 pub struct Container {
-    pub env: Option<Vec<Variable>>,
+    #[serde(default)]
+    name: String,
+    env: Option<Vec<Variable>>,
     command: Option<Vec<String>>,
     args: Option<Vec<String>>,
 }
 
 #[derive(Deserialize)]
-pub struct Variable {
-    pub name: String,
-    pub value: Option<String>,
+struct Variable {
+    name: String,
+    #[serde(default)]
+    value: String,
+}
+
+impl PodSpec {
+    /// The tenant's container, and its index. The provider names it after the service. Any other was
+    /// added by a webhook, as the provider's privileged sidecar is, and is none of our business.
+    pub fn tenants_container(&self, pod: &Object) -> Option<(usize, &Container)> {
+        let service = pod.label(SERVICE_LABEL);
+        let named = self.containers.iter().position(|container| Some(&*container.name) == service);
+        let index = named.unwrap_or(0);
+        Some((index, self.containers.get(index)?))
+    }
+
+    pub fn placement(self) -> Placement {
+        let node_affinity = self.affinity.node_affinity.unwrap_or_default();
+        let required = node_affinity.required_during_scheduling_ignored_during_execution;
+        let terms = required.unwrap_or_default().node_selector_terms.into_iter();
+        Placement {
+            node: self.node_name,
+            node_selector: self.node_selector,
+            affinity: terms.map(|term| term.match_expressions.unwrap_or_default()).collect(),
+            tolerations: self.tolerations,
+        }
+    }
 }
 
 impl Container {
-    pub fn env(&self) -> &[Variable] {
-        self.env.as_deref().unwrap_or_default()
+    /// Its variables' names and values, in their order.
+    pub fn env(&self) -> Vec<(&str, &str)> {
+        self.env.iter().flatten().map(|one| (&*one.name, &*one.value)).collect()
     }
 
-    pub fn sets(&self, name: &str) -> bool {
-        self.env().iter().any(|one| one.name == name)
+    /// Its variables by name. If a name is repeated, the last value wins.
+    pub fn values(&self) -> HashMap<&str, &str> {
+        self.env().into_iter().collect()
     }
 
-    /// The last of a name counts.
-    pub fn value(&self, name: &str) -> Option<&str> {
-        self.env().iter().rfind(|one| one.name == name)?.value.as_deref()
+    pub fn command_line(&self) -> Vec<&str> {
+        self.command.iter().chain(&self.args).flatten().map(String::as_str).collect()
     }
 
-    /// Whether the tenant's values of our variables are only for providers without the operator.
-    pub fn has_defaults(&self) -> bool {
-        self.value(DEFAULTS).is_some_and(is_true)
+    /// The operator's variables in this container whose value is a port.
+    pub fn ports(&self) -> Vec<(String, u16)> {
+        let ours = self.env().into_iter().filter(|(name, _)| variables::is_ours(name));
+        ours.filter_map(|(name, value)| Some((name.to_owned(), value.parse().ok()?))).collect()
     }
 
-    /// Wherever it could refer to a variable.
-    fn texts(&self) -> impl Iterator<Item = &String> {
-        let command_line = self.command.iter().chain(&self.args).flatten();
-        self.env().iter().flat_map(|one| &one.value).chain(command_line)
+    /// Builds the `told` record of a container that needs the variables `names`. `value_of` gives
+    /// the value of each.
+    ///
+    /// With passthrough, the record also has the port to listen on, whether the container refers to
+    /// that variable or not, because the Service will lead there. A container that lacks the
+    /// variable listens on its container port.
+    pub fn record<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a str>,
+        value_of: impl Fn(&str) -> Option<String>,
+    ) -> Told {
+        let list = self.values().remove(passthrough::VARIABLE);
+        let line = list.map(|list| format!("{}={list}", passthrough::VARIABLE));
+        let listed =
+            Wish::read("", line.as_deref(), &[]).map(|wish| wish.ports).unwrap_or_default();
+        let mut told = Told::default();
+        for port in listed.keys() {
+            let name = variables::listen(*port);
+            let value = value_of(&name).unwrap_or_else(|| port.to_string());
+            told.0.insert(name, Some(value));
+        }
+        told.0.extend(names.into_iter().map(|name| (name.to_owned(), value_of(name))));
+        told
     }
 
-    /// The names of ours that it has a default for. A program may read those without a reference.
-    fn defaults(&self) -> impl Iterator<Item = &str> {
-        let has_defaults = self.has_defaults();
-        let names = self.env().iter().filter(move |_| has_defaults).map(|one| &*one.name);
-        names.filter(|name| is_ours(name) && !name.starts_with(LISTEN_PREFIX))
+    /// Works out what a pod without the `told` annotation was told. If an earlier release admitted
+    /// the pod, our variables look just like the tenant's own, so `by_manifest` says which ones the
+    /// tenant left to us.
+    pub fn told(&self, pod: &LeasePod, by_manifest: &BTreeSet<String>) -> Told {
+        let env = self.env();
+        let values = self.values();
+        let mut names = variables::needed(&env, &self.command_line());
+        if pod.is_complete {
+            names = variables::used(&env, &self.command_line());
+            names.retain(|name| by_manifest.contains(*name) || name.starts_with(LISTEN_PREFIX));
+        }
+        self.record(names, |name| {
+            if name == HOST {
+                return (values.get(HOST) == values.get(PUBLIC_HOSTNAME))
+                    .then(|| COPIED.to_owned());
+            }
+            let is_of_our_kind =
+                |value: &&&str| value.parse::<u16>().is_ok() || value.parse::<IpAddr>().is_ok();
+            values.get(name).filter(is_of_our_kind).map(|value| value.to_string())
+        })
     }
 }
 
-pub fn variables(pod: &Object) -> PodVariables {
-    let spec = pod.spec::<PodSpec>().unwrap_or_default();
-    let mut found = PodVariables {
-        name: pod.name().to_owned(),
-        uid: pod.uid().to_owned(),
-        created: pod.created(),
-        is_complete: pod.label(VARIABLES_LABEL).is_some(),
-        is_managed: pod.has_controller(),
-        node: spec.node_name.clone(),
-        ..PodVariables::default()
-    };
-    let added = Vec::from_iter(pod.annotation(IP_VARIABLES).unwrap_or_default().split(','));
-    for container in spec.containers.iter().chain(&spec.init_containers) {
-        let port = |one: &Variable| Some((one.name.clone(), one.value.as_ref()?.parse().ok()?));
-        found
-            .ports
-            .extend(container.env().iter().filter(|one| is_ours(&one.name)).filter_map(port));
-
-        let referred = || {
-            container
-                .texts()
-                .flat_map(|text| references(text).into_iter().chain(shell_references(text)))
-        };
-        let unset = referred().filter(|name| is_ours(name) && !container.sets(name));
-        let is_right_host = container.value(HOST) == container.value(PUBLIC_HOSTNAME);
-        let defaults = || container.defaults().filter(|name| !added.contains(name));
-        let unreplaced = defaults().filter(|name| *name != HOST || !is_right_host);
-        found.missed.extend(unset.chain(unreplaced).filter(|name| !is_ip(name)).map(String::from));
-
-        let left_to_us = |name: &&str| !container.sets(name) || added.contains(name);
-        let ips = BTreeSet::from_iter(
-            referred().filter(left_to_us).chain(defaults()).filter(|name| is_ip(name)),
-        );
-        let with_ip =
-            |name: &str| (name.to_owned(), container.value(name).and_then(|ip| ip.parse().ok()));
-        found.ips.extend(ips.into_iter().map(with_ip));
-    }
-    found
-}
-
-impl Fact for BarePod {
+impl Fact for LeasePod {
     const ONLY_METADATA: bool = true;
+    /// A pod's `managedFields` name each of its variables, which can take most of a megabyte.
+    const PAGE_SIZE: u32 = 20;
+    const FIELDS: Option<&str> = Some("status.phase!=Succeeded,status.phase!=Failed");
 
     fn resource() -> ApiResource {
         ApiResource::erase::<core::Pod>(&())
     }
 
     fn selector() -> Option<String> {
-        Some(format!("{SERVICE_LABEL},!{VARIABLES_LABEL}"))
+        Some(SERVICE_LABEL.to_owned())
     }
 
     fn read(object: &Object, _: &Scope, _: Option<&Self>) -> State<Self> {
@@ -135,26 +170,34 @@ impl Fact for BarePod {
         let Some((lease, service)) = lease.zip(object.label(SERVICE_LABEL)) else {
             return State::Absent;
         };
-        let [service, name, uid] = [service, object.name(), object.uid()].map(String::from);
         State::Present(Arc::new(Self {
             lease,
-            service,
-            name,
-            uid,
+            service: service.to_owned(),
+            name: object.name().to_owned(),
+            uid: object.uid().to_owned(),
             created: object.created(),
             manifest_version: manifest_version(object),
+            is_managed: object.has_controller(),
+            is_complete: object.label(VARIABLES_LABEL).is_some(),
+            told: object.annotation(TOLD).map(Told::parse),
         }))
     }
 
     fn store(world: &mut World) -> &mut Store<Self> {
-        &mut world.bare_pods
+        &mut world.lease_pods
     }
 
     fn index(world: &mut World, (old, new): Change<Self>) {
-        let Some(pod) = new.clone().or(old.clone()).filter(|_| old != new) else { return };
-        world.update_and_wake(pod.lease, |state| {
-            state.bare_pods.remove(&pod.name);
-            state.bare_pods.extend(new.map(|new| (new.name.clone(), new)));
-        });
+        let Some(pod) = new.clone().or(old.clone()) else { return };
+        let is_changed = old != new;
+        // An unchanged pod is replaced too, so that the store and the bid's state share one copy.
+        let put = |state: &mut BidState| {
+            state.pods.remove(&pod.name);
+            state.pods.extend(new.map(|new| (new.name.clone(), new)));
+        };
+        match is_changed {
+            true => world.update_and_wake(pod.lease, put),
+            false => world.update(pod.lease, put),
+        }
     }
 }

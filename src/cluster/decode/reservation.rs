@@ -8,7 +8,7 @@ use super::{Fact, object::Object};
 use crate::{
     cluster::scope::Scope,
     contract::{
-        marks::{ACCEPTED, BID_NUMBER, LEASE_LIVE, SOURCE_LABEL},
+        metadata::{ACCEPTED, BID_NUMBER, LEASE_LIVE, SOURCE_LABEL},
         reason::Reason,
         resource::{Outcome, PortReservation, READY, Spec, Status},
     },
@@ -25,7 +25,8 @@ impl Fact for Reservation {
     }
 
     fn read(object: &Object, _: &Scope, old: Option<&Self>) -> State<Self> {
-        let (Some(spec), Some(status)) = (object.spec::<Spec>(), object.status::<Status>()) else {
+        let Some(spec) = object.spec::<Spec>() else { return State::Unreadable };
+        let Some(status) = object.status::<Status>() else {
             return State::Unreadable;
         };
         let old = old.filter(|old| old.uid == object.uid());
@@ -44,7 +45,7 @@ impl Fact for Reservation {
             lease_is_live: spec.outcome == Some(Outcome::Won)
                 && object.annotation(LEASE_LIVE).is_some(),
             bseq: object.annotation(BID_NUMBER).and_then(|text| text.parse().ok()).unwrap_or(0),
-            is_accepted: object.annotation(ACCEPTED) == Some(&status.summary),
+            is_accepted: object.annotation(ACCEPTED) == Some(status.acceptance()),
             spec,
             status,
         }))

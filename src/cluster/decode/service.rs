@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1 as core;
 use kube::api::ApiResource;
 use serde::Deserialize;
@@ -13,12 +14,12 @@ use serde::Deserialize;
 use super::{Fact, SERVICE_LABEL, manifest_version, object::Object};
 use crate::{
     akash::{
-        id::LeaseName,
+        id::{BidId, LeaseName},
         layout::{self, Protocol},
     },
-    cluster::{scope::Scope, upgrade},
-    contract::{intent::Intent, marks::INTENT},
-    model::objects::{Role, Service, ServicePort},
+    cluster::scope::Scope,
+    contract::{intent::Intent, metadata::INTENT},
+    model::objects::{Address, Role, Service, ServicePort},
     world::{
         World,
         store::{Change, State, Store},
@@ -27,6 +28,10 @@ use crate::{
 
 /// The provider's label for what serves a Service.
 const TARGET_LABEL: &str = "akash.network/service-target";
+
+/// How many addresses are remembered after they leave a LoadBalancer's status. The limit is high
+/// because the leased IP may leave together with the addresses of all the nodes.
+const MOST_LOST_ADDRESSES: usize = 256;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -114,26 +119,48 @@ pub fn lease_service<'a>(object: &'a Object, spec: &ServiceSpec) -> Option<(Leas
     Some((LeaseName::parse(object.namespace()).filter(|_| ours)?, service))
 }
 
-/// `None` unless it is the LoadBalancer of a leased IP. Only its selector names its service.
-fn leased_ip(object: &Object, spec: &ServiceSpec) -> Option<Role> {
+/// `None` unless the Service is the LoadBalancer of a leased IP. The name of the manifest's service
+/// comes from the selector, because nothing else has it.
+fn leased_ip(object: &Object, spec: &ServiceSpec, old: Option<&Service>) -> Option<Role> {
     let is_one = spec.kind == "LoadBalancer" && object.label(TARGET_LABEL) == Some("metal-lb");
     let lease = LeaseName::parse(object.namespace()).filter(|_| is_one)?;
     let service =
         spec.selector.as_ref()?.get(SERVICE_LABEL).filter(|name| layout::is_dns_label(name))?;
     let ingress = object.status::<ServiceStatus>().and_then(|status| status.load_balancer.ingress);
-    let ips = ingress.into_iter().flatten().filter_map(|one| one.ip?.parse().ok());
-    Some(Role::LeasedIp { lease, service: service.clone(), ip: ips.min_by_key(IpAddr::is_ipv6) })
+    let mut ips: Vec<IpAddr> =
+        ingress.into_iter().flatten().filter_map(|one| one.ip?.parse().ok()).collect();
+    ips.sort_by_key(IpAddr::is_ipv6);
+    let mut addresses = Vec::from_iter(ips.iter().map(|&ip| Address { ip, lost: None }));
+    if let Some(Role::LeasedIp { addresses: before, .. }) = old.map(|old| &old.role) {
+        let lost = before.iter().filter(|address| !ips.contains(&address.ip));
+        let with_time =
+            |old: &Address| Address { lost: old.lost.or(Some(Timestamp::now())), ..*old };
+        addresses.extend(lost.take(MOST_LOST_ADDRESSES).map(with_time));
+    }
+    let bid = labelled_bid(object).filter(|bid| bid.lease_name() == lease).map(Box::new);
+    Some(Role::LeasedIp { lease, service: service.clone(), bid, addresses })
 }
 
-/// `None` if it is of no interest.
-fn role(object: &Object, spec: &ServiceSpec, scope: &Scope) -> Option<Role> {
+fn labelled_bid(object: &Object) -> Option<BidId> {
+    let label = |field: &str| object.label(&format!("akash.network/lease.id.{field}"));
+    Some(BidId {
+        owner: label("owner")?.to_owned(),
+        dseq: label("dseq")?.parse().ok()?,
+        gseq: label("gseq")?.parse().ok()?,
+        oseq: label("oseq")?.parse().ok()?,
+        provider: label("provider")?.to_owned(),
+    })
+}
+
+/// `None` if the Service is not one of a lease's NodePort Services or leased IPs, and has no
+/// NodePort.
+fn role(object: &Object, spec: &ServiceSpec, old: Option<&Service>) -> Option<Role> {
     let of_lease = || {
         let (lease, service) = lease_service(object, spec)?;
         Some(Role::Lease { lease, service: service.to_owned() })
     };
-    upgrade::hold(object, spec, scope)
-        .or_else(of_lease)
-        .or_else(|| leased_ip(object, spec))
+    of_lease()
+        .or_else(|| leased_ip(object, spec, old))
         .or_else(|| spec.node_ports().next().map(|_| Role::Foreign))
 }
 
@@ -142,13 +169,14 @@ impl Fact for Service {
         ApiResource::erase::<core::Service>(&())
     }
 
-    fn read(object: &Object, scope: &Scope, old: Option<&Self>) -> State<Self> {
+    fn read(object: &Object, _: &Scope, old: Option<&Self>) -> State<Self> {
         let Some(spec) = object.spec::<ServiceSpec>() else { return State::Unreadable };
         let intent = intent(object);
         let ports = spec.ports(&intent);
-        let Some(role) = role(object, &spec, scope) else { return State::Absent };
+        let Some(role) = role(object, &spec, old) else { return State::Absent };
         let created = object.created();
-        // A restore brings back the times of the writes before it.
+        // After a restore from backup, `managedFields` can have times from before the object's
+        // creation.
         let touched = object.touched.unwrap_or(created).max(created);
         let old = old.filter(|old| old.created == created);
         let changed = old.filter(|old| old.ports == ports).map_or(touched, |old| old.changed);

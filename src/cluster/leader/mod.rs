@@ -3,8 +3,9 @@
 //! Leadership has an expiry on this process's own clock, checked at the moment of
 //! acting. It expires before any other replica may take the Lease, whatever their clocks say.
 
-pub mod bulletin;
 pub mod elector;
+mod lanes;
+pub mod status;
 
 use std::time::Instant;
 
@@ -12,20 +13,24 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use self::bulletin::Bulletin;
-use crate::{contract::reason::Reason, model::progress::Progress};
+use self::status::LeaderStatus;
+use crate::{contract::reason::Reason, model::progress::Progress, world::ledger::choice::Lane};
 
 #[derive(Default)]
 pub struct Leadership {
     /// The number of our term, and when it ends unless it is renewed.
     term: watch::Sender<Option<(u64, Instant)>>,
-    /// Another replica that holds the Lease.
-    other: watch::Sender<Option<(String, Bulletin)>>,
-    /// When the Lease had last been renewed, by anyone, as our term began.
+    /// The identity and status of the leader, if that is another replica.
+    other: watch::Sender<Option<(String, LeaderStatus)>>,
+    /// The lane that this replica last had on the Lease.
+    lane: Mutex<Lane>,
+    /// The Lease's last renewal, by any replica, before our term began.
     attended: Mutex<Timestamp>,
-    /// What we say when we lead.
-    pub own: Mutex<Bulletin>,
-    /// Rings when the Lease has an earlier version than it had, as after a restore of etcd.
+    /// When the leader's work last made progress.
+    last_progress: Mutex<Option<Instant>>,
+    /// The status that this replica publishes on the Lease when it leads.
+    pub own: Mutex<LeaderStatus>,
+    /// Notified when the Lease's `resourceVersion` goes backwards, as after a restore of etcd.
     pub rewound: Notify,
 }
 
@@ -34,23 +39,30 @@ impl Leadership {
         self.term.borrow().filter(|(_, until)| Instant::now() < *until).map(|(term, _)| term)
     }
 
-    /// Its identity, and what it says of itself.
-    pub fn other_leader(&self) -> Option<(String, Bulletin)> {
+    /// The identity and status of the leader, if that is another replica.
+    pub fn other_leader(&self) -> Option<(String, LeaderStatus)> {
         self.other.borrow().clone()
     }
 
-    pub fn is_led_by_0_2_0(&self) -> bool {
-        self.other.borrow().as_ref().is_some_and(|(_, its)| !its.fills_ports)
+    /// A leader that does not call this for a while gives up its Lease.
+    pub fn note_progress(&self) {
+        *self.last_progress.lock() = Some(Instant::now());
+    }
+
+    /// Which port numbers this replica prefers to fill in.
+    pub fn lane(&self) -> Lane {
+        *self.lane.lock()
     }
 
     pub async fn until_replaced(&self, identity: &str) {
-        let is_replaced = |other: &Option<(String, Bulletin)>| {
+        let is_replaced = |other: &Option<(String, LeaderStatus)>| {
             other.as_ref().is_none_or(|(now, _)| now != identity)
         };
         self.other.subscribe().wait_for(is_replaced).await.ok();
     }
 
-    /// `None` says that the part is well again.
+    /// Sets the problem of one `part` of the operator in the leader status. `None` clears the
+    /// problem.
     pub fn report(&self, part: &str, problem: Option<(Reason, String)>) {
         let problems = &mut self.own.lock().problems;
         problems.remove(part);

@@ -1,24 +1,31 @@
-//! What memory says of an order. A port that somebody else has is not reported.
+//! The API's answer for an order, from the cache alone. No ports are reported while another Service
+//! or bid has one of the promised ports.
+
+use std::collections::BTreeSet;
 
 use axum::http::StatusCode;
 
 use super::refusal::Refusal;
 use crate::{
-    akash::{id::OrderId, layout::Entry},
+    akash::{
+        id::{BidId, OrderId},
+        layout::Entry,
+    },
     contract::{
         proposal::{Proposal, Route},
         reason::Reason,
         release::Cause,
-        resource::{Phase, READY},
+        resource::{Phase, Port, READY, Status},
     },
-    model::state::BidState,
+    model::{policy::Offers, state::BidState},
+    rules::admit::grant::pair,
     world::World,
 };
 
 pub enum Known {
     Nothing,
     Expired(Refusal),
-    /// The leader is about to change it.
+    /// The leader is about to change the reservation, so the answer is worth waiting for.
     Unsettled(Refusal),
     Settled(Result<Proposal, Refusal>),
 }
@@ -27,8 +34,9 @@ pub fn not_yet(reason: &str, detail: &str) -> Refusal {
     Refusal::later(reason, format!("The ports are not reserved yet. {detail}").trim_end())
 }
 
-pub fn know(world: &World, order: &OrderId) -> Known {
-    let Some(reservation) = world.order(order).and_then(|state| state.reservation()) else {
+pub fn know(world: &World, order: &OrderId, offers: Offers) -> Known {
+    let found = world.order(order).and_then(|state| Some((state, state.reservation()?)));
+    let Some((state, reservation)) = found else {
         return Known::Nothing;
     };
     let status = &reservation.status;
@@ -48,8 +56,6 @@ pub fn know(world: &World, order: &OrderId) -> Known {
             Known::Expired(released())
         }
         Phase::Released => Known::Settled(Err(released())),
-        // A leader of 0.2.0 puts the apiserver's words into its message, which are the admin's business.
-        _ if is(Reason::HoldFailed) => Known::Settled(Err(not_yet(&ready.reason, ""))),
         _ if is(Reason::ManifestMissing) && !status.manifest_seen => {
             Known::Settled(Err(Refusal::later(&ready.reason, "The lease runs on other ports.")))
         }
@@ -59,20 +65,39 @@ pub fn know(world: &World, order: &OrderId) -> Known {
             Reason::PortNotHeld,
             "A port is being taken back or replaced.",
         )),
-        state => Known::Settled(Ok(Proposal {
+        phase => Known::Settled(Ok(Proposal {
             proposed_ports: status.promised().collect(),
-            state: Some(state),
+            unpaired_ports: unpaired_ports(state, status, offers),
+            state: Some(phase),
             expires_at: status.expires_at,
             ..Proposal::default()
         })),
     }
 }
 
-/// Where each promised port leads. A second protocol counts only if the lease's Service has it.
+fn unpaired_ports(state: &BidState, status: &Status, offers: Offers) -> Vec<u16> {
+    let lacks_its_pair = |port: &&Port| {
+        let Some(entry) = port.target().and_then(|target| state.entry(&target)) else {
+            return !offers.pairs;
+        };
+        entry.pair.is_some() && pair(entry, Some(port.port), state, offers).is_none()
+    };
+    status.ports.iter().filter(lacks_its_pair).map(|port| port.port).collect()
+}
+
+/// The orders with this `dseq` that have a reservation, whoever their owner is.
+pub fn orders_of(world: &World, dseq: u64) -> BTreeSet<OrderId> {
+    let bids = world.states().filter_map(|(_, state)| Some(&state.reservation()?.spec.bid));
+    bids.filter(|bid| bid.dseq == dseq).map(BidId::order).collect()
+}
+
+/// The service, container port and protocol behind each promised port. A second protocol counts
+/// only if the lease's Service has it.
 pub fn routes(state: &BidState) -> Vec<Route> {
     let mut routes = Vec::new();
     for promised in state.reservation().iter().flat_map(|found| &found.status.ports) {
-        let (port, Some(target)) = (promised.port, promised.target()) else { continue };
+        let port = promised.port;
+        let Some(target) = promised.target() else { continue };
         let live = state.service(&target.service);
         let is_paired = live.is_some_and(|live| {
             live.ports.iter().any(|one| {

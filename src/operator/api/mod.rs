@@ -1,7 +1,10 @@
-//! The tenants' API. Anything of a lease's manifest is shown only to its owner.
+//! The tenants' API. The services and container ports in a lease's manifest are shown only to the
+//! lease's owner.
 
 mod auth;
+mod directory;
 mod known;
+mod page;
 mod refusal;
 
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -11,15 +14,17 @@ use axum::{
     body::HttpBody,
     extract::{Path, Request, State, rejection::PathRejection},
     http::{HeaderMap, Method, StatusCode, header},
+    response::{IntoResponse, Response},
     routing::get,
 };
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tower_http::cors::{Any, CorsLayer};
 
+pub use self::directory::Directory;
 use self::{
-    auth::require_owner,
-    known::{Known, know, not_yet, routes},
+    auth::{owners_orders, require_owner},
+    known::{Known, know, not_yet, orders_of, routes},
     refusal::Refusal,
 };
 use super::chain_sync::lookup::Lookup;
@@ -33,13 +38,13 @@ use crate::{
         proposal::{About, Proposal, Route},
         reason::Reason,
     },
-    model::policy::Limits,
+    model::policy::{Limits, Offers},
 };
 
 /// How long a request waits for the leader to promise the ports of a bid that is new.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How many requests may wait at once, for the chain or for the leader.
+/// How many requests for an unsettled order may wait at once, for the chain or for the leader.
 pub const MAX_WAITING: usize = 256;
 
 /// Owner, dseq, gseq and oseq, as they were sent.
@@ -47,12 +52,13 @@ type OrderPath = Result<Path<(String, String, String, String)>, PathRejection>;
 
 pub struct Api {
     pub cluster: Arc<Cluster>,
-    /// These two are set when the chain is followed.
+    /// `directory`, `lookup` and `limits` are set only when the operator follows the chain.
+    pub directory: Option<Directory>,
     pub lookup: Option<Lookup>,
     pub limits: Option<Limits>,
     pub owner_only: bool,
     pub host: Option<String>,
-    pub passthrough: bool,
+    pub offers: Offers,
     pub waiting: Semaphore,
 }
 
@@ -72,19 +78,51 @@ pub fn router(api: Api) -> Router {
         .route("/", get(index))
         .route("/capacity", get(capacity))
         .route("/provider", get(about))
+        .route("/providers", get(providers))
+        .route("/deployments/{dseq}", get(deployment))
         .route("/openapi.json", get(document))
+        .merge(page::files())
         .fallback(no_such_route)
         .method_not_allowed_fallback(only_get)
         .layer(cors)
         .with_state(Arc::new(api))
 }
 
-async fn index() -> Json<Value> {
-    Json(json!({
+async fn index(headers: HeaderMap) -> impl IntoResponse {
+    let for_programs = Json(json!({
         "name": "akash-port-operator",
         "description": "This API gives the external ports that an Akash provider promises with its bids.",
         "openapi": "./openapi.json",
-    }))
+    }));
+    let body = if page::is_wanted(&headers) { page::html() } else { for_programs.into_response() };
+    ([(header::VARY, "accept")], body)
+}
+
+async fn providers(State(api): State<Arc<Api>>) -> Result<Response, Refusal> {
+    let Some(directory) = &api.directory else {
+        return Ok(Json(json!({"providers": []})).into_response());
+    };
+    let list = directory.providers().await.ok_or(Refusal::of_chain(Reason::ChainUnavailable))?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], list).into_response())
+}
+
+/// Lists a deployment's orders from the cache alone, because finding the orders on the chain would
+/// require listing bids.
+async fn deployment(
+    State(api): State<Arc<Api>>,
+    path: Result<Path<String>, PathRejection>,
+    headers: HeaderMap,
+) -> Result<Json<Value>, Refusal> {
+    let Path(dseq) = path.map_err(|_| Refusal::malformed("the path", "not UTF-8"))?;
+    let dseq = id::sequence(&dseq).map_err(|error| Refusal::malformed("dseq", error))?;
+    api.require_sync()?;
+    let mut orders = orders_of(&api.cluster.world(), dseq);
+    if let Some(lookup) = api.lookup.as_ref().filter(|_| api.owner_only) {
+        orders = owners_orders(&headers, dseq, orders, lookup).await?;
+    }
+    let item =
+        |order: &OrderId| json!({"owner": order.owner, "gseq": order.gseq, "oseq": order.oseq});
+    Ok(Json(json!({"orders": Value::from_iter(orders.iter().map(item))})))
 }
 
 async fn no_such_route() -> Refusal {
@@ -98,7 +136,7 @@ async fn only_get() -> Refusal {
 
 async fn about(State(api): State<Arc<Api>>) -> Json<About> {
     let provider = api.lookup.as_ref().map(|lookup| lookup.provider().to_owned());
-    Json(About { provider, host: api.host.clone(), passthrough: api.passthrough })
+    Json(About { provider, host: api.host.clone(), passthrough: api.offers.passthrough })
 }
 
 async fn capacity(State(api): State<Arc<Api>>) -> Result<Json<Value>, Refusal> {
@@ -118,15 +156,18 @@ async fn proposed_ports(
             "The API takes no body.",
         ));
     }
-    let (order, (head, _)) = (order(path)?, request.into_parts());
+    let order = order(path)?;
+    let (head, _) = request.into_parts();
     api.require_sync()?;
-    // Whatever waits for the chain is boxed, or every answer would pay for the size of its future.
+    // Futures that wait for the chain are boxed, or their size would be added to every request's
+    // future.
     if let Some(lookup) = api.lookup.as_ref().filter(|_| api.owner_only) {
         Box::pin(require_owner(&head.headers, &order, lookup)).await?;
     }
-    let mut known = know(&api.cluster.world(), &order);
+    let mut known = know(&api.cluster.world(), &order, api.offers);
     if matches!(known, Known::Nothing) {
-        // The schema cannot check a checksum, so it matters only where no reservation is found.
+        // The address's checksum is checked only if no reservation is found, because the CRD's
+        // schema cannot check it and so a reservation may have a bad one.
         id::address(&order.owner).map_err(|error| Refusal::malformed("owner", error))?;
     }
     if let Some(lookup) = api.lookup.as_ref().filter(|_| !matches!(known, Known::Settled(_))) {
@@ -135,7 +176,7 @@ async fn proposed_ports(
     match known {
         Known::Settled(answer) => {
             let mut proposal =
-                Proposal { host: api.host.clone(), passthrough: api.passthrough, ..answer? };
+                Proposal { host: api.host.clone(), passthrough: api.offers.passthrough, ..answer? };
             if head.headers.contains_key(header::AUTHORIZATION) {
                 proposal.ports = Box::pin(api.routes_for_owner(&head.headers, &order)).await;
             }
@@ -157,7 +198,8 @@ impl Api {
         self.cluster.is_synced().then_some(()).ok_or_else(early)
     }
 
-    /// The provider shows a lease's services to its owner alone, so we do too.
+    /// The lease's routes, or no routes unless the request has the owner's token, because the
+    /// provider also shows a lease's services only to the owner.
     async fn routes_for_owner(&self, headers: &HeaderMap, order: &OrderId) -> Vec<Route> {
         let routes = self.cluster.world().order(order).map(routes).unwrap_or_default();
         let is_owner = match &self.lookup {
@@ -169,7 +211,8 @@ impl Api {
         if is_owner { routes } else { Vec::new() }
     }
 
-    /// For an order that memory has not settled.
+    /// Finds the answer for an order that is not settled in the cache. Asks the chain if the
+    /// reservation is missing or has expired, and then waits for the leader.
     async fn find_out(
         &self,
         lookup: &Lookup,
@@ -178,7 +221,7 @@ impl Api {
     ) -> Result<Known, Refusal> {
         let _place =
             self.waiting.try_acquire().map_err(|_| Refusal::of_chain(Reason::RateLimited))?;
-        // A tenant can lease a bid whose ports have expired.
+        // Ask about an expired reservation too, because the tenant can still accept its bid.
         let asks = matches!(known, Known::Nothing | Known::Expired(_));
         let revived = asks
             && matches!(
@@ -188,13 +231,14 @@ impl Api {
         Ok(self.await_leader(order, revived).await)
     }
 
-    /// Gives the leader a moment to act on a reservation that was just made or `revived`.
+    /// Waits up to [`TIMEOUT`] for the leader to reconcile the reservation. `revived` says that the
+    /// bid is leased on the chain, so an expired reservation is about to get ports again.
     async fn await_leader(&self, order: &OrderId, revived: bool) -> Known {
-        let deadline = tokio::time::Instant::now() + PATIENCE;
+        let deadline = tokio::time::Instant::now() + TIMEOUT;
         loop {
             let mut changed = pin!(self.cluster.changed.notified());
             changed.as_mut().enable();
-            let known = match know(&self.cluster.world(), order) {
+            let known = match know(&self.cluster.world(), order, self.offers) {
                 Known::Expired(_) if revived => {
                     Known::Unsettled(not_yet(Reason::NotReady.as_str(), ""))
                 }

@@ -1,4 +1,4 @@
-//! The bids that are yet to be asked about, each once.
+//! The queue of bids to look up on the chain. A bid is queued only once.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -10,16 +10,19 @@ use crate::akash::id::{BidId, LeaseName};
 #[derive(Default)]
 pub struct Agenda {
     order: VecDeque<LeaseName>,
-    /// With the highest `bseq` that an event has named.
+    /// Each queued bid, with the highest `bseq` that an event has named.
     bids: HashMap<LeaseName, (BidId, u32)>,
-    /// How often in a row a bid has failed while others could be asked about.
+    /// How many times in a row each bid's lookup has failed for a reason specific to that bid.
     failures: HashMap<LeaseName, u32>,
-    /// Those that keep failing. Nothing waits for them.
+    /// Bids that keep failing, with the time of their next try. These bids are out of the queue
+    /// until then, so that they do not delay the sync.
     aside: Vec<(Instant, BidId, u32)>,
 }
 
 const SET_ASIDE_AFTER: u32 = 5;
-/// It then gets its ports when its tenant asks or deploys, and loses them by its TTL or Manifest.
+/// After this many failures a bid is dropped from the queue. The bid still gets ports when its
+/// tenant asks the API or deploys, and the ports are released when the TTL ends or the Manifest is
+/// deleted.
 const GIVE_UP_AFTER: u32 = 100;
 
 impl Agenda {
@@ -30,7 +33,7 @@ impl Agenda {
         self.note(bid, bseq);
     }
 
-    /// A new event goes ahead of a catch-up.
+    /// Queues the bid at the front, so that a new event does not wait behind a catch-up.
     pub fn add_first(&mut self, bid: BidId, bseq: u32) {
         self.order.push_front(bid.lease_name());
         self.note(bid, bseq);
@@ -41,7 +44,8 @@ impl Agenda {
         *highest = bseq.max(*highest);
     }
 
-    /// For a failure that is this bid's own. Says whether it is set aside until `again`.
+    /// Records a failure that is specific to this bid. Returns true if the bid has left the queue:
+    /// until `again`, or for good after too many failures.
     pub fn fail(&mut self, bid: BidId, bseq: u32, again: Instant) -> bool {
         let count = self.failures.entry(bid.lease_name()).or_default();
         *count += 1;

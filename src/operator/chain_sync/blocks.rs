@@ -1,9 +1,11 @@
-//! The leader's walk along the chain: block by block, and in one step across a gap.
+//! The leader follows the chain block by block. After a gap that it cannot replay, it skips to the
+//! newest block.
 //!
-//! A bid that was made in a gap is not looked for. It gets its ports when its tenant asks for them,
-//! or deploys.
+//! The leader does not search for bids that were made in a gap. Such a bid gets its ports when its
+//! tenant asks the API or deploys.
 //!
-//! All its state survives an error, so even a node that refuses most calls is caught up with.
+//! Progress is kept across errors, so the leader catches up even with a node that refuses most
+//! calls.
 
 use std::{collections::HashSet, sync::Arc, time::Instant};
 
@@ -13,6 +15,7 @@ use super::{ChainSync, Error, agenda::Agenda};
 use crate::{
     akash::{id::OrderId, market::Height},
     chain::{self, Tip, duration_of},
+    cluster::leader::status::WRITING_BIDS,
     contract::{
         reason::Reason,
         resource::{NAMESPACE_MISSING, Outcome, Phase},
@@ -21,11 +24,13 @@ use crate::{
     rules::bid_outcome::concerns_us,
 };
 
-/// Past this many blocks, it is quicker to ask about each reservation.
+/// The most blocks to replay. If the leader is further behind, looking up each reservation's bid is
+/// quicker.
 const MAX_REPLAY: u64 = 1000;
-/// A block that the node will not give after this many tries counts as a gap.
+/// A block counts as a gap once the node has failed this many times to return its events.
 const MAX_TRIES: u32 = 5;
-/// The fewest polls between two steps across a gap, each of which asks about every reservation.
+/// The fewest polls between two skips across a gap, because each skip looks up every undecided
+/// reservation's bid. A bid that keeps failing is also set aside for this many polls.
 const POLLS_BETWEEN_SKIPS: u32 = 60;
 /// The most polls to wait after errors in a row.
 const MAX_BACK_OFF: u32 = 4;
@@ -37,14 +42,15 @@ struct Walk {
     tries: u32,
     skipped_at: Option<Instant>,
     agenda: Agenda,
-    /// The reservations whose bids have been asked about since they were made.
+    /// The UIDs of the reservations whose bid has been looked up since the reservation was made.
     verified: HashSet<String>,
 }
 
 impl Walk {
     fn has_gap(&self, tip: Tip) -> bool {
         let Some(cursor) = self.cursor else { return true };
-        // A node that is up to date and yet far below us is of another network.
+        // If the node is up to date and yet far below our cursor, the cursor is from another
+        // network.
         let is_current = Timestamp::now().duration_since(tip.time) < Progress::MAX_LAG;
         let is_far =
             cursor.abs_diff(tip.height) > MAX_REPLAY && (cursor < tip.height || is_current);
@@ -53,14 +59,19 @@ impl Walk {
 }
 
 impl ChainSync {
-    /// Runs until it is dropped.
+    /// Follows the chain until the future is dropped.
     pub async fn run(&self) {
         let start = self.cluster.leadership.chain().and_then(|progress| progress.height);
-        let (mut walk, mut failures) = (Walk { cursor: start, ..Walk::default() }, 0);
+        let mut walk = Walk { cursor: start, ..Walk::default() };
+        let mut failures = 0;
         loop {
             let began = Instant::now();
             let error = self.round(&mut walk, began + self.poll).await.err();
             failures = if error.is_some() { MAX_BACK_OFF.min(failures + 1) } else { 0 };
+            let of_the_cluster = error.as_ref().filter(|error| matches!(error, Error::Cluster(_)));
+            let own_problem =
+                of_the_cluster.map(|error| (Reason::OwnObjectBroken, error.to_string()));
+            self.cluster.leadership.report(WRITING_BIDS, own_problem);
             let problem = error.map(|error| error.to_string());
             let before = self
                 .cluster
@@ -100,9 +111,10 @@ impl ChainSync {
         {
             let time =
                 tip.time.checked_sub(duration_of(tip.height - cursor)).unwrap_or(Timestamp::MIN);
-            self.cluster
-                .leadership
-                .edit_chain(|progress| (progress.height, progress.time) = (Some(cursor), time));
+            self.cluster.leadership.edit_chain(|progress| {
+                progress.height = Some(cursor);
+                progress.time = time;
+            });
         }
         walked.and(settled)
     }
@@ -134,7 +146,8 @@ impl ChainSync {
                     walk.agenda.add_first(bid, if is_ours { event.bseq } else { 0 });
                 }
             }
-            (walk.cursor, walk.tries) = (Some(height), 0);
+            walk.cursor = Some(height);
+            walk.tries = 0;
             if Instant::now() >= deadline {
                 break;
             }
@@ -142,9 +155,11 @@ impl ChainSync {
         Ok(())
     }
 
-    /// Crosses a gap: each bid that we have is asked about.
+    /// Skips across a gap to the newest block, and queues a lookup of every undecided reservation's
+    /// bid.
     async fn skip_to(&self, walk: &mut Walk, tip: Tip) -> Result<(), Error> {
-        // One garbled status must not set the height.
+        // Confirm that the node answers at this height, so that one garbled status cannot move the
+        // cursor.
         self.ask_anything(tip.height).await?;
         let skipped = walk
             .cursor
@@ -156,14 +171,16 @@ impl ChainSync {
             "following from the newest block; an earlier bid gets its ports when its tenant asks or deploys"
         );
         self.cluster.leadership.edit_chain(|progress| progress.skipped = skipped);
-        (walk.cursor, walk.tries, walk.skipped_at) = (Some(tip.height), 0, Some(Instant::now()));
+        walk.cursor = Some(tip.height);
+        walk.tries = 0;
+        walk.skipped_at = Some(Instant::now());
         self.undecided()
             .iter()
             .for_each(|reservation| walk.agenda.add(reservation.spec.bid.clone(), 0));
         Ok(())
     }
 
-    /// A cheap question, which shows that the node answers at that height.
+    /// Makes a cheap query, to check that the node answers at height `floor` or later.
     async fn ask_anything(&self, floor: Height) -> Result<(), chain::Error> {
         let any = OrderId { owner: self.provider.clone(), dseq: 1, gseq: 1, oseq: 1 };
         self.node.standing(&self.bid(&any), &[], floor).await.map(drop)
@@ -188,14 +205,23 @@ impl ChainSync {
         all.filter(|r| undecided(r) && r.spec.bid.provider == self.provider).cloned().collect()
     }
 
-    /// A reservation that someone else made may have come just after the event that ends it. One
-    /// that is deployed needs no asking: it ends with its Manifest, or is about to be given up.
+    /// Queues the bids of reservations that have not been looked up yet, because somebody else may
+    /// have created a reservation just after the event that closes its bid. A deployed lease needs
+    /// no lookup, because the deletion of its Manifest shows that the lease has closed. The
+    /// exception is a lease with no Namespace, which is released unless the chain says that the
+    /// lease is live.
     fn add_unverified(&self, walk: &mut Walk) {
         let waiting = self.undecided().into_iter().filter(|reservation| {
             !reservation.status.manifest_seen
                 || reservation.status.condition(NAMESPACE_MISSING).is_some()
         });
         let known = std::mem::take(&mut walk.verified);
+        // Queue the bids of deleted reservations too, so that each reservation is created again
+        // while its ports are still free.
+        for deleted in self.cluster.world().deleted.values().filter(|old| known.contains(&old.uid))
+        {
+            walk.agenda.add(deleted.spec.bid.clone(), deleted.bseq);
+        }
         for reservation in waiting {
             if !known.contains(&reservation.uid) {
                 walk.agenda.add(reservation.spec.bid.clone(), 0);
@@ -208,8 +234,8 @@ impl ChainSync {
         let Some(floor) = walk.cursor else { return Ok(()) };
         walk.agenda.recall(Instant::now());
         while let Some((bid, bseq)) = walk.agenda.take() {
-            let (name, settled) =
-                (bid.lease_name(), self.sync_bid(&self.node, &bid, bseq, floor).await);
+            let name = bid.lease_name();
+            let settled = self.sync_bid(&self.node, &bid, bseq, floor).await;
             let (uid, is_named) = {
                 let world = self.cluster.world();
                 (
@@ -233,7 +259,7 @@ impl ChainSync {
                     }
                     tracing::warn!(%bid, %error, "cannot follow this bid; going on without it for now");
                 }
-                // It goes to the back, where it keeps no other waiting.
+                // The bid goes to the back of the queue, so that it holds up no other bid.
                 Err(error) => {
                     walk.agenda.add(bid, bseq);
                     return Err(error);

@@ -1,7 +1,7 @@
-//! The API's questions to the chain: about a bid that a tenant has seen before the leader has,
-//! and about the key of a token's issuer.
+//! The API's queries to the chain: for a bid that a tenant asks about before the leader has seen
+//! the bid, and for the public key of a token's issuer.
 //!
-//! Anyone can ask, so equal questions share one answer, answers are remembered briefly, and
+//! Anyone can call the API, so identical queries share one answer, answers are cached briefly, and
 //! calls to the node are throttled.
 
 use std::{
@@ -26,23 +26,26 @@ use crate::{
     model::progress::Progress,
 };
 
-/// Short, since an order with no bid of ours may have one in the next block.
+/// How long an answer is cached. Short, because an order with no bid of ours may have one in the
+/// next block.
 const MEMORY: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(8);
 const MAX_KEYS: usize = 4096;
 
-/// When each question was asked, and its answer with the time at which that came.
+/// For each question: when it was asked, and a shared future of its answer and the time of that
+/// answer.
 type Recent<K, V> =
     Mutex<HashMap<K, (Instant, Shared<BoxFuture<'static, (Result<V, Reason>, Instant)>>)>>;
 
 pub struct Lookup {
     chain_sync: Arc<ChainSync>,
     throttle: Arc<Throttle>,
-    /// For the keys of owners who have a reservation, which forged tokens must not crowd out.
+    /// A separate throttle for the keys of owners who have a reservation, so that forged tokens for
+    /// other addresses cannot lock those owners out.
     tenants_throttle: Arc<Throttle>,
     orders: Recent<OrderId, Standing>,
     accounts: Recent<String, Option<Vec<u8>>>,
-    /// An address's key never changes.
+    /// Public keys by address. They need no expiry, because an address's key never changes.
     keys: Mutex<HashMap<String, Vec<u8>>>,
 }
 
@@ -56,11 +59,13 @@ impl Lookup {
         &self.chain_sync.provider
     }
 
-    /// When this returns, a bid that should have a reservation has one.
+    /// Looks up our bid on `order`. If this returns `Ok` and the bid needs a reservation, the
+    /// reservation exists.
     pub async fn find(&self, order: &OrderId) -> Result<Standing, Reason> {
         let progress = self.chain_sync.cluster.leadership.chain().unwrap_or_default();
-        let (chain_sync, bid, floor) =
-            (self.chain_sync.clone(), self.chain_sync.bid(order), progress.height.unwrap_or(0));
+        let chain_sync = self.chain_sync.clone();
+        let bid = self.chain_sync.bid(order);
+        let floor = progress.height.unwrap_or(0);
         let is_stuck = progress.lag(Timestamp::now()) > Progress::MAX_LAG;
         match self
             .ask(&self.throttle, &self.orders, order, |node| async move {
@@ -68,7 +73,7 @@ impl Lookup {
             })
             .await?
         {
-            // A node that is not well may simply not have got to the bid yet.
+            // If the node is failing or lagging, it may simply not have seen the bid yet.
             Standing::Unknown if progress.problem.is_some() || is_stuck => {
                 Err(Reason::ChainUnavailable)
             }
@@ -82,8 +87,8 @@ impl Lookup {
             return Ok(Some(key.clone()));
         }
         let is_tenant = self.chain_sync.cluster.world().order(order).is_some();
-        let (owner, throttle) =
-            (address.clone(), if is_tenant { &self.tenants_throttle } else { &self.throttle });
+        let owner = address.clone();
+        let throttle = if is_tenant { &self.tenants_throttle } else { &self.throttle };
         let key = self
             .ask(throttle, &self.accounts, address, |node| async move {
                 Ok(node.public_key(&owner).await?)
@@ -97,7 +102,8 @@ impl Lookup {
         Ok(key)
     }
 
-    /// A question runs as a task of its own, so that a caller who hangs up leaves no write half done.
+    /// Runs each query in its own task, so that a caller who disconnects does not cancel the write
+    /// of a reservation.
     async fn ask<K, V, F>(
         &self,
         throttle: &Arc<Throttle>,

@@ -1,7 +1,8 @@
 //! Makes reservations follow the chain.
 //!
-//! Events only say which bids to look at. Every write rests on a fresh
-//! [`Node::standing`], so a replay is harmless, and a node that fails releases nothing.
+//! The chain's events only say which bids to look up. Every write is based on a fresh
+//! [`Node::standing`], so replaying an event is harmless, and a failing node causes no release of
+//! ports.
 
 mod agenda;
 mod blocks;
@@ -45,8 +46,9 @@ impl ChainSync {
         order.bid_by(&self.provider)
     }
 
-    /// Asks `node` what has become of the bid, and writes what follows from that.
-    /// `bseq` is the bid that an event has named.
+    /// Asks `node` what has become of the bid, and creates, updates or deletes the reservation to
+    /// match. `bseq` is the bid's number if an event has named it, and otherwise 0. `floor` is the
+    /// lowest block height from which an answer is accepted.
     async fn sync_bid(
         &self,
         node: &Node,
@@ -80,7 +82,8 @@ impl ChainSync {
             };
             attempts += 1;
             match written {
-                // The controller or another replica wrote first, or there is more to do.
+                // The controller or another replica wrote first, or the old reservation has just
+                // been deleted and a new one may be due.
                 Err(error) if error.is_stale() && attempts < 4 => {
                     self.cluster.refresh_reservations(name).await?
                 }

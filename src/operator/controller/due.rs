@@ -1,4 +1,4 @@
-//! The bids that are due, each once, in the order that they became so.
+//! The work queue of bids. Each bid is in it once, in the order in which the bids became due.
 
 use std::{collections::HashSet, pin::Pin, time::Duration};
 
@@ -16,13 +16,15 @@ type Request = ScheduleRequest<LeaseName>;
 pub struct Due {
     requests: UnboundedSender<Request>,
     scheduler: Pin<Box<Scheduler<LeaseName, UnboundedReceiver<Request>>>>,
-    /// The scheduler rounds a time up to its next millisecond, unless that is before its start.
+    /// A time before the scheduler's start, for bids that are due now. The scheduler would round
+    /// any later time up to its next millisecond.
     at_once: Instant,
 }
 
 impl Due {
     pub fn new() -> Self {
-        let (at_once, (requests, requested)) = (Instant::now(), unbounded());
+        let at_once = Instant::now();
+        let (requests, requested) = unbounded();
         Self { requests, scheduler: Box::pin(scheduler(requested)), at_once }
     }
 
@@ -36,11 +38,13 @@ impl Due {
 
     fn request(&mut self, message: LeaseName, run_at: Instant) {
         self.requests.unbounded_send(ScheduleRequest { message, run_at }).ok();
-        // Requests that it reads together come out in reverse.
+        // Poll the scheduler after each request, because requests that it reads together come out
+        // in reverse order.
         self.scheduler.as_mut().hold().next().now_or_never();
     }
 
-    /// The first that is not running. One that is keeps its place.
+    /// The first due bid that is not being reconciled. A bid that is being reconciled keeps its
+    /// place in the queue.
     pub async fn next(&mut self, running: &HashSet<LeaseName>) -> Option<LeaseName> {
         self.scheduler.as_mut().hold_unless(|name| !running.contains(name)).next().await
     }

@@ -1,4 +1,4 @@
-//! One lock a bid, which costs nothing while it is not held.
+//! A lock for each bid. A lock takes no memory while it is not held.
 
 use std::collections::HashSet;
 

@@ -6,7 +6,7 @@
 pub mod converge;
 mod due;
 mod locks;
-mod pulse;
+mod pods;
 pub mod steps;
 pub mod term;
 pub mod workers;
@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::{locks::Locks, pulse::Pulse, steps::LockedBid};
+use self::{locks::Locks, steps::LockedBid};
 use super::metrics::Metrics;
 use crate::{
     akash::id::LeaseName,
@@ -34,6 +34,10 @@ pub struct Failure {
     pub lease: String,
     pub attempts: u32,
     pub error: String,
+    /// The apiserver did not answer. Another replica may still reach it, so a leader with such a
+    /// failure reports no progress.
+    #[serde(skip)]
+    is_unanswered: bool,
 }
 
 pub struct Controller {
@@ -41,12 +45,12 @@ pub struct Controller {
     pub policy: Policy,
     pub events: Events,
     pub metrics: Arc<Metrics>,
-    pub pulse: Pulse,
     locks: Locks,
     failures: Mutex<HashMap<LeaseName, Failure>>,
-    /// The term of leadership that it last took over for.
+    /// The last term of leadership for which the controller has finished taking over.
     term: Mutex<Option<u64>>,
-    /// Each write that a clean stop must wait for has a permit. It is closed when the process drains.
+    /// Each write that a clean stop must wait for holds a permit. The semaphore is closed when the
+    /// process drains.
     writes: Arc<Semaphore>,
 }
 
@@ -57,9 +61,9 @@ impl Controller {
         events: Events,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (pulse, locks, failures, term) = Default::default();
+        let (locks, failures, term) = Default::default();
         let writes = Arc::new(Semaphore::new(MAX_WRITES as usize));
-        Self { cluster, policy, events, metrics, pulse, locks, failures, term, writes }
+        Self { cluster, policy, events, metrics, locks, failures, term, writes }
     }
 
     /// Waits for the right to write what belongs to one bid.
@@ -71,20 +75,23 @@ impl Controller {
         self.cluster.edit(|world| world.update(name, |state| edit(&mut state.memory)))
     }
 
-    /// Whether it may write at this very moment.
+    /// Whether this replica may write right now: it leads, and has finished taking over.
     pub fn is_acting(&self) -> bool {
         self.cluster.leadership.term().is_some_and(|term| Some(term) == *self.term.lock())
     }
 
-    /// `None` unless it leads and is not about to stop.
+    /// A permit for a write that a clean stop must wait for. `None` unless this replica leads and
+    /// is not about to stop.
     pub fn begin_write(&self) -> Option<OwnedSemaphorePermit> {
         self.writes.clone().try_acquire_owned().ok().filter(|_| self.is_acting())
     }
 
-    /// Begins no more of those writes, and returns when the earlier ones have ended.
+    /// Makes [`Self::begin_write`] refuse new writes, and returns when the writes in flight have
+    /// ended.
     pub async fn finish_writes(&self) {
         let _all = self.writes.acquire_many(MAX_WRITES).await;
         self.writes.close();
+        self.cluster.until_port_writes_end().await;
     }
 
     pub fn failures(&self) -> Vec<Failure> {

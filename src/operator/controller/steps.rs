@@ -1,20 +1,21 @@
-//! Takes one step for one bid: a write, and the Events and metrics that tell of it.
+//! Takes one step of a bid's plan, and publishes the step's Events and metrics.
 //!
-//! Any of these futures may be dropped at any point. A bid is marked unsure for as long as a write
-//! is under way, so whoever comes next reads it afresh.
+//! Any of these futures may be dropped at any point. A bid's `unsure` flag is set while a write is
+//! in flight, so after a cancelled write the next reconcile or admission reads the bid afresh.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use jiff::Timestamp;
 use scopeguard::ScopeGuard;
 
-use super::{Controller, locks::BidLock};
+use super::{Controller, locks::BidLock, pods};
 use crate::{
     akash::id::LeaseName,
     cluster::{
         Cluster,
         error::{Error, refused_entry},
-        pods, policies, probe,
+        pods::told_ports,
+        policies, probe,
     },
     contract::{
         reason::Reason,
@@ -22,7 +23,7 @@ use crate::{
     },
     model::{
         deadlines,
-        memory::{Memory, Move, Moved, Opened, Opening},
+        memory::{Memory, Move, Moved},
         objects::{Reservation, Service},
         report::{Notice, Report},
         slots::Slot,
@@ -31,10 +32,7 @@ use crate::{
     rules::reconcile::{amend, plan::Step, repair::Repair, situation::Situation},
 };
 
-/// How long a promise waits to hear which of its ports the apiserver would refuse.
-const DRY_RUNS: Duration = Duration::from_secs(1);
-
-/// One bid, for as long as nobody else may write what belongs to it.
+/// A bid whose lock is held, so that nothing else in this process writes its objects.
 pub struct LockedBid<'a> {
     pub controller: &'a Controller,
     pub name: LeaseName,
@@ -47,37 +45,39 @@ impl<'a> LockedBid<'a> {
         Self { controller, name: lock.name, cluster: &controller.cluster, _lock: lock }
     }
 
-    /// Says whether a status must be decided again: one of the ports that were just `picked` may be
-    /// taken, or we have stalled. They are then all given up, so that the next are consecutive.
+    /// Dry-runs the ports that were just `picked`. If any port may be in use, releases all the
+    /// picked ports, so that the next pick can be consecutive. Returns true in that case, and the
+    /// caller must plan the status again.
     pub async fn gives_up(&self, picked: &[u16]) -> bool {
-        // So they are if this is cut short, or the next step would promise them unasked.
-        let unasked = scopeguard::guard((), |()| {
-            if !picked.is_empty() {
-                self.memory(|memory| memory.promising = None);
-            }
-        });
-        let may_be_taken = self.may_be_taken(picked).await;
-        if self.controller.pulse.waits_out_a_stall().await {
-            self.memory(|memory| memory.unsure = true);
-            return true;
+        if picked.is_empty() {
+            return false;
         }
+        // If this is cancelled, release the picked ports, or they would be promised without a dry run.
+        let release = scopeguard::guard((), |()| self.memory(|memory| memory.promising = None));
+        let may_be_taken = self.may_be_taken(picked).await;
         if !may_be_taken {
-            ScopeGuard::into_inner(unasked);
+            ScopeGuard::into_inner(release);
         }
         may_be_taken
     }
 
-    /// With no answer the ledger is believed, but not of a port that some write was given: what slows
-    /// a dry run also slows that write.
     async fn may_be_taken(&self, ports: &[u16]) -> bool {
-        let answers = probe::ask_about(self.cluster, ports, Instant::now() + DRY_RUNS).await;
-        let has_marked = self.cluster.edit(|world| {
-            let is_marked = |port: &u16| world.ledger().is_marked(*port, world.now);
-            let marked = Vec::from_iter(answers.unanswered.iter().copied().filter(is_marked));
-            world.refuse(&marked, deadlines::REFUSED_IN_DRY_RUN);
-            !marked.is_empty()
+        // A dry run's answer is valid only for as long as a follower waits for the leader. If this
+        // process is paused for longer, a follower may have decided an admission alone and filled
+        // in one of the ports.
+        let lifetime = deadlines::shares(deadlines::SECOND_CALL).forwarding;
+        let expiry = Instant::now() + lifetime;
+        let answers = probe::ask_about(self.cluster, ports, lifetime / 2, expiry).await;
+        // If the dry run has no answer, trust the ledger, but treat a port that is in flight as
+        // refused, because whatever delays the dry run also delays the write that was given the
+        // port.
+        let has_one_in_flight = self.cluster.edit(|world| {
+            let is_in_flight = |port: &u16| world.ledger().is_in_flight(*port, world.now);
+            let in_flight = Vec::from_iter(answers.unanswered.into_iter().filter(is_in_flight));
+            world.note_dry_run(&[], &in_flight);
+            !in_flight.is_empty()
         });
-        has_marked || !answers.refused.is_empty()
+        has_one_in_flight || !answers.refused.is_empty() || expiry < Instant::now()
     }
 
     pub async fn take(&self, step: Step) -> Result<(), Error> {
@@ -90,7 +90,15 @@ impl<'a> LockedBid<'a> {
             Step::Report(reservation, report) => self.report(&reservation, *report).await,
             Step::Repair { part, last } => self.repair(part, last).await,
             Step::Amend { service, slots } => self.amend(&service, &slots).await,
-            Step::WritePolicies(openings) => self.write_policies(openings).await,
+            Step::WritePolicies(openings) => {
+                self.write(policies::write(cluster, self.name, &openings)).await
+            }
+            Step::Inspect(pod) => pods::inspect(self, &pod).await,
+            Step::Evict(wrong) => pods::evict(self, &wrong).await,
+            Step::Explain(wrong, obstacle) => {
+                pods::explain(self, &wrong, obstacle);
+                Ok(())
+            }
             Step::Remove(old) => self.write(cluster.remove_reservation(&old)).await,
             Step::Rest(_) => Ok(()),
         }
@@ -105,7 +113,8 @@ impl<'a> LockedBid<'a> {
         if !self.controller.is_acting() {
             return Err(Error::Deposed);
         }
-        // Only a read ends the doubt that an earlier write has left.
+        // After the write, put `unsure` back to its earlier value and not to false, because only a
+        // fresh read shows whether an earlier failed write was stored.
         let was_unsure = mark(true);
         let reply = write.await?;
         mark(was_unsure);
@@ -122,7 +131,8 @@ impl<'a> LockedBid<'a> {
         Ok(())
     }
 
-    /// A status can land although its reply is lost. Its Events and metrics are owed all the same.
+    /// Publishes the Events and metrics of a status that was written although the reply to the
+    /// write was lost.
     pub fn announce_late(&self) {
         let Some(owed) = self.memory(|memory| memory.unannounced.take_if(|_| !memory.unsure))
         else {
@@ -144,16 +154,19 @@ impl<'a> LockedBid<'a> {
 
     fn announce(&self, about: &Reservation, before: Phase, report: Report) {
         self.controller.metrics.reported(before, &report);
-        log_tenure(about, before, &report);
+        log_usage(about, before, &report);
         for (service, notice) in &report.for_tenant {
             self.controller.events.tell_tenant(about.lease, service, None, notice);
         }
         report.notices.into_iter().for_each(|notice| self.controller.events.publish(about, notice));
     }
 
-    /// `last` if these moves leave the Service as it should be.
+    /// Moves a Service's ports, one write for each move. `last` is true if these moves complete the
+    /// Service's repair.
     async fn repair(&self, Repair { service, moves }: Repair, last: bool) -> Result<(), Error> {
-        let (mut version, mut made, mut result) = (service.version, Vec::new(), Ok(()));
+        let mut version = service.version;
+        let mut made = Vec::new();
+        let mut result = Ok(());
         for changes in &moves {
             match self.move_port(service.service(), version, changes).await {
                 Ok(Some(new)) => version = new,
@@ -177,14 +190,14 @@ impl<'a> LockedBid<'a> {
         result
     }
 
-    /// The Service's new version. `None` if the move has to wait.
+    /// Makes one move, and returns the Service's new version. `None` if the move has to wait.
     async fn move_port(
         &self,
         service: &str,
         version: u64,
         changes: &Move,
     ) -> Result<Option<u64>, Error> {
-        // A clean stop waits for the permit, so that it cuts no update short.
+        // A clean stop waits for this permit, so that the stop does not cancel the update.
         let _permit = self.controller.begin_write().ok_or(Error::Deposed)?;
         let live = {
             let world = self.cluster.world();
@@ -200,39 +213,37 @@ impl<'a> LockedBid<'a> {
             }
             (Err(error), Some(port)) if refused_entry(&error).is_some() => {
                 tracing::warn!(port, "the apiserver refuses a promised port; trying again later");
-                self.cluster.edit(|world| world.refuse(&[port], deadlines::REFUSED_IN_REPAIR));
+                self.cluster.edit(|world| world.note_refusal(port));
                 Ok(None)
             }
             (Err(error), _) => Err(error),
         }
     }
 
-    /// So that a write of the provider's which ours has outdated can be brought up to date.
+    /// Remembers our write of a Service, so that the webhook can rebase a provider's update whose
+    /// `resourceVersion` our write has made stale.
     fn note_write(&self, changes: Move, versions: (u64, u64)) {
-        let until = later(Timestamp::now(), self.controller.policy.landing_window);
+        let until = later(Timestamp::now(), self.controller.policy.in_flight_timeout);
         self.memory(|memory| memory.moved.push(Moved { changes, versions, until }));
     }
 
     async fn amend(&self, service: &Service, slots: &[Slot]) -> Result<(), Error> {
         let now = Timestamp::now();
-        let must_ask = amend::must_ask_pods(
-            &Situation::of(&self.cluster.world(), self.name, &self.controller.policy, now),
+        let policy = &self.controller.policy;
+        let pod = amend::pod_to_ask(
+            &Situation::of(&self.cluster.world(), self.name, policy, now),
             service,
         );
-        let pods = if must_ask {
-            pods::of_service(self.cluster, self.name, service.service(), Some(service)).await?
-        } else {
-            Vec::new()
+        let told = match pod {
+            Some(pod) => told_ports(self.cluster, &pod).await?,
+            None => Vec::new(),
         };
         let amendment = amend::amendment(
-            &Situation::of(&self.cluster.world(), self.name, &self.controller.policy, now),
+            &Situation::of(&self.cluster.world(), self.name, policy, now),
             slots,
             service,
-            &pods,
+            &told,
         );
-        if service.intent.passthrough.is_some() {
-            self.memory(|memory| memory.opened = Opened(None));
-        }
         let version = self.write(self.cluster.amend(service, &amendment)).await?;
         self.note_write(Move(Vec::new()), (service.version, version));
 
@@ -254,17 +265,11 @@ impl<'a> LockedBid<'a> {
         }
         Ok(())
     }
-
-    async fn write_policies(&self, openings: Vec<Opening>) -> Result<(), Error> {
-        self.memory(|memory| memory.opened = Opened(None));
-        self.write(policies::write(self.cluster, self.name, &openings)).await?;
-        self.memory(|memory| memory.opened = Opened(Some(openings)));
-        Ok(())
-    }
 }
 
-/// Each port is written out, so that a search for one finds the line.
-fn log_tenure(about: &Reservation, before: Phase, Report { status, notices, .. }: &Report) {
+/// Logs when a lease gets or gives up its ports. The ports are listed singly, not as ranges, so
+/// that a search of the log for a port finds the line.
+fn log_usage(about: &Reservation, before: Phase, Report { status, notices, .. }: &Report) {
     let is_news = notices.iter().any(|notice| notice.reason == Reason::Allocated);
     let what = match status.phase {
         _ if !status.manifest_seen || status.ports.is_empty() => return,
@@ -272,6 +277,7 @@ fn log_tenure(about: &Reservation, before: Phase, Report { status, notices, .. }
         Phase::Released if before.promises() => "a lease has given its ports up",
         _ => return,
     };
-    let (bid, ports) = (&about.spec.bid, Vec::from_iter(status.ports.iter().map(|one| one.port)));
+    let bid = &about.spec.bid;
+    let ports = Vec::from_iter(status.ports.iter().map(|one| one.port));
     tracing::info!(owner = bid.owner, dseq = bid.dseq.to_string(), ports = list(&ports), "{what}");
 }

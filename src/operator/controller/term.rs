@@ -2,23 +2,25 @@
 
 use std::time::Duration;
 
-use backon::{ConstantBuilder, ExponentialBuilder, Retryable};
+use backon::{ConstantBuilder, Retryable};
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 
 use super::{Controller, WORKERS};
 use crate::{
-    cluster::{error::Error, policies},
-    model::{memory::Opened, policy::Term, time::later},
+    cluster::error::Error,
+    model::{policy::Term, time::later},
     rules::reconcile::{goal, situation::Situation},
 };
 
 const TOUCH_TRIES: ConstantBuilder =
     ConstantBuilder::new().with_delay(Duration::from_millis(100)).with_max_times(5);
 
-/// Takes over from whoever ran before. The world must be complete: what is not in it counts as free.
+/// Takes over from the previous leader. The world must be fully listed, because a port that is not
+/// in it counts as free.
 pub async fn take_over(controller: &Controller, term: u64) {
-    let (began, attended) = (Timestamp::now(), controller.cluster.leadership.last_attended());
+    let began = Timestamp::now();
+    let attended = controller.cluster.leadership.last_attended();
     let after_absence = later(attended, controller.policy.repair_window) < began;
     controller.cluster.edit(|world| {
         world.forget_leading();
@@ -29,8 +31,9 @@ pub async fn take_over(controller: &Controller, term: u64) {
     *controller.term.lock() = Some(term);
 }
 
-/// A status that the last leader sent may land at any time, with a port that we take to be free.
-/// It names its reservation's version, so any write of ours to that makes it fail.
+/// Touches each reservation that could be gaining a port. The last leader's status write may still
+/// be in flight, with a port that we take to be free. That write names the reservation's
+/// `resourceVersion`, so the touch makes it fail.
 async fn fail_late_writes(controller: &Controller, now: Timestamp) {
     let names = {
         let world = controller.cluster.world();
@@ -43,25 +46,13 @@ async fn fail_late_writes(controller: &Controller, now: Timestamp) {
         let touched = (|| controller.cluster.touch(&reservation, now))
             .retry(TOUCH_TRIES)
             .when(|error| matches!(error, Error::Transport(_)) || error.code() >= Some(429));
-        // If that write does land, one of the two bids gets another port.
+        // Go on anyway: if the late write succeeds and promises a port twice, one of the two bids
+        // gets another port.
         if let Err(error) = touched.await {
             tracing::warn!(reservation, %error, "cannot rule out a late write of the last leader");
         }
     };
     stream::iter(names).for_each_concurrent(WORKERS, touch).await;
-}
-
-/// Has each of our NetworkPolicies looked at. The last leader may have been about to delete it.
-pub async fn review_policies(controller: &Controller) {
-    let leases = (|| policies::leases_with_policies(&controller.cluster))
-        .retry(ExponentialBuilder::new().without_max_times())
-        .notify(|error, _| tracing::warn!(%error, "cannot list our NetworkPolicies"));
-    for name in leases.await.into_iter().flatten() {
-        let _lock = controller.lock(name).await;
-        controller
-            .cluster
-            .edit(|world| world.update_and_wake(name, |state| state.memory.opened = Opened(None)));
-    }
 }
 
 pub fn stand_down(controller: &Controller) {

@@ -1,8 +1,13 @@
-//! Reconciles the bids that are due, several at a time. No bid runs twice at once, one that changes
-//! while it runs is run again, and one that fails backs off alone.
+//! Reconciles the bids that are due, several at a time. No bid is reconciled twice at once. A bid
+//! that changes during its reconcile is reconciled again, and a bid that fails backs off without
+//! delaying the others.
 //!
-//! Repairs are slow, and a kill in one can expose its port. So they take turns in a queue of their
-//! own, and keep no worker waiting.
+//! Repairs and the steps about pods run one at a time from a slow queue, so that they hold up no
+//! worker. A repair is slow, and a kill during its write can leave a live port marked as free. A
+//! tenant's pod can be large to read.
+//!
+//! No deploy waits for the status that first records it. Those statuses are written one at a time, from a
+//! third queue, so that in a burst they leave the apiserver to the deploys.
 
 use std::{collections::HashSet, pin::pin, time::Duration};
 
@@ -13,7 +18,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Controller, Failure, WORKERS,
-    converge::{Stop, reconcile},
+    converge::{Queue, Stop, reconcile},
     due::Due,
 };
 use crate::{akash::id::LeaseName, cluster::error::Error};
@@ -23,14 +28,20 @@ const BACK_OFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(100))
     .with_max_delay(LAST_BACK_OFF)
     .with_max_times(8);
-/// How soon a wall clock that was set forward is noticed.
-const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+/// The loop wakes at least this often, to notice a wall clock that was set forward and to report
+/// progress while the leader is idle.
+const LONGEST_SLEEP: Duration = Duration::from_secs(5);
 
 /// Runs until it is dropped.
 pub async fn run(controller: &Controller) {
-    let (mut due, mut repairs, mut is_repairing) = (Due::new(), Due::new(), false);
-    let work = async |name, repairs| (name, repairs, reconcile(controller, name, repairs).await);
-    let (mut workers, mut running) = (FuturesUnordered::new(), HashSet::new());
+    let mut due = Due::new();
+    let mut repairs = Due::new();
+    let mut allocations = Due::new();
+    let mut is_repairing = false;
+    let mut is_allocating = false;
+    let work = async |name, queue| (name, queue, reconcile(controller, name, queue).await);
+    let mut workers = FuturesUnordered::new();
+    let mut running = HashSet::new();
     let mut clocks = Clocks(Timestamp::now(), Instant::now());
     loop {
         let mut changed = pin!(controller.cluster.changed.notified());
@@ -38,24 +49,38 @@ pub async fn run(controller: &Controller) {
         if clocks.jumped(Timestamp::now(), Instant::now()) {
             controller.cluster.edit(|world| world.collect_work(true));
         }
+        let is_cut_off = controller.cluster.is_cut_off()
+            || controller.failures.lock().values().any(|failure| failure.is_unanswered);
+        if !is_cut_off {
+            controller.cluster.leadership.note_progress();
+        }
         gather(controller, &running, &mut due);
         tokio::select! {
             biased;
             Some(name) = due.next(&running), if running.len() < WORKERS => {
                 running.insert(name);
-                workers.push(work(name, false));
+                workers.push(work(name, Queue::Quick));
             }
             Some(name) = repairs.next(&running), if !is_repairing => {
-                (_, is_repairing) = (running.insert(name), true);
-                workers.push(work(name, true));
+                running.insert(name);
+                is_repairing = true;
+                workers.push(work(name, Queue::Slow));
             }
-            Some((name, was_its_turn, stop)) = workers.next() => {
+            Some(name) = allocations.next(&running), if !is_allocating => {
+                running.insert(name);
+                is_allocating = true;
+                workers.push(work(name, Queue::Allocation));
+            }
+            Some((name, queue, stop)) = workers.next() => {
                 running.remove(&name);
-                is_repairing &= !was_its_turn;
-                if matches!(stop, Ok(Stop::OutOfReach)) {
-                    repairs.now(name);
+                is_repairing &= queue != Queue::Slow;
+                is_allocating &= queue != Queue::Allocation;
+                match stop {
+                    Ok(Stop::OutOfReach(Queue::Allocation)) => allocations.now(name),
+                    Ok(Stop::OutOfReach(_)) => repairs.now(name),
+                    _ => {}
                 }
-                if let Some(pause) = finish(controller, name, was_its_turn, stop) {
+                if let Some(pause) = finish(controller, name, queue == Queue::Slow, stop) {
                     due.after(name, pause);
                 }
             }
@@ -66,7 +91,7 @@ pub async fn run(controller: &Controller) {
     }
 }
 
-/// Makes each bid that has work due.
+/// Queues each bid that has work to do.
 fn gather(controller: &Controller, running: &HashSet<LeaseName>, due: &mut Due) {
     controller.cluster.edit(|world| {
         let work = world.take_work();
@@ -81,7 +106,8 @@ fn gather(controller: &Controller, running: &HashSet<LeaseName>, due: &mut Due) 
     });
 }
 
-/// How long the bid may rest, if nothing changes before.
+/// Records the result of a reconcile, and returns how long until the bid is due again if nothing
+/// changes before.
 fn finish(
     controller: &Controller,
     name: LeaseName,
@@ -94,15 +120,18 @@ fn finish(
             failures.remove(&name);
             wake.map(time_until)
         }
-        // It has yet to try again what failed.
-        Ok(Stop::OutOfReach) if !was_its_turn => None,
-        Ok(Stop::OutOfReach) => failures.remove(&name).and(None),
+        // Keep any recorded failure, because the step that failed may be the one that now waits in
+        // the slow queue.
+        Ok(Stop::OutOfReach(_)) if !was_its_turn => None,
+        Ok(Stop::OutOfReach(_)) => failures.remove(&name).and(None),
         Err(error) => {
             let attempts = failures.get(&name).map_or(1, |old| old.attempts.saturating_add(1));
+            let is_unanswered = error.is_unanswered();
             let error = error.to_string();
             controller.metrics.reconcile_errors.inc();
             tracing::warn!(lease = %name, attempts, error, "cannot reconcile; backing off");
-            failures.insert(name, Failure { lease: name.to_string(), attempts, error });
+            failures
+                .insert(name, Failure { lease: name.to_string(), attempts, error, is_unanswered });
             Some(back_off(attempts))
         }
     }
@@ -117,11 +146,12 @@ fn time_until(when: Timestamp) -> Duration {
     Duration::try_from(when.duration_since(Timestamp::now())).unwrap_or_default()
 }
 
-/// Expiries are in wall-clock time, and the scheduler's timers are not. These two were read together.
+/// The wall clock and the monotonic clock, read at the same moment. Expiries are in wall-clock
+/// time, but the scheduler's timers are monotonic.
 struct Clocks(Timestamp, Instant);
 
 impl Clocks {
-    /// Whether the wall clock has gained over a second, so that the timers would ring late.
+    /// Whether the wall clock has gained over a second, so that the timers would fire late.
     fn jumped(&mut self, wall: Timestamp, steady: Instant) -> bool {
         let gain = wall.duration_since(self.0).as_secs_f64() - (steady - self.1).as_secs_f64();
         if gain.abs() > 1.0 {

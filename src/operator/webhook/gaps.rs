@@ -1,14 +1,14 @@
 //! Which NodePorts the apiserver would choose for a write. We fill in just those, so that the
 //! Service comes out as it would without us, but for the numbers.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use crate::cluster::decode::service::{ServiceSpec, WirePort};
 
-/// A place for one number.
+/// A place in a Service where the apiserver would choose one NodePort.
 #[derive(Debug, PartialEq)]
 pub enum Gap {
-    /// The indices of the entries that share it.
+    /// The indices of the entries in `spec.ports` that share the NodePort.
     Entries(Vec<usize>),
     HealthCheck,
 }
@@ -26,20 +26,26 @@ pub fn gaps(new: &ServiceSpec, old: Option<&ServiceSpec>) -> Vec<Gap> {
     gaps
 }
 
-/// Entries of equal `port` share one number, also one that the caller has named.
+/// In a create, entries of equal `port` share one NodePort. If one of them names its NodePort, the
+/// others get that too and are no gap.
 fn in_a_create(entries: &[WirePort]) -> Vec<Gap> {
     let named = entries.iter().filter(|entry| entry.node_port().is_some());
     let mut settled: HashSet<_> = named.map(|entry| entry.port).collect();
-    let sharing = |port| (0..entries.len()).filter(|index| entries[*index].port == port).collect();
+    let mut sharing = HashMap::<_, Vec<_>>::new();
+    for (index, entry) in entries.iter().enumerate() {
+        sharing.entry(entry.port).or_default().push(index);
+    }
     let firsts = entries.iter().filter(|entry| settled.insert(entry.port));
-    firsts.map(|entry| Gap::Entries(sharing(entry.port))).collect()
+    firsts.filter_map(|entry| sharing.remove(&entry.port)).map(Gap::Entries).collect()
 }
 
-/// An entry keeps the number of the old one of its name, unless another entry asks for that.
+/// In an update, an entry keeps the NodePort of the old entry with the same name, unless another
+/// entry asks for that NodePort.
 fn in_an_update(entries: &[WirePort], old: &[WirePort]) -> Vec<Gap> {
     let named: HashSet<_> = entries.iter().filter_map(WirePort::node_port).collect();
+    let old: HashMap<_, _> = old.iter().map(|old| (&old.name, old.node_port())).collect();
     let keeps_one = |entry: &WirePort| {
-        let before = old.iter().find(|old| old.name == entry.name).and_then(WirePort::node_port);
+        let before = old.get(&entry.name).copied().flatten();
         before.is_some_and(|port| !named.contains(&port))
     };
     let is_open =

@@ -1,8 +1,9 @@
 //! The JSON patches that put an answer into a Service or a pod.
 //!
-//! A pod's `env` is looked at for our own variables, and goes no further.
+//! A pod's `env` may hold secrets. This module searches `env` for our own variables, and neither
+//! stores nor forwards its content.
 
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 
 use json_patch::{AddOperation, PatchOperation, ReplaceOperation, jsonptr::PointerBuf};
 use serde::Deserialize;
@@ -10,14 +11,12 @@ use serde_json::{Value, json};
 
 use super::gaps::Gap;
 use crate::{
-    akash::variables::{HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip},
-    cluster::decode::{
-        object::Object,
-        pod::{Container, PodSpec},
-    },
+    akash::variables::{self, HOST, LISTEN_PREFIX, PUBLIC_HOSTNAME, is_ip},
+    cluster::decode::{object::Object, pod::PodSpec},
     contract::{
-        marks::{INTENT, IP_VARIABLES, RECORD, VARIABLES_LABEL},
+        metadata::{INTENT, IP_VARIABLES, RECORD, TOLD, VARIABLES_LABEL},
         resource::list,
+        told::{COPIED, Told},
     },
     rules::admit::{grant::Grant, pod::Variables},
 };
@@ -72,7 +71,7 @@ pub fn service(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Pat
         let mut entry = entry.clone();
         entry.extend(granted.node_port.map(|port| ("nodePort".to_owned(), json!(port))));
         let [target_port, second_target_port] = granted.target_ports;
-        // A named target port is read as 0.
+        // A named `targetPort` is decoded as 0, so leave it as it is.
         entry.extend(
             target_port
                 .filter(|port| *port != 0)
@@ -91,7 +90,8 @@ pub fn service(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Pat
             ports.push(entry);
         }
     }
-    // If any is left to the apiserver, that could choose for it the very port of a later entry.
+    // Put entries without a NodePort last, because otherwise the apiserver could give such an entry
+    // a port that a later entry asks for by number.
     ports.sort_by_key(|entry| entry.get("nodePort").is_none_or(|port| port == 0));
     let ports = (ports != old).then(|| add(&["spec", "ports"], json!(ports)));
     let version = |version: u64| add(&["metadata", "resourceVersion"], json!(version.to_string()));
@@ -103,50 +103,63 @@ pub fn service(service: &Object, grant: &Grant, dry_run: bool) -> Option<Vec<Pat
 }
 
 pub fn pod(pod: &Object, variables: &Variables) -> Option<Vec<PatchOperation>> {
-    let (spec, mut patch, mut added_ips) = (pod.spec::<PodSpec>()?, Vec::new(), BTreeSet::new());
-    for (field, containers) in
-        [("containers", &spec.containers), ("initContainers", &spec.init_containers)]
-    {
-        for (index, container) in containers.iter().enumerate() {
-            let ours = values(container, variables);
-            let added = ours.iter().map(|(name, _)| *name).filter(|name| !container.sets(name));
-            added_ips.extend(added.filter(|name| is_ip(name)));
-            patch.extend(env(&["spec", field, &index.to_string(), "env"], container, &ours));
-        }
+    let spec: PodSpec = pod.spec()?;
+    let (index, container) = spec.tenants_container(pod)?;
+    let env = container.env();
+    let own_values = container.values();
+    let ours = values(own_values.get(PUBLIC_HOSTNAME).copied(), variables);
+    let given =
+        HashMap::<&str, &String>::from_iter(ours.iter().map(|(name, value)| (*name, value)));
+    // A second call of the webhook may also replace the variables that the first call recorded in
+    // the annotation.
+    let earlier = pod.annotation(TOLD).map(Told::parse).unwrap_or_default();
+    let has_defaults = variables::has_defaults(&env);
+    let is_left_to_us = |name: &str| {
+        // The Service targets the listen port that we choose, so a tenant's value for that variable
+        // is always only a default.
+        has_defaults || name.starts_with(LISTEN_PREFIX) || earlier.0.contains_key(name)
+    };
+
+    let path = ["spec", "containers", &index.to_string(), "env"];
+    let as_json = |name: &str, value: &String| json!({"name": name, "value": value});
+    let mut patch = Vec::new();
+    for (at, (name, _)) in env.iter().enumerate().filter(|(_, (name, _))| is_left_to_us(name)) {
+        let at = at.to_string();
+        let place = [&path[..], &[&at]].concat();
+        patch.extend(given.get(name).map(|value| replace(&place, as_json(name, value))));
     }
-    let added_ips = Vec::from_iter(added_ips).join(",");
-    patch.extend(annotate(pod, (!added_ips.is_empty()).then_some((IP_VARIABLES, added_ips))));
+    if env.is_empty() && !ours.is_empty() {
+        patch.push(add(&path, json!([])));
+    }
+    // Insert our variables before the tenant's, because the kubelet expands `$(NAME)` only from
+    // earlier entries of `env`.
+    let added = Vec::from_iter(ours.iter().filter(|(name, _)| !own_values.contains_key(name)));
+    for (at, (name, value)) in added.iter().enumerate() {
+        patch.push(add(&[&path[..], &[&at.to_string()]].concat(), as_json(name, value)));
+    }
+
+    let mut needed = variables::needed(&env, &container.command_line());
+    if !earlier.0.is_empty() {
+        needed = earlier.0.keys().map(String::as_str).collect();
+    }
+    let told = container.record(needed, |name| match given.get(name) {
+        _ if name == HOST => Some(COPIED.to_owned()),
+        Some(value) => Some(value.to_string()),
+        None => earlier.value(name).map(String::from),
+    });
+    let earlier_ips = pod.annotation(IP_VARIABLES).into_iter().flat_map(|names| names.split(','));
+    let added_names = earlier_ips.chain(added.iter().map(|(name, _)| *name));
+    let added_ips = Vec::from_iter(added_names.filter(|name| is_ip(name)));
+    let annotations = [(TOLD, told.to_string()), (IP_VARIABLES, added_ips.join(","))];
+    patch.extend(annotate(pod, annotations.into_iter().filter(|(_, value)| !value.is_empty())));
     let label = ["metadata", "labels", VARIABLES_LABEL];
     patch.extend(variables.complete.then(|| add(&label, json!("true"))));
     Some(patch)
 }
 
-fn values<'a>(container: &Container, variables: &'a Variables) -> Vec<(&'a str, String)> {
-    let host = container.value(PUBLIC_HOSTNAME).map(|host| (HOST, host.to_owned()));
+fn values<'a>(host: Option<&str>, variables: &'a Variables) -> Vec<(&'a str, String)> {
+    let host = host.map(|host| (HOST, host.to_owned()));
     let ports = variables.ports.iter().map(|(name, port)| (name.as_str(), port.to_string()));
     let ips = variables.ips.iter().map(|(name, ip)| (name.as_str(), ip.to_string()));
     host.into_iter().chain(ports).chain(ips).collect()
-}
-
-/// Writes `ours` into the container's list of variables, which is at `path`.
-fn env(path: &[&str], container: &Container, ours: &[(&str, String)]) -> Vec<PatchOperation> {
-    let as_json = |(name, value): &(&str, String)| json!({"name": name, "value": value});
-    let new = Vec::from_iter(ours.iter().filter(|(name, _)| !container.sets(name)).map(as_json));
-    if container.env().is_empty() {
-        return Vec::from_iter((!new.is_empty()).then(|| add(path, new.into())));
-    }
-    let (mut patch, has_defaults) = (Vec::new(), container.has_defaults());
-    for (at, own) in container.env().iter().enumerate() {
-        // The Service leads to our port to listen on, so the tenant's is always a default.
-        if (has_defaults || own.name.starts_with(LISTEN_PREFIX))
-            && let Some(one) = ours.iter().find(|(name, _)| *name == own.name)
-        {
-            patch.push(replace(&[path, &[&at.to_string()]].concat(), as_json(one)));
-        }
-    }
-    // Ahead of the tenant's own, because `$(NAME)` sees only what comes earlier.
-    for (at, new) in new.into_iter().enumerate() {
-        patch.push(add(&[path, &[&at.to_string()]].concat(), new));
-    }
-    patch
 }

@@ -1,45 +1,49 @@
-//! The admission of a pod, which may come before anything else of its lease.
+//! The admission of a pod, which may arrive before the cache has any other object of the pod's
+//! lease.
 
 use std::time::Instant;
 
-use backon::{ConstantBuilder, Retryable};
+use jiff::Timestamp;
 use tokio::time::timeout_at;
 
-use super::service::catch_up;
+use super::{deadline::insist, service::catch_up};
 use crate::{
     cluster::error::Error,
-    model::deadlines,
     operator::controller::{
         Controller,
         converge::{Reach, converge},
     },
     rules::admit::{
-        pod::{self, Variables},
+        pod::{Addresses, Variables},
         request::Subject,
     },
+    world::World,
 };
 
 pub async fn admit(controller: &Controller, subject: &Subject, by: Instant) -> Variables {
-    let (name, known) = (subject.lease, variables(controller, subject));
-    if known.complete && controller.cluster.world().doubtful(name).next().is_none() {
+    let name = subject.lease;
+    let known = variables(controller, subject);
+    let is_beyond_doubt = |world: &World| {
+        subject.is_known(world.state(name)) && world.doubtful(name).next().is_none()
+    };
+    if known.complete && is_beyond_doubt(&controller.cluster.world()) {
         return known;
     }
     let fresh = catch_up(controller, name, by, |state| subject.is_known(state)).await;
     if controller.is_acting() && !subject.dry_run {
-        let prepared = (|| prepare(controller, subject, fresh))
-            .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
-            .when(Error::may_pass);
-        if let Err(error) = timeout_at(by.into(), prepared).await.unwrap_or(Err(Error::Timeout)) {
+        if let Err(error) = insist(by, || prepare(controller, subject, fresh)).await {
             tracing::warn!(%error, "cannot find a pod's ports");
         }
-        // Whatever was left undone here, or cut short, is the controller's to finish.
+        // Queue the lease, so that the controller takes any step that `prepare` skipped or had no
+        // time for.
         controller.cluster.edit(|world| world.update_and_wake(name, |_| ()));
         timeout_at(by.into(), until_served(controller, subject)).await.ok();
     }
     variables(controller, subject)
 }
 
-/// In a full range only the lease's Services can get it ports, and they come in a moment.
+/// Waits until all of the pod's ports are known. If the range is full, the lease can get ports only
+/// when its Services are admitted, and the provider is about to create those Services.
 async fn until_served(controller: &Controller, subject: &Subject) {
     loop {
         let changed = controller.cluster.changed.notified();
@@ -52,7 +56,13 @@ async fn until_served(controller: &Controller, subject: &Subject) {
 }
 
 fn variables(controller: &Controller, subject: &Subject) -> Variables {
-    pod::variables(subject, controller.cluster.world().state(subject.lease), &controller.policy)
+    let world = controller.cluster.world();
+    let state = world.state(subject.lease);
+    if !subject.is_known(state) && !state.lacks_manifest() {
+        return Variables::default();
+    }
+    let offers = controller.policy.offers;
+    Addresses::of(state, offers, &world.nodes, Timestamp::now()).variables(&subject.service)
 }
 
 /// Promises every entry a port.

@@ -1,4 +1,4 @@
-//! Reads an AdmissionReview into a question, and writes the answer into a reply. It does no I/O.
+//! Turns an AdmissionReview into a question, and the answer into a reply. This module does no I/O.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::{
             service::{ServiceSpec, intent, lease_service},
         },
     },
-    contract::marks::{FILL, PROBE},
+    contract::metadata::{FILL, PROBE},
     model::{deadlines, objects::ServicePort},
     rules::admit::{
         fill::Denial,
@@ -30,10 +30,10 @@ use crate::{
     },
 };
 
-/// A Service with a longer name is sure to be refused.
+/// The apiserver refuses a Service with a longer name.
 const LONGEST_NAME: usize = 63;
 
-/// What the leader is asked. It has nothing secret of a tenant's.
+/// What the leader is asked. It contains none of a tenant's secrets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Question {
     Service(ServiceWrite),
@@ -55,7 +55,7 @@ impl Question {
         }
     }
 
-    /// The namespace of the lease that it is about.
+    /// The namespace of the lease that the question is about.
     pub fn lease(&self) -> Option<&str> {
         match self {
             Self::Service(ServiceWrite { subject, .. }) | Self::Pod(subject) => {
@@ -65,7 +65,7 @@ impl Question {
         }
     }
 
-    /// The apiserver's patience, if it does not say.
+    /// The timeout to assume if the apiserver's request names none.
     pub fn timeout(&self) -> Duration {
         match self {
             Self::Pod(_) => deadlines::POD_WEBHOOK,
@@ -77,7 +77,7 @@ impl Question {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Answer {
     Service(Grant),
-    /// One for each gap, or none.
+    /// One NodePort for each [`Gap`]. Empty if the choice is left to the apiserver.
     Ports(Vec<u16>),
     Denied(Denial),
     Pod(Variables),
@@ -90,7 +90,7 @@ pub enum Answer {
 /// A create or an update that the apiserver asks about.
 pub struct Review {
     object: Object,
-    /// Without its `object`.
+    /// The rest of the request, whose `object` has been moved to the field above.
     request: AdmissionRequest<Object>,
 }
 
@@ -101,10 +101,11 @@ impl Review {
         Some(Self { object: request.object.take()?, request })
     }
 
-    /// `None` for a request that is none of our business.
+    /// `None` if the request needs no decision, and is allowed unchanged.
     pub fn question(&self, fills_others: bool) -> Option<Question> {
         let Self { object, request } = self;
-        // Our own repairs name only promised ports, and have the lease's lock.
+        // Skip the operator's own writes, because they leave no NodePort unset, and because the
+        // controller already holds the lock that an admission of a lease's Service would wait for.
         if request.options.as_ref().is_some_and(|options| options.0["fieldManager"] == MANAGER) {
             return None;
         }
@@ -119,7 +120,8 @@ impl Review {
     }
 
     fn subject(&self, lease: LeaseName, service: &str) -> Subject {
-        let (manifest_version, dry_run) = (manifest_version(&self.object), self.request.dry_run);
+        let manifest_version = manifest_version(&self.object);
+        let dry_run = self.request.dry_run;
         Subject { lease, service: service.to_owned(), manifest_version, dry_run }
     }
 
@@ -139,7 +141,9 @@ impl Review {
         }
         let current = old_object.as_ref().map_or(0, Object::version);
         let replaces = Some(object.version()).filter(|sent| *sent != 0).unwrap_or(current);
-        // A stale update is refused before it takes a port. A bad name only after, so it needs some.
+        // The apiserver refuses a stale update before it allocates ports, so such an update needs
+        // no ports. The apiserver refuses a bad name only after allocating, so a write with a bad
+        // name still has its gaps filled.
         let is_stale = old_object.is_some() && replaces != current;
         let in_a_lease = LeaseName::parse(object.namespace()).is_some();
         let fills = in_a_lease || (fills_others && object.annotation(FILL) != Some("false"));
@@ -159,7 +163,8 @@ impl Review {
             let takes_any = (plain.gaps > 0 && !dry_run) || !plain.named.is_empty();
             return takes_any.then_some(Question::Other(plain));
         };
-        let (subject, intent) = (self.subject(lease, service), intent(object));
+        let subject = self.subject(lease, service);
+        let intent = intent(object);
         let ports = spec.ports(&intent);
         Some(Question::Service(ServiceWrite { subject, ports, replaces, intent, plain }))
     }
@@ -185,21 +190,25 @@ impl Review {
         if let Answer::Service(grant) = answer {
             response.warnings = self.warnings(grant).filter(|warnings| !warnings.is_empty());
         }
-        // kube writes a patch as a list of numbers, which is three times as long for the apiserver to read.
-        let (patch, mut reply) = (response.patch.take(), json!(response.into_review()));
+        // Encode the patch as base64, because kube serializes a patch as an array of numbers, which
+        // is three times as long for the apiserver to read.
+        let patch = response.patch.take();
+        let mut reply = json!(response.into_review());
         if let Some(patch) = patch {
             reply["response"]["patch"] = json!(data_encoding::BASE64.encode(&patch));
         }
         reply
     }
 
-    /// For each port that this write names in place of the promised one. A repair will undo that.
+    /// A warning for each NodePort that this write names in place of the promised one, because a
+    /// repair will undo the change.
     fn warnings(&self, grant: &Grant) -> Option<Vec<String>> {
         let (spec, old) = self.specs().filter(|_| grant.version.is_none())?;
         let (_, service) = lease_service(&self.object, &spec)?;
         let before = old.map(|old| old.ports(&grant.intent)).unwrap_or_default();
         let warning = |entry: ServicePort| {
-            let (named, meant) = (entry.node_port?, grant.intent.port_of(&entry.target(service))?);
+            let named = entry.node_port?;
+            let meant = grant.intent.port_of(&entry.target(service))?;
             (named != meant && !before.contains(&entry)).then(|| {
                 format!("port {meant} is promised to this Akash lease, so {MANAGER} will put it back in place of {named}")
             })
@@ -207,14 +216,15 @@ impl Review {
         Some(spec.ports(&grant.intent).into_iter().filter_map(warning).collect())
     }
 
-    /// With the status that the apiserver gives a write which it refuses for the same cause.
+    /// A denial with the status code and reason that the apiserver itself uses for the same cause.
     fn denial(&self, denial: &Denial) -> Value {
         let (code, reason) = match denial {
             Denial::Full { .. } => (500, "InternalError"),
-            Denial::Promised { .. } => (422, "Invalid"),
+            Denial::Promised { .. } | Denial::Live { .. } => (422, "Invalid"),
         };
         let mut response = AdmissionResponse::from(&self.request).deny(denial);
-        (response.result.code, response.result.reason) = (code, reason.into());
+        response.result.code = code;
+        response.result.reason = reason.into();
         json!(response.into_review())
     }
 }

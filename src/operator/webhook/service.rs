@@ -1,29 +1,32 @@
-//! The admission of a Service. Any replica can decide one: the leader only knows of more writes.
+//! The admission of a Service. Any replica can decide an admission, but the leader knows of more
+//! writes in flight.
 //!
-//! No step may fail the write or outlast its time. One that does not finish is done without.
+//! If a call to the apiserver fails or reaches its deadline, the admission goes on without the
+//! result. Such a failure is never itself a reason to refuse the write.
 
 use std::time::Instant;
 
-use backon::{ConstantBuilder, Retryable};
-use fastrand::Rng;
 use tokio::time::timeout_at;
 
+use super::{
+    deadline::{Deadline, halfway_to, insist},
+    review::Answer,
+};
 use crate::{
     akash::id::LeaseName,
     cluster::{error::Error, probe},
     contract::resource::summary,
-    model::{deadlines, memory::Opened, state::BidState},
-    operator::{controller::Controller, upgrade},
+    model::state::BidState,
+    operator::controller::Controller,
     rules::admit::{
-        self,
-        fill::Denial,
-        request::{ServiceWrite, Write},
-        service::Admitted,
+        proposal::Proposal,
+        request::{Request, ServiceWrite, Write},
+        service::{Admission, Evidence, Read, Step},
     },
-    world::World,
 };
 
-/// While it lives, the controller leaves the lease alone.
+/// Counts an admission as in progress. Until this guard is dropped, the controller's workers take
+/// no step for the lease.
 struct Admitting<'a>(&'a Controller, LeaseName);
 
 impl<'a> Admitting<'a> {
@@ -42,123 +45,108 @@ impl Drop for Admitting<'_> {
     }
 }
 
-/// Leaves the other half of the time to the steps that follow.
-fn halfway_to(by: Instant) -> tokio::time::Instant {
-    (Instant::now() + (by - Instant::now()) / 2).into()
-}
-
-pub async fn admit_other(
-    controller: &Controller,
-    write: &Write,
-    by: Instant,
-) -> Result<Admitted, Denial> {
-    decide_and_verify(controller, write, Vec::new(), by, |world, refused, rng| {
-        admit::service::admit_other(world, write, refused, &controller.policy, rng)
-    })
-    .await
+pub async fn admit_other(controller: &Controller, write: &Write, deadline: Deadline) -> Answer {
+    admit(controller, Request::Other(write), deadline).await
 }
 
 pub async fn admit_lease(
     controller: &Controller,
     write: &ServiceWrite,
-    by: Instant,
-) -> Result<Admitted, Denial> {
+    deadline: Deadline,
+) -> Answer {
     let name = write.subject.lease;
     let _admitting = Admitting::new(controller, name);
-    // A write of ours to this lease may be under way, which the provider's has to follow.
-    let _lock = timeout_at(halfway_to(by), controller.lock(name)).await;
+    // Wait for the lease's lock, because a write of ours may be in flight and the provider's write
+    // has to come after it.
+    let _lock = timeout_at(halfway_to(deadline.decide_by).into(), controller.lock(name)).await;
     let is_known =
         |state: &BidState| write.subject.is_known(state) && write.up_to_date(state).is_some();
-    catch_up(controller, name, by, is_known).await;
-    if !write.subject.dry_run {
-        timeout_at(halfway_to(by), upgrade::remove_holds(controller, name)).await.ok();
-        // The provider has just written its own NetworkPolicies, perhaps for the first time.
-        if write.intent.passthrough.is_some() {
-            controller.memory(name, |memory| memory.opened = Opened(None));
-        }
-    }
-    let doubted = upgrade::ports_in_doubt(controller, name);
-    let admitted =
-        decide_and_verify(controller, &write.plain, doubted, by, |world, refused, rng| {
-            admit::service::admit_lease(world, write, refused, &controller.policy, rng)
-        })
-        .await?;
-    controller.cluster.edit(|world| admitted.note_answered(world, name));
-    Ok(admitted)
+    catch_up(controller, name, deadline.decide_by, is_known).await;
+    admit(controller, Request::Lease(write), deadline).await
 }
 
-/// Reads the lease afresh if memory may be behind the request, and says whether it has.
+/// Reads the lease afresh if the cache may be behind the request. Returns true if a read was made
+/// and succeeded.
 pub(super) async fn catch_up(
     controller: &Controller,
     name: LeaseName,
     by: Instant,
     is_known: impl Fn(&BidState) -> bool,
 ) -> bool {
+    // Drop the in-flight writes that have timed out. The leader also drops them in each reconcile,
+    // but a follower runs no reconciles.
+    controller.cluster.edit(|world| world.forget_old(name));
     let is_behind = |state: &BidState| state.memory.unsure || !is_known(state);
-    // Only the leader has written the reservation itself.
+    // Only the leader can trust its cache, because the leader wrote the reservation itself. A
+    // follower always reads.
     if controller.is_acting() && !is_behind(controller.cluster.world().state(name)) {
         return false;
     }
-    let read = (|| controller.cluster.refresh(name))
-        .retry(ConstantBuilder::new().with_delay(deadlines::RETRY).without_max_times())
-        .when(Error::may_pass);
-    let result = timeout_at(halfway_to(by), read).await.unwrap_or(Err(Error::Timeout));
-    result.inspect_err(|error| tracing::warn!(%error, "cannot read the lease afresh")).is_ok()
+    outcome(insist(halfway_to(by), || controller.cluster.refresh(name)).await) == Read::Done
 }
 
-/// Decides, and decides again for as long as the apiserver shows the ledger to be wrong. The
-/// `doubted` ports are given only if no others are left.
-async fn decide_and_verify(
-    controller: &Controller,
-    write: &Write,
-    mut doubted: Vec<u16>,
-    by: Instant,
-    decide: impl Fn(&mut World, &[u16], &mut Rng) -> Result<Admitted, Denial>,
-) -> Result<Admitted, Denial> {
-    let (began, mut rng, mut is_confirmed) = (Instant::now(), Rng::new(), false);
-    let (mut refused, mut knows_all_promises) = (Vec::new(), controller.is_acting());
+/// Makes each call to the apiserver that [`Admission::next_step`] asks for, until the step is to
+/// commit a proposal or to deny the write.
+async fn admit(controller: &Controller, request: Request<'_>, deadline: Deadline) -> Answer {
+    let Controller { cluster, policy, .. } = controller;
+    let began = Instant::now();
+    let by = deadline.decide_by;
+    let dry_run_limit = by.saturating_duration_since(began) / 3;
+    let admission =
+        Admission { request, policy, lane: cluster.leadership.lane(), seed: fastrand::u64(..) };
+    let all_reservations = if controller.is_acting() { Read::Done } else { Read::NotTried };
+    let mut evidence = Evidence { all_reservations, ..Evidence::default() };
     loop {
-        let avoided = [&refused[..], &doubted].concat();
-        match controller.cluster.edit(|world| decide(world, &avoided, &mut rng)) {
-            Ok(admitted) => {
-                // The watch may not have shown the leader's last promises yet, and no dry run would.
-                if !knows_all_promises && admitted.fills_from(&controller.cluster.scope.range) {
-                    let read = controller.cluster.refresh_all_reservations(began);
-                    timeout_at(halfway_to(by), read).await.ok();
-                    knows_all_promises = true;
-                    if admitted.breaks_a_promise(write, &controller.cluster.world()) {
-                        continue;
-                    }
-                }
-                let answers = probe::ask_about(&controller.cluster, &admitted.ports, by).await;
-                // What slows a dry run also keeps the watch from showing that a write has landed.
-                refused.extend(answers.refused);
-                doubted.extend(
-                    admitted.in_doubt.iter().filter(|port| answers.unanswered.contains(port)),
-                );
-                if refused.len() + doubted.len() == avoided.len() {
-                    if write.is_leases && !write.dry_run && !admitted.ports.is_empty() {
-                        tracing::info!(
-                            service = write.name,
-                            "giving it {}",
-                            summary(&admitted.ports)
-                        );
-                    }
-                    return Ok(admitted);
-                }
+        // The last proposal is made and committed under one lock of the world, so no two writes are
+        // given the same port.
+        let step = cluster.edit(|world| {
+            let step = admission.next_step(world, &evidence);
+            if deadline.caller_leaves <= Instant::now() {
+                return None;
             }
-            // To try those is better than to be refused. Their marks are this write's by now.
-            Err(Denial::Full { .. }) if !doubted.is_empty() => doubted.clear(),
-            // The watch may not have shown a delete yet.
-            Err(full @ Denial::Full { .. }) if !is_confirmed => {
-                let read =
-                    timeout_at(by.into(), controller.cluster.refresh_all_services(began)).await;
-                is_confirmed = matches!(read, Ok(Ok(())));
-                if !is_confirmed {
-                    return if write.is_leases { Ok(Admitted::default()) } else { Err(full) };
-                }
+            if let Step::Commit(proposal) = &step {
+                proposal.commit(world, policy);
             }
-            Err(denial) => return Err(denial),
+            Some(step)
+        });
+        match step {
+            None => return Answer::Unchanged,
+            Some(Step::DryRun(ports)) => {
+                let answers = probe::ask_about(cluster, &ports, dry_run_limit, by).await;
+                evidence.accepted.extend(answers.accepted);
+                evidence.refused.extend(answers.refused);
+                evidence.is_too_slow = !answers.unanswered.is_empty();
+            }
+            Some(Step::ReadUsersOf(ports)) => {
+                let read = insist(by, || cluster.refresh_users_of(&ports));
+                evidence.users_of_named_ports = outcome(read.await);
+            }
+            Some(Step::ListReservations) => {
+                let list =
+                    insist(by - dry_run_limit / 2, || cluster.refresh_all_reservations(began));
+                evidence.all_reservations = outcome(list.await);
+            }
+            Some(Step::ListServices) => {
+                let list = insist(by, || cluster.refresh_all_services(began));
+                evidence.all_services = outcome(list.await);
+            }
+            Some(Step::Deny(denial)) => {
+                tracing::warn!(%denial, "refused a write of a Service");
+                return Answer::Denied(denial);
+            }
+            Some(Step::Commit(proposal)) => return answer(request.write(), *proposal),
         }
     }
+}
+
+fn outcome(read: Result<(), Error>) -> Read {
+    let read = read.inspect_err(|error| tracing::warn!(%error, "cannot read the cluster afresh"));
+    if read.is_ok() { Read::Done } else { Read::Failed }
+}
+
+fn answer(write: &Write, Proposal { grant, ports, .. }: Proposal) -> Answer {
+    if write.is_leases && !write.dry_run && !ports.is_empty() {
+        tracing::info!(service = write.name, "giving it {}", summary(&ports));
+    }
+    grant.map_or(Answer::Ports(ports), Answer::Service)
 }

@@ -1,8 +1,8 @@
-//! Which ports a write gets for those that it leaves open, and when it is refused.
+//! Which ports a write gets for the NodePorts that it leaves unset, and when the write is refused.
 //!
-//! The apiserver knows nothing of promises. They hold because it is never left to choose.
+//! The apiserver does not know which ports are promised. So the webhook does not leave the choice
+//! of a port to the apiserver while the apiserver could choose a promised port.
 
-use fastrand::Rng;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -10,12 +10,14 @@ use super::{preempt, request::Write};
 use crate::{
     akash::id::LeaseName,
     model::state::BidState,
-    world::ledger::{Kind, Ledger, Use},
+    rules::contest::gives_way,
+    world::ledger::{Kind, Ledger, Use, choice::Preference},
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Denial {
-    /// It begins with the apiserver's own words for this, which clients may look for.
+    /// The message begins with the apiserver's own words for a full range, because clients may
+    /// match on them.
     #[error(
         "failed to allocate a nodePort: range is full, but for {promised} promised to Akash bids \
          and leases (see `akash-ports pool`)"
@@ -26,15 +28,18 @@ pub enum Denial {
          PortReservation {reservation}"
     )]
     Promised { port: u16, reservation: String },
+    /// The message does not name the other Service, because the writer may have no right to see it.
+    #[error("nodePort {port}: provided port is already allocated, to another Service")]
+    Live { port: u16 },
 }
 
 /// What [`choose`] is asked for.
 pub struct Need<'a> {
     pub count: usize,
-    pub kind: Kind,
-    /// The ports that the write takes already, or has been refused.
+    pub preference: Preference,
+    /// The ports that the write has already, or that a dry run has refused.
     pub except: &'a [u16],
-    /// Promised to its own lease, and of no other use.
+    /// The ports that are promised to the write's own lease, and that no entry uses.
     pub spares: &'a [u16],
 }
 
@@ -42,17 +47,18 @@ pub struct Need<'a> {
 pub struct Choice {
     /// Empty if the choice is left to the apiserver.
     pub ports: Vec<u16>,
-    /// The open bids that give way to it.
-    pub victims: Vec<LeaseName>,
+    /// The open bids that are preempted, each with the ports that the write could use.
+    pub victims: Vec<(LeaseName, Vec<u16>)>,
 }
 
-/// A named port is taken from an open bid, which then gets another, and never from a lease.
+/// Refuses a write that asks by number for a port that is promised to another lease. A write may
+/// take an open bid's port, and that bid then gets another port.
 pub fn check_named<'a>(
     write: &Write,
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     ledger: &Ledger,
 ) -> Result<(), Denial> {
-    // The apiserver itself refuses one that a Service has.
+    // The apiserver itself refuses a port that a Service has.
     let is_only_promised = |port: &&u16| {
         ledger.uses(**port, Use::Promise) > 0 && ledger.uses(**port, Use::Service) == 0
     };
@@ -71,30 +77,35 @@ pub fn check_named<'a>(
 }
 
 pub fn choose<'a>(
-    Need { count, kind, except, spares }: Need,
+    Need { count, preference, except, spares }: Need,
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     ledger: &Ledger,
     now: Timestamp,
-    rng: &mut Rng,
 ) -> Result<Choice, Denial> {
-    let is_takeable = |port: &u16| ledger.is_takeable(*port, None, now) && !except.contains(port);
-    let mut ports = ledger.fill(count, kind, except, now, rng);
-    ports.extend(spares.iter().copied().filter(is_takeable));
+    // A dry run accepts a port outside the cluster's range, so that range must be known.
+    if ledger.cluster_range().is_none() {
+        return Ok(Choice::default());
+    }
+    let taker = preference.taker;
+    let is_usable = |port: &u16| ledger.is_fillable_by(*port, taker, now) && !except.contains(port);
+    let mut ports = ledger.fill(count, except, preference, now);
+    ports.extend(spares.iter().copied().filter(is_usable));
     let mut victims = Vec::new();
     if ports.len() < count {
         let is_own = |port: &u16| except.contains(port) || spares.contains(port);
         let promised = ledger.unprotected().filter(|port| !is_own(port)).count();
         if promised == 0 {
-            // The apiserver can do no harm, and knows best which writes have failed.
+            // No promise is at risk, so let the apiserver choose, because only the apiserver knows
+            // which in-flight writes have failed.
             return Ok(Choice::default());
         }
-        if kind != Kind::NoLease {
-            for (name, given_up) in preempt::victims(states, count - ports.len(), is_takeable) {
-                victims.push(name);
-                ports.extend(given_up);
-            }
+        if taker.writer.kind != Kind::NoLease {
+            let gives_way = |state: &BidState| gives_way(state, ledger, now);
+            victims = preempt::victims(states, count - ports.len(), is_usable, gives_way);
+            ports.extend(victims.iter().flat_map(|(_, given_up)| given_up));
         }
-        ports.extend(ledger.last_resort(now).into_iter().filter(|port| !except.contains(port)));
+        let last_resort = ledger.last_resort(taker, now).into_iter();
+        ports.extend(last_resort.filter(|port| !except.contains(port)));
         if ports.len() < count {
             return Err(Denial::Full { promised });
         }
@@ -109,7 +120,7 @@ mod tests {
     use crate::{
         akash::id::tests::bid,
         contract::resource::{Outcome, Phase},
-        testing::scenes::{Scene, at, ledger},
+        testing::scenes::{Scene, at, ledger, preference},
         world::ledger::Writer,
     };
 
@@ -127,8 +138,8 @@ mod tests {
     #[test]
     fn open_bids_give_way_only_to_a_lease_and_only_when_nothing_else_is_left() {
         let (states, mut ledger) = scene();
-        let other = Writer { id: 9, kind: Kind::NoLease };
-        ledger.mark(&[6], other, at(0), at(35));
+        let other = Writer::new("default", "other", Kind::NoLease);
+        ledger.note_in_flight(other, &[6], &[], at(0), at(35));
         let full = || Err(Denial::Full { promised: 3 });
         let cases: [(_, _, _, &[u16], _); 8] = [
             // The count, the writer, the time, its spares, and the ports with the number of victims.
@@ -143,17 +154,39 @@ mod tests {
         ];
         for (count, kind, now, spares, expected) in cases {
             let states = states.iter().map(|(name, state)| (*name, state));
-            let need = Need { count, kind, except: &[], spares };
-            let choice = choose(need, states, &ledger, at(now), &mut Rng::new());
+            let need = Need { count, preference: preference(kind), except: &[], spares };
+            let choice = choose(need, states, &ledger, at(now));
             let found = choice.map(|choice| (choice.ports, choice.victims.len()));
             assert_eq!(found, expected, "{count} {kind:?} at {now}");
         }
     }
 
     #[test]
+    fn an_open_bids_ports_and_a_port_in_flight_together_fill_a_leases_write() {
+        let (states, mut ledger) = scene();
+        let other = Writer::new("default", "other", Kind::NoLease);
+        ledger.note_in_flight(other, &[6], &[], at(0), at(35));
+        let states = states.iter().map(|(name, state)| (*name, state));
+        let preference = preference(Kind::LeaseNodePort);
+        let need = Need { count: 4, preference, except: &[], spares: &[] };
+        let choice = choose(need, states, &ledger, at(0)).unwrap();
+        assert_eq!((choice.ports, choice.victims.len()), (vec![5, 1, 2, 6], 1));
+    }
+
+    #[test]
+    fn no_spare_is_written_while_the_clusters_range_is_unknown() {
+        let mut ledger = Ledger::new("1-6".parse().unwrap());
+        ledger.take(&[1, 2], Use::Promise);
+        let preference = preference(Kind::LeaseNodePort);
+        let need = Need { count: 1, preference, except: &[], spares: &[2] };
+        assert_eq!(choose(need, std::iter::empty(), &ledger, at(0)), Ok(Choice::default()));
+    }
+
+    #[test]
     fn a_full_range_with_no_promise_is_left_to_the_apiserver() {
-        let need = Need { count: 3, kind: Kind::NoLease, except: &[], spares: &[] };
-        let choice = choose(need, std::iter::empty(), &ledger("1-2"), at(0), &mut Rng::new());
+        let need =
+            Need { count: 3, preference: preference(Kind::NoLease), except: &[], spares: &[] };
+        let choice = choose(need, std::iter::empty(), &ledger("1-2"), at(0));
         assert_eq!(choice, Ok(Choice::default()));
     }
 

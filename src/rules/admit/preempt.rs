@@ -7,24 +7,27 @@ use crate::{akash::id::LeaseName, model::state::BidState};
 /// An open bid, and those of its ports that the lease could use.
 type Victim = (LeaseName, Vec<u16>);
 
-/// The newest bids that together have `short` ports that are `usable`, without any bid that the others
-/// can do without. Empty if all of them would not be enough.
+/// The newest open bids that together have at least `short` `usable` ports, leaving out any bid
+/// whose ports are not needed. If all open bids together have fewer, all are returned, and the
+/// caller looks elsewhere for the rest.
 pub fn victims<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     short: usize,
     usable: impl Fn(&u16) -> bool,
+    gives_way: impl Fn(&BidState) -> bool,
 ) -> Vec<Victim> {
-    let (mut chosen, mut freed) = (Vec::new(), 0);
-    for (name, ports) in newest_first(states, usable) {
+    let mut chosen = Vec::new();
+    let mut freed = 0;
+    for (name, ports) in newest_first(states, usable, gives_way) {
         if freed >= short {
             break;
         }
         freed += ports.len();
         chosen.push((name, ports));
     }
-    let Some(mut surplus) = freed.checked_sub(short) else { return Vec::new() };
+    let mut surplus = freed.saturating_sub(short);
 
-    // The last one may be so large that some of the newer ones can be spared.
+    // The last bid chosen may be so large that some of the newer bids can be spared.
     let mut needed = Vec::new();
     for (name, ports) in chosen.into_iter().rev() {
         match surplus.checked_sub(ports.len()) {
@@ -35,15 +38,17 @@ pub fn victims<'a>(
     needed
 }
 
-/// One that gives way already comes first: it has nothing more to lose.
+/// The open bids, newest first. A bid that is already being preempted comes before all others,
+/// because it has nothing more to lose.
 fn newest_first<'a>(
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     usable: impl Fn(&u16) -> bool,
+    gives_way: impl Fn(&BidState) -> bool,
 ) -> Vec<Victim> {
     let mut bids = Vec::new();
     for (name, state) in states.filter(|(_, state)| state.is_open()) {
         let Some(reservation) = state.reservation() else { continue };
-        let order = Reverse((state.gives_way(), reservation.created, reservation.arrival));
+        let order = Reverse((gives_way(state), reservation.created, reservation.arrival));
         bids.push((order, (name, Vec::from_iter(reservation.status.promised().filter(&usable)))));
     }
     bids.sort_unstable();
@@ -83,13 +88,14 @@ mod tests {
             (3, &[2]),
             (6, &[2, 4]),
             (9, &[1, 2, 3, 4]),
-            (10, &[]),
+            (10, &[1, 2, 3, 4]),
         ];
         for (short, expected) in cases {
             let found = victims(
                 states.iter().map(|state| (state.reservations[0].lease, state)),
                 short,
                 |_| true,
+                |_| false,
             );
             assert_eq!(
                 Vec::from_iter(found.into_iter().map(|(name, _)| name)),

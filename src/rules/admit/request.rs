@@ -1,6 +1,5 @@
-//! What the webhook is asked about. Replicas send these to each other, so they keep their form.
-
-use std::hash::{DefaultHasher, Hash, Hasher};
+//! What the webhook is asked about. Replicas forward these requests to each other, so the previous
+//! release must be able to read their JSON during a rolling upgrade.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,48 +10,61 @@ use crate::{
     world::ledger::{Kind, Writer},
 };
 
-/// A create or an update of any Service, as far as NodePorts go. Replicas of 0.2.0 read and send
-/// the fields up to `gaps`.
+/// A create or an update of any Service, as far as NodePorts go.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Write {
     pub namespace: String,
     pub name: String,
-    /// The name is only the start of one that the apiserver generates.
+    /// `name` is only a `generateName` prefix, which the apiserver completes.
     pub generated: bool,
-    /// The version that it is meant to replace; 0 for a create.
+    /// The resourceVersion that the write is meant to replace; 0 for a create.
     pub replaces: u64,
-    /// How many numbers to fill in.
+    /// How many NodePorts the webhook has to fill in.
     #[serde(rename = "ports")]
     pub gaps: usize,
-    /// Those that it asks for by number, and that the Service does not have yet.
+    /// The NodePorts that the write asks for by number, and that the Service does not have yet.
     pub named: Vec<u16>,
-    /// It is a lease's, and may land.
+    /// The Service is in a lease's namespace, and the apiserver may accept the write.
     pub is_leases: bool,
     pub dry_run: bool,
 }
 
 impl Write {
     pub fn writer(&self, kind: Kind) -> Writer {
-        let mut hasher = DefaultHasher::new();
-        (&self.namespace, &self.name).hash(&mut hasher);
-        Writer { id: hasher.finish(), kind }
+        Writer::new(&self.namespace, &self.name, kind)
     }
 }
 
-/// An object of one of a lease's services, on its way into the cluster.
+/// A write of a Service.
+#[derive(Clone, Copy, Debug)]
+pub enum Request<'a> {
+    /// A write of one of the provider's NodePort Services.
+    Lease(&'a ServiceWrite),
+    Other(&'a Write),
+}
+
+impl<'a> Request<'a> {
+    pub fn write(self) -> &'a Write {
+        match self {
+            Self::Lease(write) => &write.plain,
+            Self::Other(write) => write,
+        }
+    }
+}
+
+/// The Service or pod that is being admitted for one of a lease's services.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Subject {
     pub lease: LeaseName,
     pub service: String,
-    /// The version of the Manifest that it was made from.
+    /// The version of the Manifest that the object was made from.
     pub manifest_version: u64,
     pub dry_run: bool,
 }
 
 impl Subject {
-    /// Whether the facts are as new as the object. Its namespace must be live, or it would not
-    /// have come this far.
+    /// Whether the cache is as new as the object. The cache must show the namespace as live,
+    /// because otherwise the write would not have reached the webhook.
     pub fn is_known(&self, state: &BidState) -> bool {
         let manifest = state.manifest.as_ref();
         state.has_live_namespace() && manifest.is_some_and(|m| m.version >= self.manifest_version)
@@ -63,18 +75,19 @@ impl Subject {
 pub struct ServiceWrite {
     pub subject: Subject,
     pub ports: Vec<ServicePort>,
-    /// The version that it is meant to replace; 0 for a create.
+    /// The resourceVersion that the write is meant to replace; 0 for a create.
     pub replaces: u64,
-    /// That in its annotation. A create has one only if it comes from a backup.
+    /// The intent in the written Service's annotation. A create has one only if it comes from a
+    /// backup.
     pub intent: Intent,
-    /// The same write as anyone's, for when its lease is not known. Replicas of 0.2.0 do not say.
-    #[serde(default)]
+    /// The same write as that of an ordinary Service, for use when the lease is not known.
     pub plain: Write,
 }
 
 impl ServiceWrite {
-    /// The write as it would be if the provider had read the Service after our writes to it.
-    /// `None` if anything else has changed it: on fresh facts, the write is then sure to be refused.
+    /// The write as it would be if the provider had read the Service after our own writes to it.
+    /// `None` if anything else has changed the Service: if the cache is fresh, the apiserver is
+    /// then sure to refuse the write.
     pub fn up_to_date(&self, state: &BidState) -> Option<Self> {
         let mut write = self.clone();
         for Moved { changes, versions: (before, after), .. } in &state.memory.moved {

@@ -1,186 +1,139 @@
-//! Decides a Service's ports and marks them in one edit, so that no two writes are given one port.
-
-use fastrand::Rng;
+//! The next step of a Service's admission: a question for the apiserver, or the answer.
+//!
+//! Each call proposes afresh, from the world and from what the apiserver has said so far. Nothing
+//! changes until the caller commits the last proposal, so a proposal that is refuted leaves no trace.
 
 use super::{
-    fill::{self, Choice, Denial, Need},
-    grant::{Draft, Grant},
-    request::{ServiceWrite, Write},
+    fill::Denial,
+    proposal::{Proposal, Proposer},
+    request::Request,
 };
 use crate::{
-    akash::id::LeaseName,
-    model::{
-        deadlines,
-        memory::LandingWrite,
-        policy::Policy,
-        range::PortRange,
-        slots::{self, Slot},
-        time::{later, span},
-    },
-    rules::contest::contested,
+    model::policy::Policy,
     world::{
         World,
-        ledger::{Kind, Use, Writer},
+        ledger::{Use, choice::Lane},
     },
 };
 
-/// What to write into a Service.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Admitted {
-    /// `None` unless it is the Service of a known lease.
-    pub grant: Option<Grant>,
-    /// The ports that the write newly takes. Without a grant, one for each that the write leaves open, or none.
-    pub ports: Vec<u16>,
-    /// Those of a lease's `ports` that were given to another write too, which has probably failed.
-    pub in_doubt: Vec<u16>,
-    landing: Option<LandingWrite>,
+/// The outcome of a read from the apiserver that bypasses the cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Read {
+    #[default]
+    NotTried,
+    Failed,
+    Done,
 }
 
-impl Admitted {
-    /// Until this is the answer, no pod is told of its ports and no status lists them.
-    pub fn note_answered(&self, world: &mut World, lease: LeaseName) {
-        world.update(lease, |state| state.memory.landings.extend(self.landing.clone()));
-    }
+/// What the apiserver has said during one admission.
+#[derive(Clone, Debug, Default)]
+pub struct Evidence {
+    /// The ports that a dry run has accepted.
+    pub accepted: Vec<u16>,
+    pub refused: Vec<u16>,
+    /// A dry run has timed out. In a burst, dry runs queue for seconds, so this admission sends no
+    /// more dry runs.
+    pub is_too_slow: bool,
+    /// The read of the Services that already use a port which the write asks for by number.
+    pub users_of_named_ports: Read,
+    /// The list of all reservations. The leader needs no such list, because it has written the
+    /// promises itself.
+    pub all_reservations: Read,
+    pub all_services: Read,
+}
 
-    /// Whether it takes a port of `range` that was not promised to it.
-    pub fn fills_from(&self, range: &PortRange) -> bool {
-        let is_promised = |port| self.grant.iter().any(|grant| grant.promised.contains(port));
-        self.ports.iter().any(|port| range.contains(*port) && !is_promised(port))
-    }
-
-    /// Whether it takes a port of another bid, which does not give way.
-    pub fn breaks_a_promise(&self, write: &Write, world: &World) -> bool {
-        let mut others = world.states().filter(|(name, _)| name.as_str() != write.namespace);
-        others.any(|(_, bid)| !bid.gives_way() && self.ports.iter().any(|port| bid.promises(*port)))
+impl Evidence {
+    fn unasked(&self, ports: &[u16]) -> Vec<u16> {
+        let is_asked = |port: &u16| self.accepted.contains(port) || self.refused.contains(port);
+        ports.iter().copied().filter(|port| !self.is_too_slow && !is_asked(port)).collect()
     }
 }
 
-/// `refused` has the ports that the apiserver would not give to this very write, or might not.
-pub fn admit_other(
-    world: &mut World,
-    write: &Write,
-    refused: &[u16],
-    policy: &Policy,
-    rng: &mut Rng,
-) -> Result<Admitted, Denial> {
-    fill::check_named(write, world.states(), world.ledger())?;
-    if write.dry_run {
-        return Ok(Admitted::default());
-    }
-    let kind = if write.is_leases { Kind::LeaseOther } else { Kind::NoLease };
-    let (writer, except) = (write.writer(kind), [&write.named, refused].concat());
-    world.soften_marks(writer);
-    let need = Need { count: write.gaps, kind, except: &except, spares: &[] };
-    let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
-    let in_doubt = in_doubt(world, writer, &choice.ports);
-    note_write(world, writer, &write.named, &choice, policy);
-    Ok(Admitted { grant: None, ports: choice.ports, in_doubt, landing: None })
+#[derive(Debug, PartialEq)]
+pub enum Step {
+    /// Ask which of these ports the apiserver would refuse.
+    DryRun(Vec<u16>),
+    ReadUsersOf(Vec<u16>),
+    ListReservations,
+    ListServices,
+    Deny(Denial),
+    Commit(Box<Proposal>),
 }
 
-pub fn admit_lease(
-    world: &mut World,
-    write: &ServiceWrite,
-    refused: &[u16],
-    policy: &Policy,
-    rng: &mut Rng,
-) -> Result<Admitted, Denial> {
-    let ServiceWrite { subject, plain, .. } = write;
-    let writer = plain.writer(Kind::LeaseNodePort);
-    if !subject.dry_run {
-        // An earlier try at this write has failed, if there was one.
-        world.soften_marks(writer);
-        world.update(subject.lease, |state| {
-            state.memory.landings.retain(|landing| landing.service != subject.service)
-        });
-    }
-    let state = world.state(subject.lease);
-    let Some(draft) = Draft::of(write, state) else {
-        let is_doomed = subject.is_known(state) && write.up_to_date(state).is_none();
-        let plain = Write { is_leases: plain.is_leases && !is_doomed, ..plain.clone() };
-        return admit_other(world, &plain, refused, policy, rng);
-    };
-    fill::check_named(plain, world.states(), world.ledger())?;
+/// One admission of a Service.
+pub struct Admission<'a> {
+    pub request: Request<'a>,
+    pub policy: &'a Policy,
+    pub lane: Lane,
+    /// The seed is new in every admission. Otherwise, when the apiserver retries a patch, the
+    /// webhook would fill in the same port again, and the apiserver would refuse that port.
+    pub seed: u64,
+}
 
-    let is_writable = writable(world, write, writer, policy);
-    let (mut offers, mut unserved) = (Vec::new(), Vec::new());
-    for (target, own) in draft.unfilled() {
-        match own.filter(|port| is_writable(port) && !refused.contains(port)) {
-            Some(port) => offers.push(Slot { port, target: Some(target) }),
-            None => unserved.push(target),
+impl Admission<'_> {
+    pub fn next_step(&self, world: &World, evidence: &Evidence) -> Step {
+        if let Some(step) = self.guard_live_ports(world, evidence) {
+            return step;
+        }
+        let proposal = match self.propose(world, evidence) {
+            Ok(proposal) => proposal,
+            // The watch may not have shown a delete yet.
+            Err(Denial::Full { .. }) if evidence.all_services == Read::NotTried => {
+                return Step::ListServices;
+            }
+            Err(denial) => return Step::Deny(denial),
+        };
+        // The watch may not have shown the leader's latest promises yet, and a dry run cannot
+        // detect a promise.
+        let is_near_promises = |port| world.ledger().is_near_promises(port);
+        if evidence.all_reservations == Read::NotTried && proposal.filled().any(is_near_promises) {
+            return Step::ListReservations;
+        }
+        match evidence.unasked(&proposal.ports) {
+            unasked if unasked.is_empty() => Step::Commit(Box::new(proposal)),
+            unasked => Step::DryRun(unasked),
         }
     }
-    drop(is_writable);
-    if subject.dry_run {
-        let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
-        return Ok(Admitted { grant: Some(grant), ports, ..Admitted::default() });
-    }
 
-    let (own, spares) = ([slots::ports(&offers), plain.named.clone()].concat(), draft.spares());
-    let except = [&own, refused].concat();
-    let need = Need { count: unserved.len(), kind: writer.kind, except: &except, spares: &spares };
-    let choice = fill::choose(need, world.states(), world.ledger(), world.now, rng)?;
-    let filled = choice.ports.iter().zip(unserved);
-    offers.extend(filled.map(|(&port, target)| Slot { port, target: Some(target) }));
-    let (grant, ports) = (draft.grant(&offers, policy), slots::ports(&offers));
-
-    // A port that only stands in for a promised one does not become the entry's.
-    offers.retain(|slot| slot.target.iter().all(|to| draft.promised_port(to).is_none()));
-    let time = match ports.is_empty() {
-        true => span(deadlines::PLAIN_LANDING),
-        false => policy.landing_window,
-    };
-    let landing = LandingWrite {
-        service: subject.service.clone(),
-        slots: offers,
-        replaces: draft.replaces(),
-        until: later(world.now, time),
-    };
-    let in_doubt = in_doubt(world, writer, &ports);
-    note_write(world, writer, &own, &choice, policy);
-    Ok(Admitted { grant: Some(grant), ports, in_doubt, landing: Some(landing) })
-}
-
-/// Only a lease has something else to try: the ports of open bids.
-fn in_doubt(world: &World, writer: Writer, ports: &[u16]) -> Vec<u16> {
-    let is_so = |port: &u16| world.ledger().is_in_doubt(*port, writer, world.now);
-    ports.iter().copied().filter(|port| writer.kind != Kind::NoLease && is_so(port)).collect()
-}
-
-/// Whether one of the lease's own ports can be written without the risk of a refusal.
-fn writable(
-    world: &World,
-    write: &ServiceWrite,
-    writer: Writer,
-    policy: &Policy,
-) -> impl Fn(&u16) -> bool {
-    let (name, ledger) = (write.subject.lease, world.ledger());
-    let (state, contested) = (world.state(name), contested(world, name, policy, world.now));
-    let claims = state.claims();
-    move |&port| {
-        let is_its_own = match state.promises(port) {
-            true => contested.iter().all(|(other, _)| *other != port),
-            false => ledger.uses(port, Use::Promise) == u16::from(claims.contains(&port)),
+    /// Once a dry run has timed out, a port that might be in use is proposed only if no other port
+    /// is left.
+    fn propose(&self, world: &World, evidence: &Evidence) -> Result<Proposal, Denial> {
+        let proposer = |is_checked| Proposer {
+            world,
+            policy: self.policy,
+            refused: &evidence.refused,
+            is_checked,
+            lane: self.lane,
+            seed: self.seed,
+            may_miss_promises: evidence.all_reservations == Read::Failed,
         };
-        // A dry run accepts a port outside the cluster's range, so that must be known.
-        is_its_own
-            && ledger.cluster_range().is_some()
-            && ledger.is_takeable(port, Some(writer), world.now)
+        match proposer(!evidence.is_too_slow).propose(self.request) {
+            Err(Denial::Full { .. }) if evidence.is_too_slow => {
+                proposer(true).propose(self.request)
+            }
+            proposal => proposal,
+        }
     }
-}
 
-/// Notes a write that is about to take the ports of `choice`, and those that it has `already`.
-fn note_write(
-    world: &mut World,
-    writer: Writer,
-    already: &[u16],
-    choice: &Choice,
-    policy: &Policy,
-) {
-    world.mark(&[already, &choice.ports].concat(), writer, policy.landing_window);
-    for victim in &choice.victims {
-        world.update_and_wake(*victim, |state| {
-            state.memory.gave_way_at = state.reservation().map(|found| found.version)
-        });
+    /// After an interrupted update, the apiserver can consider a live port free, and give it to a
+    /// second Service that asks for it by number. Returns the next step to prevent that, or `None`
+    /// if the admission can go on.
+    fn guard_live_ports(&self, world: &World, evidence: &Evidence) -> Option<Step> {
+        let is_live = |port: &u16| world.ledger().uses(*port, Use::Service) > 0;
+        let live = Vec::from_iter(self.request.write().named.iter().copied().filter(is_live));
+        let port = *live.first()?;
+        if live.iter().any(|port| evidence.refused.contains(port)) {
+            return None;
+        }
+        let unasked = evidence.unasked(&live);
+        match evidence.users_of_named_ports {
+            _ if !unasked.is_empty() => Some(Step::DryRun(unasked)),
+            Read::NotTried => Some(Step::ReadUsersOf(live)),
+            Read::Done => Some(Step::Deny(Denial::Live { port })),
+            // Allow the write, because most likely the other Service was deleted and the watch has
+            // not shown the deletion yet.
+            Read::Failed => None,
+        }
     }
 }
 

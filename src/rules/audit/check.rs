@@ -14,7 +14,7 @@ use crate::{
     model::{objects::Service, state::BidState, time::later},
 };
 
-/// How late a release may be before it is a finding.
+/// How long after its expiry a reservation may stay unreleased before that is a finding.
 const GRACE: SignedDuration = SignedDuration::from_secs(5);
 
 pub fn check<'a>(
@@ -63,13 +63,6 @@ fn check_bid(
 ) {
     let active = state.reservations.iter().find(|r| r.status.phase.promises());
     let promised: Vec<_> = active.iter().flat_map(|active| active.status.promised()).collect();
-    let held = state.holds.iter().flat_map(|hold| repeat(hold).zip(hold.node_ports()));
-    for (hold, port) in held.filter(|(_, port)| !promised.contains(port)) {
-        found(
-            Reason::StrayHold,
-            format!("{} holds port {port}, which is promised to nobody", hold.name),
-        );
-    }
     let Some(reservation) = active else {
         let closed = state.reservations.iter().any(|r| r.spec.outcome == Some(Outcome::Closed));
         if state.is_deployed() && !state.entries().is_empty() && !closed {
@@ -78,7 +71,8 @@ fn check_bid(
         }
         return;
     };
-    let (who, status) = (&reservation.name, &reservation.status);
+    let who = &reservation.name;
+    let status = &reservation.status;
 
     let closed = reservation.spec.outcome == Some(Outcome::Closed)
         || (status.manifest_seen && state.manifest.is_none());
@@ -121,13 +115,11 @@ mod tests {
         let web = &[("web", 8080, 80)];
         let reserved = || Scene::new(1).phase(Phase::Reserved, &[1]);
         let intruder = Scene::new(1).nth(2).service(web, &[1]);
-        let cases: [(Vec<Scene>, &[Reason]); 9] = [
+        let cases: [(Vec<Scene>, &[Reason]); 7] = [
             (vec![reserved()], &[]),
-            (vec![reserved().hold(&[1], &[1])], &[]),
             (vec![intruder.clone(), intruder.clone().nth(3)], &[Reason::PortShared]),
             (vec![reserved(), intruder], &[Reason::PortNotHeld]),
             (vec![reserved(), reserved().nth(2)], &[Reason::PortPromisedTwice]),
-            (vec![reserved().hold(&[1], &[1, 2])], &[Reason::StrayHold]),
             (vec![reserved().deployed(web).service(web, &[2])], &[Reason::WrongPort]),
             (vec![Scene::new(1).deployed(web)], &[Reason::LeaseWithoutReservation]),
             (vec![reserved().allocated(Some(at(10)))], &[Reason::Overdue]),

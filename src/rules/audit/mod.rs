@@ -1,4 +1,4 @@
-//! What an admin is shown. It shares no decision with the other rules, so that it can catch their mistakes.
+//! What an admin is shown. [`check`] shares no decision with the other rules, so that it can catch their mistakes.
 //!
 //! | A finding about | Comes from |
 //! | --- | --- |

@@ -37,9 +37,8 @@ impl PortState {
 
     pub fn of(service: &Service) -> Self {
         match service.role {
-            Role::Hold { .. } => Self::Held,
-            Role::Lease { .. } => Self::Leased,
-            Role::LeasedIp { .. } | Role::Foreign => Self::Foreign,
+            Role::Lease { .. } | Role::LeasedIp { .. } => Self::Leased,
+            Role::Foreign => Self::Foreign,
         }
     }
 }
@@ -61,7 +60,8 @@ pub fn pool(world: &World) -> BTreeMap<u16, PortState> {
     pool
 }
 
-/// The ports of leases and open bids that a range which has moved has left behind.
+/// The ports of leases and open bids that lie outside the operator's range, as after a change of
+/// the range.
 pub fn outside<'a>(
     ledger: &Ledger,
     states: impl Iterator<Item = &'a BidState>,

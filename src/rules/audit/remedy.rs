@@ -8,9 +8,11 @@ pub struct Setup {
     pub by_helm: bool,
     /// Some replica leads, answers, or has a running container.
     pub runs: bool,
+    /// A pod that is made now would get its variables.
+    pub pods_get_variables: bool,
 }
 
-pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
+pub fn remedy(reason: Reason, Setup { by_helm, runs, pods_get_variables }: Setup) -> String {
     let setting = |value: &str, flag: &str| match by_helm {
         true => format!("the chart's value {value}"),
         false => format!("--{flag}"),
@@ -22,7 +24,7 @@ pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
         "Apply the operator's manifests again"
     };
     match reason {
-        PortPromisedTwice | PortNotHeld | StrayHold | WrongPort | LeaseWithoutReservation | Overdue | NoLeader if !runs => {
+        PortPromisedTwice | PortNotHeld | WrongPort | LeaseWithoutReservation | Overdue | PolicyMissing | NoLeader if !runs => {
             "Start the operator, or find out from its pods' logs why it has stopped.".into()
         }
         NoLeader => format!("It runs, and its log says why it cannot lead. {again} if it lacks a right."),
@@ -36,6 +38,7 @@ pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
         OpenBidLimit => format!("Wait for other bids to end, or raise {}.", setting("limits.openBidShare", "open-bid-share")),
         PortInTheWay => "Free that port, or delete the reservation. `akash-ports pool PORT` says who has it.".into(),
         PortLost | RepairTooLate => "Tell the tenant its new ports. The command above then ends this finding.".into(),
+        PodWithoutVariables if !pods_get_variables => "Mend the other findings first. Until then, a new pod would be no better off.".into(),
         PodWithoutVariables => "Delete the pod, which loses its ephemeral data. The next one gets the variables.".into(),
         ServiceDiffers => "Restart the provider, or have the tenant send its manifest again. Either writes the Services afresh.".into(),
         PortShared => "Delete the newer Service, and have it made again.".into(),
@@ -43,10 +46,16 @@ pub fn remedy(reason: Reason, Setup { by_helm, runs }: Setup) -> String {
         RangeOutsideCluster => format!("Set {range} to ports within the cluster's range."),
         ChainUnavailable => format!("Look at the node, or name another in {}.", setting("node", "node")),
         TwoOperators => "Remove one of them.".into(),
+        WebhookDown if !runs => "Start the operator, or find out from its pods' logs why it has stopped.".into(),
         WebhookDown => format!(
-            "See that the operator's pods are ready, and that the apiserver and the other replica can reach their webhook port.{}",
-            if by_helm { " If a NetworkPolicy is in the way, set the chart's value networkPolicy.enabled." } else { "" }
+            "See that the operator's pods are ready, and that the apiserver and each replica can reach their webhook port. {} \
+             If one limits egress, allow the operator's pods to reach each other on that port.",
+            match by_helm {
+                true => "If a NetworkPolicy denies ingress, set the chart's value networkPolicy.enabled.",
+                false => "A NetworkPolicy may deny ingress.",
+            }
         ),
+        WebhookChanged => format!("Delete that configuration with kubectl. {again}, which makes it afresh."),
         BadCertificate => format!(
             "Correct the certificate and the CA in {}, or leave that out and the operator issues its own.",
             setting("tls.existingSecret", "tls-cert-file")
@@ -71,7 +80,8 @@ mod tests {
     #[test]
     fn advice_fits_the_setup() {
         for reason in Reason::ALL {
-            let advice = remedy(*reason, Setup { by_helm: true, runs: true });
+            let advice =
+                remedy(*reason, Setup { by_helm: true, runs: true, pods_get_variables: true });
             assert!(!advice.contains("Start the operator") && !advice.contains("--"), "{advice}");
         }
         assert!(remedy(WrongPort, Setup::default()).starts_with("Start the operator"));

@@ -1,7 +1,10 @@
-//! Keeps a Service and its intent in step, where that moves no NodePort. It writes the intent, and
-//! puts back what an unseen update has dropped: the second protocol of a pair, and passthrough.
+//! Keeps a Service and its intent annotation in step, where that moves no NodePort. An amendment
+//! writes the intent, and restores what an update that missed the webhook has dropped: the second
+//! protocol of a pair, and passthrough.
 
-use super::situation::Situation;
+use std::sync::Arc;
+
+use super::{pods::is_after_install, situation::Situation};
 use crate::{
     akash::{
         layout::{Pair, Target},
@@ -10,14 +13,11 @@ use crate::{
     contract::intent::{Intended, Intent},
     model::{
         objects::Service,
-        pods::PodVariables,
+        pods::LeasePod,
         slots::{Slot, port_of},
         state::BidState,
     },
-    rules::{
-        evict::bare::is_late,
-        passthrough::{Listening, target_port},
-    },
+    rules::passthrough::{Listening, target_port},
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -40,51 +40,56 @@ fn absent_pair(state: &BidState, service: &Service, port: u16, target: &Target) 
     state.pair_of(state.entry(target)?).filter(|_| !service.has_pair(port))
 }
 
-/// Where the intent does not say, what the pods were told does. 0.1.0 wrote no intent, and told the
-/// pods of both protocols if it made a pair.
-pub fn must_ask_pods(at: &Situation, service: &Service) -> bool {
+/// The pod to read whole, when the intent does not say whether the Service had a pair or
+/// passthrough but the pod's variables do. Release 0.1.0 wrote no intent, and gave the pods
+/// variables for both protocols if it made a pair.
+pub fn pod_to_ask(at: &Situation, service: &Service) -> Option<Arc<LeasePod>> {
     let lacks_one = |(port, target): &_| absent_pair(at.state, service, *port, target).is_some();
-    (service.intent.is_empty() && service.routes().iter().any(lacks_one))
-        || Listening::of(at.state, service.service(), at.policy)
-            .is_some_and(|listening| !listening.is_decided)
+    let listening = Listening::of(at.state, service.service(), at.policy.offers);
+    let is_unknown = (service.intent.is_empty() && service.routes().iter().any(lacks_one))
+        || listening.is_some_and(|listening| !listening.is_decided);
+    at.state.pods_behind(service).find(|pod| is_unknown && pod.is_complete).cloned()
 }
 
-/// It stays off under a pod that was not told where to listen, and will not be evicted for that.
+/// Decides passthrough. It stays off if some pod was not told where to listen, and will not be
+/// evicted to correct that.
 fn listening<'a>(
     at: &Situation<'a>,
     service: &Service,
-    pods: &[PodVariables],
+    pods: &[&LeasePod],
+    told_ports: &[(String, u16)],
 ) -> Option<Listening<'a>> {
-    let listening = Listening::of(at.state, service.service(), at.policy)?;
-    let stays_untold = |pod: &PodVariables| {
-        let may_go = !pod.is_complete
-            && at.policy.evicts
-            && is_late(pod.created, at.state, at.term.installed);
-        !may_go && !pod.ports.iter().any(|(name, _)| name.starts_with(LISTEN_PREFIX))
+    let listening = Listening::of(at.state, service.service(), at.policy.offers)?;
+    let was_told = told_ports.iter().any(|(name, _)| name.starts_with(LISTEN_PREFIX));
+    let will_follow = |pod: &&LeasePod| match pod.is_complete {
+        true => was_told,
+        false => at.policy.evicts && is_after_install(pod, at.term.installed),
     };
-    Some(if !listening.is_decided && pods.iter().any(stays_untold) {
-        listening.switched_off()
-    } else {
-        listening
-    })
+    let stays = listening.is_decided || pods.iter().all(will_follow);
+    Some(if stays { listening } else { listening.switched_off() })
 }
 
-/// `pods` are those that were made with the Service, if [`must_ask_pods`].
+/// `told_ports` are the port variables of the [`pod_to_ask`], if there is one.
 pub fn amendment(
     at: &Situation,
     slots: &[Slot],
     service: &Service,
-    pods: &[PodVariables],
+    told_ports: &[(String, u16)],
 ) -> Amendment {
-    let (state, listening) = (at.state, listening(at, service, pods));
-    let (mut entries, mut amendment) = (Vec::new(), Amendment::default());
+    let state = at.state;
+    let pods = Vec::from_iter(state.pods_behind(service).map(|pod| &**pod));
+    let listening = listening(at, service, &pods, told_ports);
+    let routing = listening.map(|listening| listening.on(slots));
+    let mut entries = Vec::new();
+    let mut amendment = Amendment::default();
     for (port, target) in service.routes() {
         let meant = port_of(slots, &target).unwrap_or(port);
-        let leads_to = |container_port| target_port(listening, container_port, Some(meant));
+        let leads_to =
+            |container_port| target_port(routing.as_ref(), container_port, Some(meant), &pods);
         let had = |pair: &Pair| {
             let told = (by_protocol(pair.container_port, pair.protocol), meant);
             service.intent.is_pair(&target, Some(meant))
-                || (service.intent.is_empty() && pods.iter().any(|pod| pod.ports.contains(&told)))
+                || (service.intent.is_empty() && told_ports.contains(&told))
         };
         let dropped = absent_pair(state, service, port, &target).filter(had);
         let is_pair = service.has_pair(port) || dropped.is_some();
@@ -119,8 +124,6 @@ pub fn is_needed(at: &Situation, slots: &[Slot], service: &Service) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::{
         akash::{
@@ -128,12 +131,13 @@ mod tests {
             passthrough::Wish,
             variables::listen,
         },
-        model::policy::{Policy, Term},
-        testing::scenes::{Scene, at, policy, situation},
+        contract::intent::Passthrough,
+        model::policy::{Offers, Policy, Term},
+        testing::scenes::{Scene, at, pod, policy, situation},
         world::ledger::Ledger,
     };
 
-    /// Its one entry is 53, on NodePort 1.
+    /// A lease whose only entry is port 53, on NodePort 1.
     fn state(intent: &str) -> BidState {
         let web = &[("web", 53, 53)];
         let mut state = Scene::new(1).deployed(web).service(web, &[1]).state();
@@ -141,19 +145,26 @@ mod tests {
         state
     }
 
-    fn amend(state: &BidState, policy: &Policy, pod: PodVariables) -> Amendment {
-        let (ledger, term) =
-            (&Ledger::new("1-6".parse().unwrap()), Term { installed: at(5), ..Term::default() });
-        let at = Situation { term, ..situation(state, ledger, policy, 9) };
-        let pods = Vec::from_iter(must_ask_pods(&at, &state.services[0]).then_some(pod));
-        amendment(&at, &[], &state.services[0], &pods)
+    /// `pod` is behind the Service. If it is complete, it has the variables `told_ports`.
+    fn amend(
+        mut state: BidState,
+        policy: &Policy,
+        pod: LeasePod,
+        told_ports: &[(String, u16)],
+    ) -> Amendment {
+        state.pods.insert(pod.name.clone(), Arc::new(pod));
+        let ledger = Ledger::new("1-6".parse().unwrap());
+        let term = Term { installed: at(5), ..Term::default() };
+        let at = Situation { term, ..situation(&state, &ledger, policy, 9) };
+        let told_ports = pod_to_ask(&at, &state.services[0]).map_or(&[][..], |_| told_ports);
+        amendment(&at, &[], &state.services[0], told_ports)
     }
 
     #[test]
     fn a_second_protocol_is_added_only_where_the_service_had_it_and_the_manifest_has_it() {
         let pair = r#"{"ports":[{"port":53,"containerPort":53,"nodePort":1,"pair":true}]}"#;
-        let (renumbered, single) =
-            (&pair.replacen("53", "54", 1), &pair.replace(r#","pair":true"#, ""));
+        let renumbered = &pair.replacen("53", "54", 1);
+        let single = &pair.replace(r#","pair":true"#, "");
         // The intent, the port in the pods' variable, whether the Manifest has both, and the result.
         let cases: [(&str, _, _, &str); 6] = [
             (pair, 0, true, pair),
@@ -168,53 +179,57 @@ mod tests {
             let second = has_both.then_some(Pair { index: 1, container_port: 53, protocol: Udp });
             Arc::make_mut(state.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].pair =
                 second;
-            let pod = PodVariables {
-                ports: vec![(by_protocol(53, Udp), told)],
-                ..PodVariables::default()
-            };
-            let amendment = amend(&state, &policy(), pod);
+            let told_ports = [(by_protocol(53, Udp), told)];
+            let amendment = amend(state, &policy(), pod("a", 9, Some("")), &told_ports);
             let result = (amendment.intent.to_string(), amendment.pairs.len());
             assert_eq!(result, (expected.into(), usize::from(expected == pair)), "{intent} {told}");
         }
     }
 
+    fn with_passthrough(decided: &str) -> BidState {
+        let mut state = state(&format!(r#"{{"ports":[],"passthrough":{decided}}}"#));
+        let wish = Wish::read("web", ["AKASH_PORT_PASSTHROUGH=53"], &[global(53, 53, Tcp)]);
+        Arc::make_mut(state.manifest.as_mut().unwrap()).wishes.extend(wish);
+        state
+    }
+
     #[test]
     fn passthrough_is_not_switched_on_under_a_pod_that_would_not_follow() {
-        let bare = |made| PodVariables { created: at(made), ..PodVariables::default() };
-        let told = || PodVariables { ports: vec![(listen(53), 1)], is_complete: true, ..bare(9) };
-        let (usual, unoffered) = (policy(), Policy { passthrough: false, ..policy() });
+        let untold = |made| pod("a", made, None);
+        let told = || pod("a", 9, Some("AKASH_LISTEN_PORT_53=1"));
+        let usual = policy();
+        let no_evictions = Policy { evicts: false, ..policy() };
+        let unoffered = Policy { offers: Offers { passthrough: false, ..Offers::ALL }, ..policy() };
         let cases = [
             ("told", "null", &usual, told(), true),
-            ("made in an outage", "null", &usual, bare(9), true),
-            (
-                "the same, with no evictions",
-                "null",
-                &Policy { evicts: false, ..policy() },
-                bare(9),
-                false,
-            ),
-            ("made before the install", "null", &usual, bare(4), false),
-            (
-                "made under 0.1.0",
-                "null",
-                &usual,
-                PodVariables { is_complete: true, ..bare(9) },
-                false,
-            ),
+            ("made in an outage", "null", &usual, untold(9), true),
+            ("the same, with no evictions", "null", &no_evictions, untold(9), false),
+            ("made before the install", "null", &usual, untold(4), false),
+            ("made under 0.1.0", "null", &usual, pod("a", 9, Some("")), false),
             ("not offered", "null", &unoffered, told(), false),
-            ("no longer offered", r#""on""#, &unoffered, bare(4), true),
+            ("no longer offered", r#""on""#, &unoffered, untold(4), true),
             ("declined", r#"{"offAt":1}"#, &usual, told(), false),
             ("declined before an update", r#"{"offAt":0}"#, &usual, told(), true),
         ];
         for (name, decided, policy, pod, is_on) in cases {
-            let mut state = state(&format!(r#"{{"ports":[],"passthrough":{decided}}}"#));
-            let wish = Wish::read("web", ["AKASH_PORT_PASSTHROUGH=53"], &[global(53, 53, Tcp)]);
-            Arc::make_mut(state.manifest.as_mut().unwrap()).wishes.extend(wish);
-            assert_eq!(
-                amend(&state, policy, pod).targets,
-                Vec::from_iter(is_on.then_some((0, 1))),
-                "{name}"
-            );
+            let told_ports = Vec::from_iter(pod.told.as_ref().map(|_| (listen(53), 1)));
+            let intent = amend(with_passthrough(decided), policy, pod, &told_ports).intent;
+            assert_eq!(intent.passthrough == Some(Passthrough::On), is_on, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_service_with_passthrough_leads_to_where_its_pod_listens() {
+        for (told, expected) in [
+            (None, None),
+            (Some("AKASH_LISTEN_PORT_53=1"), Some(1)),
+            (Some("AKASH_LISTEN_PORT_53=2"), Some(2)),
+            (Some("AKASH_LISTEN_PORT_53="), None),
+            (Some(""), Some(1)),
+        ] {
+            let targets =
+                amend(with_passthrough(r#""on""#), &policy(), pod("a", 9, told), &[]).targets;
+            assert_eq!(targets, Vec::from_iter(expected.map(|port| (0, port))), "{told:?}");
         }
     }
 }

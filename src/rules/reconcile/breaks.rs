@@ -1,8 +1,10 @@
 //! Which promises a goal breaks, and why.
 
+use std::fmt;
+
 use super::situation::Situation;
 use crate::{
-    contract::reason::Reason,
+    contract::{reason::Reason, resource::Port},
     model::{
         objects::Reservation,
         slots::{self, Slot},
@@ -17,20 +19,38 @@ pub struct Break {
     pub reason: Reason,
 }
 
-/// The promised ports that `slots` will not lead where they were `meant` to.
+impl fmt::Display for Break {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.instead {
+            Some(instead) => write!(f, "Port {} was replaced by {instead}.", self.promised),
+            None => write!(f, "Port {} was lost.", self.promised),
+        }
+    }
+}
+
+/// The promised ports that, in `slots`, do not lead to the target that they have in `meant`.
 pub fn breaks(
     reservation: &Reservation,
     meant: &[Slot],
     slots: &[Slot],
     at: &Situation,
 ) -> Vec<Break> {
-    let (told, mut breaks) = (Vec::from_iter(reservation.status.promised()), Vec::new());
+    let mut told = Vec::from_iter(reservation.status.promised());
+    if told.is_empty() && !slots.is_empty() {
+        told.clone_from(&at.promised_before);
+    }
+    let mut breaks = Vec::new();
     for (index, &promised) in told.iter().enumerate() {
-        let instead = outcome(index, &told, meant, slots);
+        // If the stored status assigns the port to an entry, that entry was promised the port,
+        // whatever `meant` says.
+        let stored = reservation.status.ports.get(index).and_then(Port::target);
+        let moved_to = stored.and_then(|target| slots::port_of(slots, &target));
+        let instead = moved_to.or_else(|| outcome(index, &told, meant, slots));
         if instead == Some(promised) {
             continue;
         }
-        // It could have had its port, and keeps the random one that its Service runs on.
+        // The repair is too late if the promised port was available, but the entry keeps the random
+        // port that its Service runs on.
         let is_given_up = !at.has_lost(promised) && slots.iter().all(|slot| slot.port != promised);
         let runs_elsewhere =
             instead.is_some_and(|port| !told.contains(&port) && at.state.user_of(port).is_some());
@@ -41,7 +61,7 @@ pub fn breaks(
     breaks
 }
 
-/// The port that the tenant gets for the one that it was `told` in this position.
+/// The port that the tenant gets in the end for `told[index]`.
 fn outcome(index: usize, told: &[u16], meant: &[Slot], slots: &[Slot]) -> Option<u16> {
     // A port that was lost is replaced in its position.
     let replacement =

@@ -1,4 +1,4 @@
-//! Where a lease's Services are not as its Manifest has them, in a way that no repair mends.
+//! Differences between a lease's Services and its Manifest that no repair can fix.
 
 use jiff::Timestamp;
 
@@ -8,14 +8,15 @@ use crate::{
 };
 
 pub struct Differences {
-    /// A sentence for each.
+    /// A sentence for each difference.
     pub text: String,
-    /// Until then the provider may still be deploying.
+    /// When to report the differences. Until then the provider may still be deploying.
     pub due: Timestamp,
 }
 
 pub fn differences(state: &BidState, policy: &Policy) -> Option<Differences> {
-    let (manifest, namespace) = (state.manifest.as_ref()?, state.namespace.as_ref()?);
+    let manifest = state.manifest.as_ref()?;
+    let namespace = state.namespace.as_ref()?;
     state.content().filter(|_| state.has_live_namespace())?;
     let routes = Vec::from_iter(state.services.iter().flat_map(|service| service.routes()));
     let is_routed = |target: &&Target| routes.iter().any(|(_, route)| route == *target);
@@ -30,6 +31,6 @@ pub fn differences(state: &BidState, policy: &Policy) -> Option<Differences> {
     let extra = routes.iter().filter(|(_, to)| state.entry(to).is_none());
     let extra = extra.map(|(port, to)| sentence(to, &format!("has the unlisted port {port}")));
     let text = Vec::from_iter(lacking.chain(extra)).join(" ");
-    let due = later(manifest.changed.max(namespace.created), policy.landing_window);
+    let due = later(manifest.changed.max(namespace.created), policy.in_flight_timeout);
     (!text.is_empty()).then_some(Differences { text, due })
 }

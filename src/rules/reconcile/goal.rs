@@ -1,7 +1,8 @@
-//! The ports that a reservation should have, and where each should lead.
+//! The ports that a reservation should have, and the entry that each port should serve.
 //!
-//! Where the records disagree, a live Service wins over the status. The exception is a Service that
-//! has only just missed a port promised to it, or lost it in a restore: it is repaired.
+//! If a live Service and the status disagree, the Service takes precedence. The exception is a
+//! Service that missed its promised port, or lost the port in a restore, and is still within the
+//! repair window: such a Service is repaired.
 
 use super::{
     breaks::{Break, breaks},
@@ -21,21 +22,24 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Goal {
     pub slots: Vec<Slot>,
-    /// Why it cannot have all of its ports.
+    /// Why the reservation cannot have all of its ports.
     pub short: Option<Reason>,
-    /// Those that it names, and cannot have.
+    /// The ports that the reservation names in its spec, and cannot have.
     pub in_the_way: Vec<u16>,
     pub breaks: Vec<Break>,
     pub repairs: Vec<Repair>,
 }
 
-/// The goal before the manifest: `count` ports, or none.
+/// The goal of a bid that is not deployed yet: all `spec.count` ports, or no ports.
 pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     if let Some(goal) = exactly(reservation, at) {
         return goal;
     }
     let count = usize::from(reservation.spec.count);
     let mut slots = recorded(reservation, at.state);
+    if slots.is_empty() {
+        slots.extend(at.promised_before.iter().map(|&port| Slot { port, target: None }));
+    }
     slots.truncate(count);
     let lost = lost(&slots, at);
     let needed = lost.len() + count - slots.len();
@@ -62,7 +66,9 @@ pub fn for_bid(reservation: &Reservation, at: &Situation) -> Goal {
     }
 }
 
-/// For a reservation that names its ports, unless an earlier release has promised it others.
+/// The goal of a reservation that names its ports in its spec. `None` if the spec names no ports,
+/// or if the status already promises other ports, as an earlier release of the operator may have
+/// done.
 fn exactly(reservation: &Reservation, at: &Situation) -> Option<Goal> {
     let named = &reservation.spec.ports;
     if named.is_empty() || reservation.status.promised().any(|port| !named.contains(&port)) {
@@ -81,9 +87,9 @@ fn exactly(reservation: &Reservation, at: &Situation) -> Option<Goal> {
     })
 }
 
-/// The goal of a deployed lease. With `pick_more`, entries beyond the promised ports get new ones.
-/// Without it they wait for their Service, so that a port which nobody was told of never
-/// replaces one that a Service already has.
+/// The goal of a deployed lease. With `pick_more`, entries that have no promised port get new
+/// ports. Otherwise those entries take the ports that their Service gets, so that a repair never
+/// replaces a live port with a port that no tenant was told of.
 pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> Goal {
     let meant = assigned(reservation, at.state);
     let lost = lost(&meant, at);
@@ -95,7 +101,8 @@ pub fn for_lease(reservation: &Reservation, at: &Situation, pick_more: bool) -> 
     Goal { breaks: breaks(reservation, &meant, &slots, at), slots, repairs, ..Goal::default() }
 }
 
-/// Each live port is moved to the one that its entry was promised, or else goes into the slots.
+/// Plans a repair for each live port that can move to its entry's promised port, and records every
+/// other live port in the slots.
 fn move_or_keep(
     reservation: &Reservation,
     slots: &mut Vec<Slot>,
@@ -113,7 +120,8 @@ fn move_or_keep(
     repairs
 }
 
-/// Gives new ports to the slots whose own are lost, and with `pick_more` to entries that have no slot.
+/// Gives new ports to the slots whose ports are lost, and with `pick_more` to entries that have no
+/// slot.
 fn pick_for(slots: &mut Vec<Slot>, lost: &[u16], pick_more: bool, at: &Situation) {
     let targets = at.state.entries().iter().map(|entry| &entry.target);
     let unserved: Vec<_> =
@@ -124,8 +132,9 @@ fn pick_for(slots: &mut Vec<Slot>, lost: &[u16], pick_more: bool, at: &Situation
     slots.extend(picked.zip(unserved).map(|(port, to)| Slot { port, target: Some(to.clone()) }));
 }
 
-/// The recorded ports that cannot be had. While a write to its Service may land, a promised one is
-/// not given up: that write will show what the entry has instead.
+/// The ports in `slots` that the bid cannot have. A promised port does not count as lost while a
+/// write to its entry's Service is in flight, because that write will show which port the entry has
+/// instead.
 fn lost(slots: &[Slot], at: &Situation) -> Vec<u16> {
     let Situation { state, ledger, now, .. } = *at;
     let claims = state.claims();
@@ -134,23 +143,23 @@ fn lost(slots: &[Slot], at: &Situation) -> Vec<u16> {
             let is_awaited = target.as_ref().is_some_and(|to| state.expects_a_write(&to.service));
             at.has_lost(*port) && !is_awaited
         } else if claims.contains(port) {
-            !ledger.is_takeable(*port, None, now) || ledger.uses(*port, Use::Promise) > 1
+            !ledger.is_takeable(*port, now) || ledger.uses(*port, Use::Promise) > 1
         } else {
             !ledger.is_free(*port, now)
         }
     };
-    let away = slots.iter().filter(|slot| !state.has(slot.port) && !state.is_landing(slot.port));
+    let away = slots.iter().filter(|slot| !state.has(slot.port) && !state.is_in_flight(slot.port));
     away.filter(is_lost).map(|slot| slot.port).collect()
 }
 
-/// Replaces lost ports in their positions, as far as `picked` goes.
+/// Replaces each lost port in its slot, until `picked` runs out.
 fn replace(slots: &mut [Slot], lost: &[u16], picked: &mut impl Iterator<Item = u16>) {
     for (slot, port) in slots.iter_mut().filter(|slot| lost.contains(&slot.port)).zip(picked) {
         slot.port = port;
     }
 }
 
-/// Whether a leader could be writing a status that gives the bid a port.
+/// Whether the previous leader could have a status write in flight that gives the bid a port.
 pub fn may_gain(at: &Situation) -> bool {
     let state = at.state;
     state.reservation().is_some_and(|reservation| {

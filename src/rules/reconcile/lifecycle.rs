@@ -1,4 +1,5 @@
-//! The state machine: what stage a reservation is at. Whether it has its ports is not asked here.
+//! The state machine: what stage a reservation is at. The stage does not say whether the
+//! reservation has its ports.
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -20,12 +21,13 @@ pub enum Stage {
     Bidding {
         expires: Timestamp,
     },
-    /// The lease is waiting for its manifest: for as long as it is live, if the chain says it is.
+    /// The lease is waiting for its manifest. `expires` is `None` while the chain says that the
+    /// lease is live.
     Won {
         expires: Option<Timestamp>,
     },
     Deployed,
-    /// The lease is closed, but a Service of it still has ports.
+    /// The lease is closed, but one of its Services still has ports.
     Closing,
     Release(Cause),
     Released,
@@ -47,11 +49,13 @@ pub fn stage(
     policy: &Policy,
     now: Timestamp,
 ) -> Stage {
-    let (status, outcome) = (&reservation.status, reservation.spec.outcome);
+    let status = &reservation.status;
+    let outcome = reservation.spec.outcome;
     let has_manifest = state.manifest.is_some();
     let released = status.phase == Phase::Released;
 
-    // A missing Namespace is no close: a failed deploy deletes it too.
+    // A missing Namespace does not mean that the lease is closed, because a failed deploy deletes
+    // the Namespace too.
     if outcome == Some(Outcome::Closed) || (status.manifest_seen && !has_manifest) {
         let was_leased = status.lease.is_some() || has_manifest;
         return match (released, was_leased) {
@@ -61,7 +65,8 @@ pub fn stage(
             (false, false) => Stage::Release(Cause::BidClosed),
         };
     }
-    // Before any TTL: the lease may have come in time, while the operator was down.
+    // Check this before any TTL, because the lease may have come in time while the operator was
+    // down.
     if state.is_deployed() || (has_manifest && status.phase.promises()) {
         let is_over = stranded(reservation, state, policy).is_some_and(|[_, end]| end <= now);
         return if is_over { Stage::Release(Cause::LeaseAbandoned) } else { Stage::Deployed };
@@ -84,8 +89,9 @@ pub fn stage(
     open_bid(reservation, policy, now)
 }
 
-/// For a Manifest with no Namespace, unless the chain says that its lease is live: when that is worth
-/// a condition, as every deploy begins so, and when the lease is given up.
+/// For a Manifest with no Namespace: when to set the condition, and when to release the lease. The
+/// condition is delayed because every deploy begins with no Namespace. `None` if the chain says
+/// that the lease is live.
 pub fn stranded(
     reservation: &Reservation,
     state: &BidState,
@@ -99,12 +105,14 @@ pub fn stranded(
     Some([noted, later(since.max(noted), policy.abandon_after)])
 }
 
-/// When a lease that the chain says is live begins to count as an open bid, for want of a manifest.
+/// When a lease that is live on the chain begins to count as an open bid, because no manifest has
+/// come.
 pub fn manifest_due(reservation: &Reservation, policy: &Policy) -> Option<Timestamp> {
     Some(later(reservation.status.since(MANIFEST_AWAITED)?, policy.manifest_ttl))
 }
 
-/// The stage of a second reservation for one bid. The lease is not its own, so it can only expire.
+/// The stage of a second reservation for one bid. The lease belongs to the first reservation, so
+/// the second can only expire or be closed.
 pub fn duplicate_stage(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage {
     match (reservation.status.phase, reservation.spec.outcome) {
         (Phase::Released, _) => Stage::Released,
@@ -116,7 +124,7 @@ pub fn duplicate_stage(reservation: &Reservation, policy: &Policy, now: Timestam
 fn open_bid(reservation: &Reservation, policy: &Policy, now: Timestamp) -> Stage {
     let expires = match reservation.spec.ttl_seconds {
         Some(seconds) => after(reservation.created, SignedDuration::from_secs(seconds.into())),
-        // A shorter --bid-ttl does not cut short what a tenant has been told.
+        // A shorter --bid-ttl does not bring forward an expiry that a tenant has already been told.
         None => {
             let told = reservation.status.expires_at.unwrap_or(Timestamp::MIN);
             after(reservation.created, policy.bid_ttl).max(told)

@@ -1,7 +1,8 @@
 //! What to write next for one bid.
 //!
-//! From a [`situation`], [`lifecycle`] tells the stage, [`goal`] the ports that the bid should have,
-//! [`status`] what to say of them, and [`plan`] the next step. Start with [`plan::next_step`].
+//! From a [`situation`], [`lifecycle`] works out the stage, [`goal`] the ports that the bid should
+//! have, [`status`] the reservation's status, [`pods`] which pods have wrong variables, and
+//! [`plan`] the next step. Start with [`plan::next_step`].
 
 pub mod amend;
 mod breaks;
@@ -9,6 +10,7 @@ mod difference;
 pub mod goal;
 mod lifecycle;
 pub mod plan;
+pub mod pods;
 #[cfg(test)]
 mod properties;
 mod redeploy;

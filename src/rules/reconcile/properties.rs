@@ -13,7 +13,7 @@ use crate::{
     model::slots::{Slot, assign, port_of, ports},
     testing::{
         arbitrary::seeded,
-        scenes::{Route, Scene, at, entries, ledger, policy, situation},
+        scenes::{Route, Scene, at, entries, ledger, policy, preference, situation},
     },
     world::ledger::{Kind, Use},
 };
@@ -35,7 +35,8 @@ proptest! {
         steps in vec((any::<bool>(), any::<bool>(), 0..14_u16), 0..60),
         count in 0..6_usize,
     ) {
-        let (mut ledger, mut model) = (ledger("1-12"), Vec::new());
+        let mut ledger = ledger("1-12");
+        let mut model = Vec::new();
         for ((take, by_service, port), second) in steps.into_iter().zip(0..) {
             let by = if by_service { Use::Service } else { Use::Promise };
             if take {
@@ -48,7 +49,7 @@ proptest! {
         }
         let free: Vec<u16> = (1..=12).filter(|port| model.iter().all(|(_, used)| used != port)).collect();
         let picked = ledger.pick(count, &[], at(60));
-        let mut filled = ledger.fill(99, Kind::NoLease, &[], at(60), &mut fastrand::Rng::with_seed(1));
+        let mut filled = ledger.fill(99, &[], preference(Kind::NoLease), at(60));
         filled.sort_unstable();
         prop_assert_eq!(&filled, &free);
         let is_run = |ports: &[u16]| ports.windows(2).all(|pair| pair[0] + 1 == pair[1]);
@@ -59,7 +60,8 @@ proptest! {
 
     #[test]
     fn an_update_moves_no_port_of_an_entry_that_stays(before in routes(), after in routes(), count in 0..8_u16) {
-        let (before, after) = (entries(&before), entries(&after));
+        let before = entries(&before);
+        let after = entries(&after);
         let mut slots: Vec<_> = (0..count).map(|port| Slot { port, target: None }).collect();
         assign(&mut slots, &before, |_, _| true);
         for (entry, port) in before.iter().zip(0..count) {
@@ -89,13 +91,15 @@ proptest! {
         let in_status: &[u16] = if phase == Phase::Pending { &[] } else { &[1, 2] };
         let scene = Scene::new(3).phase(phase, in_status);
         let state = if deployed { scene.deployed(&[("web", 1, 1)]) } else { scene }.state();
-        let (mut ledger, policy) = (ledger("1-6"), policy());
+        let mut ledger = ledger("1-6");
+        let policy = policy();
         ledger.take(&state.claims(), Use::Promise);
         for (port, by_service) in &others {
             ledger.take(&[*port], if *by_service { Use::Service } else { Use::Promise });
         }
 
-        let (at, reservation) = (situation(&state, &ledger, &policy, 0), state.reservation().unwrap());
+        let at = situation(&state, &ledger, &policy, 0);
+        let reservation = state.reservation().unwrap();
         let goal = if deployed { for_lease(reservation, &at, true) } else { for_bid(reservation, &at) };
         for port in ports(&goal.slots) {
             prop_assert!(state.promises(port) || others.iter().all(|(taken, _)| *taken != port), "{port}");

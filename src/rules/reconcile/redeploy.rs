@@ -1,7 +1,7 @@
 //! Gives an owner's next bid the ports of the lease that it has just closed, if they are free.
 //!
-//! Nothing is kept for it meanwhile. The Released reservation is the only record, and an order
-//! does not say which lease it replaces.
+//! The ports are not held for the owner in between. The Released reservation is the only record of
+//! them, and an order does not say which lease it replaces.
 
 use std::collections::HashSet;
 
@@ -23,7 +23,8 @@ fn ports(old: &Reservation) -> Vec<u16> {
     old.status.ports.iter().map(|port| port.port).collect()
 }
 
-/// `released` has the latest first. There may be fewer ports than the bid needs.
+/// The ports of the lease that the bid most likely replaces, which may be fewer than the bid needs.
+/// `released` has the latest release first.
 pub fn former_ports<'a>(
     bid: &Reservation,
     released: impl Iterator<Item = &'a Reservation>,
@@ -34,7 +35,7 @@ pub fn former_ports<'a>(
     let closed = released.filter(|old| {
         old.spec.bid.owner == bid.spec.bid.owner && old.status.says(READY, Reason::LeaseClosed)
     });
-    // One whose ports a later lease had was redeployed already.
+    // Skip a lease whose ports a later lease had, because it has been redeployed already.
     let mut seen = HashSet::new();
     let mut candidates =
         Vec::from_iter(closed.filter(|old| seen.insert(ports(old).first().copied())));
@@ -54,21 +55,13 @@ pub fn former_ports<'a>(
     let latest =
         candidates.chunk_by(|next, last| time(next) <= later(time(last), TOGETHER)).next()?;
     let old = latest.iter().min_by_key(|old| old.closed.unwrap_or(old.version))?;
-    let has_a_run = || is_consecutive(&ledger.pick(count, &[], now));
-    (!(is_broken_run(old) && has_a_run())).then(|| ports(old))
-}
-
-/// We pick in ascending order, and leave a gap only where no run is free. The apiserver's random
-/// ports, which an adopted lease has, ascend by chance only if they are few, and then lie far apart.
-fn is_broken_run(old: &Reservation) -> bool {
-    let used =
-        old.status.ports.iter().filter(|port| port.service.is_some() || !old.status.manifest_seen);
-    let used = Vec::from_iter(used.map(|port| port.port));
-    let is_picked =
-        used.is_sorted() && (used.len() > 3 || used.windows(2).any(|two| two[1] - two[0] <= 16));
-    // A port that was lost is replaced in its position, by any other.
-    let was_a_run = used.windows(2).any(is_consecutive);
-    (is_picked || was_a_run) && !is_consecutive(&used) && old.spec.ports.is_empty()
+    // The ports must be consecutive: the new order may be for a range, whose server would announce
+    // every port between the range's ends.
+    let mut ascending = ports(old);
+    ascending.sort_unstable();
+    let highest = *ascending.last().filter(|_| is_consecutive(&ascending))?;
+    let next = (highest..=u16::MAX).skip(1).take_while(|port| ledger.is_free(*port, now));
+    Some(ports(old).into_iter().chain(next).take(count).collect())
 }
 
 #[cfg(test)]
@@ -120,9 +113,9 @@ mod tests {
                 &[],
                 &[3, 4],
             ),
-            ("an adopted pair", vec![with(mine(&[7], 0), |old| old.spec.count = 2)], &[], &[7]),
-            ("adopted", vec![mine(&[7, 90], 0)], &[], &[7, 90]),
-            ("adopted, descending", vec![mine(&[7, 5], 0)], &[], &[7, 5]),
+            ("an adopted pair", vec![with(mine(&[7], 0), |old| old.spec.count = 2)], &[], &[7, 8]),
+            ("adopted", vec![mine(&[90, 7], 0)], &[], &[]),
+            ("swapped by an update", vec![mine(&[6, 5], 0)], &[], &[6, 5]),
             ("a broken run", vec![mine(&[5, 7], 0)], &[], &[]),
         ];
         let bid = Scene::new(2).bid_of("mine").state().reservations[0].clone();
@@ -132,15 +125,5 @@ mod tests {
             let found = former_ports(&bid, released.iter(), &ledger, at(0));
             assert_eq!(found.unwrap_or_default(), expected, "{name}");
         }
-        let (ledger, four) =
-            (Ledger::new("1-99".parse().unwrap()), Scene::new(4).bid_of("mine").state());
-        for broken in [[5, 90, 7, 8], [5, 30, 60, 90]] {
-            assert_eq!(
-                former_ports(&four.reservations[0], [mine(&broken, 0)].iter(), &ledger, at(0)),
-                None
-            );
-        }
-        let no_run = Ledger::new("5,7,9".parse().unwrap());
-        assert_eq!(former_ports(&bid, [mine(&[5, 7], 0)].iter(), &no_run, at(0)), Some(vec![5, 7]));
     }
 }

@@ -6,14 +6,16 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::situation::Situation;
 use crate::{
-    akash::layout::Target,
+    akash::layout::{Entry, Target},
     contract::resource::READY,
     model::{
         memory::Move,
         objects::{Reservation, Service},
+        slots::{self, Slot},
         state::BidState,
         time::later,
     },
+    world::ledger::{Kind, Writer},
 };
 
 /// A port of a live Service that is up to date with the Manifest.
@@ -21,7 +23,7 @@ pub struct Live<'a> {
     pub service: &'a Arc<Service>,
     pub port: u16,
     pub target: Target,
-    /// Whether the Service got it so lately that the tenant is unlikely to depend on it.
+    /// Whether the Service got the port so recently that the tenant is unlikely to depend on it.
     pub recent: bool,
 }
 
@@ -31,7 +33,8 @@ pub struct Repair {
     pub moves: Vec<Move>,
 }
 
-/// A restore makes a Service anew. The intent of an older one may be from an earlier install.
+/// A Service counts as possibly restored only for this long after its creation, because a restore
+/// creates the Service anew. An older Service's intent may be from an earlier install.
 const LONGEST_RESTORE: SignedDuration = SignedDuration::from_hours(6);
 
 pub fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live<'a>> {
@@ -46,14 +49,15 @@ pub fn live_ports<'a>(reservation: &Reservation, at: &Situation<'a>) -> Vec<Live
     ports
 }
 
-/// From when the repair window counts.
+/// The start of the repair window.
 fn wrong_since(
     service: &Service,
     target: &Target,
     reservation: &Reservation,
     at: &Situation,
 ) -> Timestamp {
-    // Its last change need not be the one that made it wrong, if nobody was watching before.
+    // If no operator was watching, the Service may have had the wrong port long before its last
+    // change.
     let unwatched =
         at.term.after_absence && service.changed.as_second() < at.term.began.as_second();
     let since = if reservation.status.manifest_seen && !unwatched {
@@ -61,7 +65,8 @@ fn wrong_since(
     } else {
         service.created
     };
-    // After a restore the tenant still counts on the old port, while the operator waits at 0.
+    // After a restore the tenant still counts on the old port while the operator is scaled to zero
+    // replicas, so the window starts no earlier than the reservation's `Ready` condition.
     let may_be_restored = at.now < later(service.created, LONGEST_RESTORE)
         && service.intent.port_of(target).is_some();
     reservation
@@ -71,20 +76,48 @@ fn wrong_since(
         .map_or(since, |ready| ready.max(since))
 }
 
-/// So many writes of one lease's repair are made before the next lease has its turn.
+/// How many writes of one lease's repair are made before the next lease has its turn.
 const TURN: usize = 8;
 
 impl Repair {
-    /// The moves that can be made next: those that need no port, or one that `is_takeable`.
-    pub fn next_part(&self, is_takeable: impl Fn(u16) -> bool) -> Option<Self> {
-        let ready = self.moves.iter().filter(|step| step.takes().is_none_or(&is_takeable));
+    /// Up to `TURN` moves that can be made now, because they need no new port or their new port is
+    /// available. A port that is in flight to this same Service counts as available.
+    pub fn next_part(&self, at: &Situation) -> Option<Self> {
+        let writer = Writer::new(&self.service.namespace, &self.service.name, Kind::LeaseNodePort);
+        let is_available = |port| at.ledger.is_worth_a_repair(port, writer, at.now);
+        let ready = self.moves.iter().filter(|step| step.takes().is_none_or(is_available));
         let moves: Vec<_> = ready.take(TURN).cloned().collect();
         (!moves.is_empty()).then(|| Self { service: self.service.clone(), moves })
     }
 }
 
-/// The repairs, and the ports that stay as they are. A port can move if the place that it is to go
-/// to is empty, or is left by one that can move. A ring can turn only within one Service.
+/// The repair for a pair whose two protocols are on different ports, if the Service changed within
+/// the repair window. Both protocols end on the second protocol's port if that is the promised
+/// port, and otherwise on the first protocol's port.
+pub fn rejoin_pair(slots: &[Slot], at: &Situation) -> Option<Repair> {
+    let rejoin = |entry: &Entry| {
+        let Target { service, service_port, protocol, .. } = &entry.target;
+        let service = at.state.service(service)?;
+        let port_of = |protocol| {
+            let mut ports = service.ports.iter();
+            ports
+                .find(|live| live.service_port == *service_port && live.protocol == protocol)?
+                .node_port
+        };
+        let second = port_of(entry.pair?.protocol)?;
+        let first = port_of(*protocol).filter(|first| *first != second)?;
+        let is_second_right = slots::port_of(slots, &entry.target) == Some(second);
+        let change = if is_second_right { (first, second) } else { (second, first) };
+        let is_recent = at.now < later(service.changed, at.policy.repair_window);
+        is_recent.then(|| Repair { service: service.clone(), moves: vec![Move(vec![change])] })
+    };
+    at.state.entries().iter().find_map(rejoin)
+}
+
+/// Divides the live ports into repairs and ports that stay as they are. A port can move if none of
+/// the lease's Services has its destination, or if the entry on the destination can move too.
+/// Entries can swap ports in a cycle only within one Service, because the whole cycle must be a
+/// single write.
 pub fn divide<'a, 'b>(
     state: &BidState,
     ports: &'a [Live<'b>],
@@ -96,10 +129,12 @@ pub fn divide<'a, 'b>(
     };
     let wishes: HashMap<_, _> = ports.iter().filter_map(wish).collect();
     let can_move = |live: &&Live| {
-        let (mut port, mut within) = (live.port, true);
+        let mut port = live.port;
+        let mut within = true;
         for _ in 0..wishes.len() {
             let Some((service, to)) = wishes.get(&port) else { return false };
-            (port, within) = (*to, within && service.name == live.service.name);
+            port = *to;
+            within = within && service.name == live.service.name;
             if port == live.port || state.user_of(port).is_none() {
                 return port != live.port || within;
             }
@@ -114,7 +149,8 @@ pub fn divide<'a, 'b>(
     (moving.chunk_by(|a, b| a.service.name == b.service.name).filter_map(repair).collect(), staying)
 }
 
-/// Changes that pass a port on to each other go in one write.
+/// Groups the changes into writes. If one change takes the port that another gives up, both go in
+/// the same write.
 fn moves(mut changes: Vec<(u16, u16)>) -> Vec<Move> {
     let mut moves = Vec::new();
     while !changes.is_empty() {

@@ -9,6 +9,7 @@ use super::{
     difference::differences,
     goal::Goal,
     lifecycle::{Stage, manifest_due, stranded},
+    pods,
     situation::Situation,
     tenant,
 };
@@ -17,25 +18,21 @@ use crate::{
         reason::Reason,
         release::Cause,
         resource::{
-            MANIFEST_AWAITED, NAMESPACE_MISSING, OTHER_PORTS, PAIR_REFUSED, PASSTHROUGH_REFUSED,
-            PORTS_PENDING, PREEMPTED, PROMISE_BROKEN, Phase, READY, SERVICE_DIFFERS,
-            VARIABLES_MISSING, list,
+            ADOPTED, MANIFEST_AWAITED, NAMESPACE_MISSING, OTHER_PORTS, PAIR_REFUSED,
+            PASSTHROUGH_REFUSED, PORTS_PENDING, PREEMPTED, PROMISE_BROKEN, Phase, READY,
+            SERVICE_DIFFERS, VARIABLES_MISSING, list,
         },
     },
-    model::{objects::Reservation, pods::NodeTrouble, policy::Limits, report::Report},
+    model::{objects::Reservation, policy::Limits, report::Report, slots},
     rules::passthrough,
     world::ledger::Use,
 };
 
-/// A broken promise stays on the reservation for good, the latest first.
+/// A broken promise stays in the condition permanently. The message lists the latest first.
 fn record_broken_promises(report: &mut Report, breaks: &[Break]) {
     let Some(first) = breaks.first() else { return };
-    let sentence = |broken: &Break| match broken.instead {
-        Some(instead) => format!("Port {} was replaced by {instead}.", broken.promised),
-        None => format!("Port {} was lost.", broken.promised),
-    };
     let earlier = report.status.condition(PROMISE_BROKEN).map(|old| old.message.clone());
-    let message: Vec<_> = breaks.iter().map(sentence).chain(earlier).collect();
+    let message: Vec<_> = breaks.iter().map(Break::to_string).chain(earlier).collect();
     report.set(PROMISE_BROKEN, true, first.reason, message.join(" "));
 }
 
@@ -84,7 +81,8 @@ fn ready_unless_blind(report: &mut Report, at: &Situation, reason: Reason, messa
     }
 }
 
-/// The second condition stays, for a tenant who was told the old ports.
+/// The condition `Preempted` outlasts the change of `Ready`, so that a tenant who was told the old
+/// ports can see why they changed.
 pub fn preempted(reservation: &Reservation, now: Timestamp) -> Report {
     let mut report = Report::on(&reservation.status, now);
     let message = format!(
@@ -97,7 +95,8 @@ pub fn preempted(reservation: &Reservation, now: Timestamp) -> Report {
     report
 }
 
-/// It leaves out how many ports are free: that changes all the time.
+/// The message leaves out how many ports are free, because every change of that number would
+/// rewrite the status.
 fn shortage(reason: Reason, reservation: &Reservation, goal: &Goal, at: &Situation) -> String {
     let Limits { per_owner, open_bids } = at.policy.limits;
     let obstacle = |&port: &u16| {
@@ -127,7 +126,7 @@ fn shortage(reason: Reason, reservation: &Reservation, goal: &Goal, at: &Situati
 
 pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Report {
     let mut report = leased(reservation, at.now);
-    report.set_ports(Phase::Allocated, &goal.slots);
+    report.set_ports(Phase::Allocated, &slots::in_order_of(&goal.slots, at.state.entries()));
     let message = match report.status.summary.as_str() {
         "" => "The lease is deployed, and has no ports yet.".to_owned(),
         ports => format!("The lease is deployed on {ports}."),
@@ -139,21 +138,8 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
             "The lease's Manifest cannot be read, so no port can be written into its Services.";
         report.set(READY, false, Reason::UnreadableObject, message.to_owned());
     }
-    let lacks_variables = !at.state.bare_pods.is_empty() && !at.state.entries().is_empty();
-    let waits = at.state.memory.eviction_waits;
-    let what = if lacks_variables {
-        "its AKASH_EXTERNAL_PORT variables"
-    } else {
-        "the right value of a variable"
-    };
-    let why = match waits {
-        None => "",
-        Some(NodeTrouble::Cordoned) => " It is not evicted while its node is cordoned.",
-        Some(NodeTrouble::NotReady) => " It is not evicted while its node is not Ready.",
-    };
-    let message = format!("A pod lacks {what}, until it is next made.{why}");
-    let is_so = lacks_variables || waits.is_some();
-    report.warn_while(is_so, VARIABLES_MISSING, Reason::PodWithoutVariables, &message);
+    note_adoption(&mut report, reservation, at);
+    note_wrong_pods(&mut report, at);
     let message = "A Service runs on other ports than those promised, until it has been moved.";
     report.warn_while(!goal.repairs.is_empty(), PORTS_PENDING, Reason::HandOverDeferred, message);
     let mut unmet = reservation.spec.ports.clone();
@@ -169,11 +155,12 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
     let message =
         "The Manifest has no Namespace. Unless it is deployed again, the ports will be released.";
     report.warn_while(is_stranded, NAMESPACE_MISSING, Reason::NamespaceGone, message);
-    let has_pairs = at.policy.pairing && at.state.entries().iter().any(|one| one.pair.is_some());
+    let has_pairs =
+        at.policy.offers.pairs && at.state.entries().iter().any(|one| one.pair.is_some());
     let message = "The namespace's ResourceQuota has no room for the second protocol of a port.";
     let is_refused = has_pairs && !at.state.has_quota_for_pairs();
     report.warn_while(is_refused, PAIR_REFUSED, Reason::PairRefused, message);
-    let refusals = passthrough::refusals(at.state, &goal.slots, at.policy);
+    let refusals = passthrough::refusals(at.state, &goal.slots, at.policy.offers);
     let message = Vec::from_iter(refusals.iter().map(|(_, text)| &**text)).join(" ");
     report.warn_while(
         !refusals.is_empty(),
@@ -182,13 +169,45 @@ pub fn deployed(reservation: &Reservation, goal: &Goal, at: &Situation) -> Repor
         &message,
     );
     record_broken_promises(&mut report, &goal.breaks);
-    report.for_tenant = tenant::notices(&reservation.status, &report.status, &refusals);
+    report.for_tenant = tenant::notices(&reservation.status, &report.status, goal, &refusals, at);
     report
+}
+
+/// Records when an adopted lease began, because the reservation is the only record of that time if
+/// the lease closes while no leader runs.
+fn note_adoption(report: &mut Report, reservation: &Reservation, at: &Situation) {
+    let began = at.state.services.iter().map(|service| service.created).min();
+    let before_us = began.filter(|began| *began < at.term.installed.min(reservation.created));
+    if let Some(began) = before_us.filter(|_| report.status.condition(ADOPTED).is_none()) {
+        let now = std::mem::replace(&mut report.now, began);
+        report.note(ADOPTED, Reason::Allocated, "The lease ran before the operator's install.");
+        report.now = now;
+    }
+}
+
+fn note_wrong_pods(report: &mut Report, at: &Situation) {
+    let review = pods::review(at);
+    let obstacles = review.obstacles();
+    let sentences = obstacles.values().map(|(wrong, obstacle)| wrong.why_it_stays(*obstacle));
+    let mut message = Vec::from_iter(sentences).join(" ");
+    let has_ports = !at.state.entries().is_empty() || !at.state.services.is_empty();
+    if message.is_empty() && has_ports && at.state.live_pods().any(|pod| !pod.is_complete) {
+        message = "A pod lacks its AKASH_EXTERNAL_PORT variables, until it is next made.".into();
+    }
+    report.warn_while(
+        !message.is_empty(),
+        VARIABLES_MISSING,
+        Reason::PodWithoutVariables,
+        &message,
+    );
 }
 
 pub fn closing(reservation: &Reservation, at: &Situation) -> Report {
     let mut report = leased(reservation, at.now);
     report.clear(&[SERVICE_DIFFERS]);
+    if at.state.lacks_manifest() {
+        note_wrong_pods(&mut report, at);
+    }
     let message = "The lease is closed. Its ports are released when its Services are gone.";
     ready_unless_blind(&mut report, at, Reason::Closing, message.to_owned());
     report
@@ -204,7 +223,7 @@ fn leased(reservation: &Reservation, now: Timestamp) -> Report {
     report
 }
 
-/// The ports stay listed, for a lease that is deployed after all.
+/// The ports stay listed, so that a lease that is deployed after all can get them back.
 pub fn released(reservation: &Reservation, cause: Cause, now: Timestamp) -> Report {
     let mut report = Report::on(&reservation.status, now);
     let why = cause.in_words();

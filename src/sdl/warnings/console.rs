@@ -39,7 +39,8 @@ pub fn notes(root: &Node) -> Vec<Remark> {
 }
 
 fn of_expose(expose: &Node) -> impl Iterator<Item = Remark> {
-    let (port, to) = (text(expose, "port").unwrap_or_default(), items(expose, "to"));
+    let port = text(expose, "port").unwrap_or_default();
+    let to = items(expose, "to");
     let lacks_as = text(expose, "as").is_none_or(|number| number == "0") && port != "80";
     let is_udp = text(expose, "proto").is_some_and(|proto| proto.eq_ignore_ascii_case("udp"));
     let is_global = |to: &&&Node| text(to, "global").is_some_and(|global| global == "true");

@@ -10,7 +10,7 @@ use crate::{
         layout::{Expose, Protocol, layout},
         passthrough::VARIABLE,
     },
-    contract::resource::{MAX_COUNT, is_consecutive},
+    contract::promise::{MAX_COUNT, is_consecutive},
     sdl::{
         plan::Group,
         remark::Remark,
@@ -18,17 +18,19 @@ use crate::{
     },
 };
 
-/// Go's sort keeps equals in order only up to this length.
+/// Go's sort is stable only for slices up to this length.
 const STABLE_SORT: usize = 12;
-/// Kubernetes' own. Whoever writes such a number after `as` may hope to get it.
+/// Kubernetes' default NodePort range. A tenant who writes such a number after `as` may expect to
+/// get it.
 const NODE_PORTS: RangeInclusive<u16> = 30000..=32767;
+const HTTPS: u16 = 443;
 
 fn random(service: &Service) -> impl Iterator<Item = &Listed> {
     service.exposes.iter().filter(|listed| listed.expose.is_random_port())
 }
 
 fn at(listed: &Listed, message: String) -> Remark {
-    Remark { line: Some(listed.line), message }
+    Remark::new(Some(listed.line), message)
 }
 
 pub fn warnings<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Remark> + 'a {
@@ -57,7 +59,14 @@ fn misleading(listed: &Listed) -> Option<Remark> {
         format!(
             "`accept` applies only to TCP as port 80. Port {container_port} is reached on its promised number, at the provider's host"
         )
-    } else if listed.has_as && NODE_PORTS.contains(&external_port) {
+    } else if external_port == container_port {
+        // Console's form needs that `as`.
+        return None;
+    } else if external_port == HTTPS {
+        format!(
+            "`as: {HTTPS}` does not make port {container_port} answer on {HTTPS}, but on its promised number. Only TCP as port 80 goes by hostname, and that is served on {HTTPS} too"
+        )
+    } else if NODE_PORTS.contains(&external_port) {
         format!(
             "`as: {external_port}` does not choose the outside port. The provider does, and promises it with its bid"
         )
@@ -87,7 +96,8 @@ fn repeats<'a>(name: &'a str, service: &'a Service) -> impl Iterator<Item = Rema
     })
 }
 
-/// They share the service's one inner Service, which takes the first of each number.
+/// Warns of two exposes as port 80. They share one ClusterIP Service, which keeps only the first
+/// expose of each port number.
 fn two_as_80(name: &str, service: &Service) -> Option<Remark> {
     let is_80 =
         |listed: &&Listed| listed.expose.external_port == 80 && !listed.expose.is_random_port();
@@ -112,7 +122,7 @@ fn ties(name: &str, service: &Service) -> Option<Remark> {
     let message = format!(
         "`{name}` exposes one container port under several numbers, and Akash's clients differ in how they order those: plan from your manifest JSON to be sure"
     );
-    Some(Remark { line: Some(tie[1].line), message })
+    Some(Remark::new(Some(tie[1].line), message))
 }
 
 /// Consecutive promised ports go to the entries in their order, which need not be the range's.
@@ -130,11 +140,11 @@ fn shuffled_range(service: &Service) -> Option<Remark> {
     };
     let range = wish.ranges.iter().find(is_shuffled)?;
     let message = format!(
-        "the ports {}-{} will not be consecutive outside, as Akash puts them in another order. Give them all the same `to`, and one `as` each",
+        "the ports {}-{} will not be consecutive outside, as Akash puts them in another order, and so get no passthrough. Give them all the same `to`, and one `as` each",
         range.start(),
         range.end()
     );
-    Some(Remark { line: Some(*line), message })
+    Some(Remark::new(Some(*line), message))
 }
 
 fn refused_wishes(service: &Service) -> impl Iterator<Item = Remark> {
@@ -142,6 +152,6 @@ fn refused_wishes(service: &Service) -> impl Iterator<Item = Remark> {
         let name = &wish.service;
         let malformed = wish.is_malformed.then(|| format!("{VARIABLE} takes container ports and ranges, 256 ports at most, as in 7777,50000-50009, with commas between them, and the rest is passed over"));
         let refused = wish.refused().into_iter().map(move |(ports, why)| format!("port {ports} of `{name}` gets no passthrough: {why}"));
-        malformed.into_iter().chain(refused).map(|message| Remark { line: Some(*line), message })
+        malformed.into_iter().chain(refused).map(|message| Remark::new(Some(*line), message))
     })
 }

@@ -48,9 +48,10 @@ fn plain(key: &str) -> String {
     key.to_lowercase().replace(['_', '-', ' ', ':'], "")
 }
 
-/// But for its case, its punctuation, or a slip of the finger.
+/// Whether `key` is `right`, apart from case, punctuation or a typo.
 fn is_like(key: &str, right: &str) -> bool {
-    let (key, right) = (plain(key), plain(right));
+    let key = plain(key);
+    let right = plain(right);
     let slips = if right.len() > 4 { 2 } else { 1 };
     key.len() < 20
         && strsim::osa_distance(&key, &right) <= slips

@@ -1,4 +1,4 @@
-//! What will not do what it seems to say. None of it stops a plan.
+//! Warnings about settings that will not do what they seem to say. A warning never stops a plan.
 
 pub mod console;
 pub mod exposes;

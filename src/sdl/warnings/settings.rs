@@ -19,7 +19,8 @@ pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
     let has_defaults = switch.is_some_and(|text| is_true(text.value()));
     let given: HashSet<_> = group.given(name).into_iter().map(|(name, _)| name).collect();
 
-    let (mut warnings, mut used) = (Vec::new(), HashSet::new());
+    let mut warnings = Vec::new();
+    let mut used = HashSet::new();
     for text in &service.env {
         let own = text.name();
         let is_default = own.starts_with(LISTEN_PREFIX) || (has_defaults && is_ours(own));
@@ -43,7 +44,8 @@ pub fn warnings(name: &str, service: &Service, group: &Group) -> Vec<Remark> {
 }
 
 fn misspelt_switch(text: &Text) -> Option<String> {
-    let (name, value) = (text.name(), text.value().trim());
+    let name = text.name();
+    let value = text.value().trim();
     if name == DEFAULTS {
         let is_clear =
             is_true(value) || value.eq_ignore_ascii_case("false") || value.contains("${");

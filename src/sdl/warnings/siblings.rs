@@ -17,9 +17,10 @@ fn addresses(text: &str) -> impl Iterator<Item = (&str, u16)> {
     })
 }
 
-/// Each service with each number of a port that is open only to the world.
+/// The ports that are exposed only globally, each with the name of its service.
 fn shut(services: &BTreeMap<String, Service>) -> HashSet<(&str, u16)> {
-    let (mut outer, mut inner) = (HashSet::new(), HashSet::new());
+    let mut outer = HashSet::new();
+    let mut inner = HashSet::new();
     for (name, service) in services {
         for Listed { expose, .. } in &service.exposes {
             if expose.is_random_port() {
@@ -33,7 +34,8 @@ fn shut(services: &BTreeMap<String, Service>) -> HashSet<(&str, u16)> {
 }
 
 pub fn warnings(services: &BTreeMap<String, Service>) -> Vec<Remark> {
-    let (shut, mut warnings) = (shut(services), Vec::new());
+    let shut = shut(services);
+    let mut warnings = Vec::new();
     for service in services.values() {
         // As in DB_HOST=db with DB_PORT=5432.
         let ports = service.env.iter().filter_map(|text| {

@@ -1,6 +1,6 @@
 //! Warns of uses of the operator's variables that will not give what their author expects.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::{
     akash::{
@@ -28,7 +28,7 @@ const PROVIDERS: [&str; 6] = [
     "AKASH_ORDER_SEQUENCE",
 ];
 const SHELLS: [&str; 6] = ["sh", "bash", "ash", "dash", "zsh", "ksh"];
-/// Of one service. Finding the nearest name costs time for each.
+/// The most names that are checked in one service, because finding the nearest name is slow.
 const MOST_NAMES: usize = 64;
 
 struct Judge<'a> {
@@ -36,7 +36,7 @@ struct Judge<'a> {
     service: &'a Service,
     services: &'a BTreeMap<String, Service>,
     group: &'a Group,
-    /// Those that the operator will give it, with the positions of their ports.
+    /// The variables that the operator will give the service, each with the index of its entry.
     given: Vec<(String, Option<usize>)>,
     own: HashSet<&'a str>,
 }
@@ -55,7 +55,8 @@ pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group)
         own: service.env.iter().map(Text::name).collect(),
     };
 
-    let (mut warnings, mut previous) = (Vec::new(), "");
+    let mut warnings = Vec::new();
+    let mut previous = "";
     for (text, in_env) in texts {
         let is_expanded = !in_env && judge.goes_to_a_shell(text);
         for (used, by_kubelet) in
@@ -86,6 +87,7 @@ pub fn warnings(name: &str, services: &BTreeMap<String, Service>, group: &Group)
         );
         warnings.extend(judge.listening_on(port).map(|text| text.remark(message)));
     }
+    warnings.extend(judge.unused_passthrough());
     warnings
 }
 
@@ -93,7 +95,8 @@ fn is_word(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_'
 }
 
-/// The names that a text uses, and whether as `$(NAME)`. In other forms only Akash's count.
+/// The variables that a text uses, and whether each is written as `$(NAME)`. In any other form,
+/// only Akash's variables count.
 fn uses(text: &Text) -> Vec<(&str, bool)> {
     let proper = references(&text.filled).into_iter().map(|name| (name, true));
     let is_name =
@@ -106,7 +109,7 @@ fn uses(text: &Text) -> Vec<(&str, bool)> {
         let is_proper = before.ends_with("$(") && after.starts_with(')');
         let is_marked = before.ends_with(['$', '%'])
             || ["${", "$(", "$ (", "{{"].iter().any(|open| before.trim_end().ends_with(open));
-        // With a value from outside, it is a template of the tenant's own.
+        // If a template value has replaced the name, it was the tenant's own template.
         let was_filled = !text.filled.contains(name) && !after.starts_with(":-");
         (is_marked && !is_proper && !was_filled).then_some((name, false))
     });
@@ -121,9 +124,23 @@ fn unexpanded(used: &str) -> Option<String> {
     })
 }
 
-/// What `text` sets to `value` alone, or to that on every address, as `NAME=…` or `--flag …` does.
-/// The flag may be the `previous` item.
+/// The variable or flag that `text` sets to `value`, alone or with a wildcard address, as in
+/// `NAME=…` or `--flag …`. The flag may be the `previous` item.
 fn setting<'a>(previous: &'a str, text: &'a str, value: &str) -> Option<&'a str> {
+    let commands = text.split([';', '&', '|', '\n']).filter(|command| !only_mentions(command));
+    commands.rev().find_map(|command| setting_in_command(previous, command.trim(), value))
+}
+
+/// Whether a shell's command prints its words, or dials a port, and so listens on none.
+fn only_mentions(command: &str) -> bool {
+    let is_saved = command.contains('>') && !command.ends_with('>');
+    command.split([' ', '=', '"', '\'']).any(|word| match word {
+        "echo" | "printf" | "logger" => !is_saved,
+        word => ["ssh", "scp", "sftp", "curl"].contains(&word),
+    })
+}
+
+fn setting_in_command<'a>(previous: &'a str, text: &'a str, value: &str) -> Option<&'a str> {
     let (before, after) = text.rsplit_once(value)?;
     let before = ["0.0.0.0:", "[::]:", ":"]
         .iter()
@@ -165,7 +182,7 @@ fn is_listen_setting(name: &str) -> bool {
 }
 
 impl Judge<'_> {
-    /// The item that has the server listen on this very number.
+    /// The item of `env` or the command line that makes the server listen on `port`.
     fn listening_on(&self, port: u16) -> Option<&Text> {
         let texts = || self.service.env.iter().chain(&self.service.command_line);
         let previous = std::iter::once("").chain(texts().map(|text| &*text.filled));
@@ -175,7 +192,33 @@ impl Judge<'_> {
         texts().zip(previous).find(sets).map(|(text, _)| text)
     }
 
-    /// Without `command`, the image's own may be a shell, which is likely if the text is a script.
+    /// Warns of a passthrough port whose variables the service never uses. For a range, using the
+    /// variable of any one port is enough.
+    fn unused_passthrough(&self) -> Option<Remark> {
+        let (wish, line) = self.service.wish.as_ref()?;
+        let texts = self.service.env.iter().chain(&self.service.command_line);
+        let used = texts.flat_map(uses).map(|(name, _)| name).chain(self.own.iter().copied());
+        let port_in = |name: &str| {
+            let rest = name.strip_prefix(LISTEN_PREFIX).or(name.strip_prefix(PORT_PREFIX))?;
+            rest.split('_').find_map(|word| word.parse::<u16>().ok())
+        };
+        let told = BTreeSet::from_iter(used.filter_map(port_in));
+        let is_told = |port: u16| {
+            let mut ranges = wish.ranges.iter().filter(|range| range.contains(&port));
+            told.contains(&port) || ranges.any(|range| told.range(range.clone()).next().is_some())
+        };
+        // A server that is set to listen on the container port has a warning of its own.
+        let port =
+            wish.possible().find(|port| !is_told(*port) && self.listening_on(*port).is_none())?;
+        let variable = listen(port);
+        let message = format!(
+            "port {port} has passthrough, and nothing refers to $({variable}), so no client gets through. If the program reads that variable itself, say so with {variable}={port} in `env`"
+        );
+        Some(Remark::new(Some(*line), message))
+    }
+
+    /// Whether a shell will expand `text`. Without `command`, the image's entrypoint may be a
+    /// shell, which is likely if the text looks like a script.
     fn goes_to_a_shell(&self, text: &Text) -> bool {
         let is_shell = |word: &str| SHELLS.contains(&word.rsplit('/').next().unwrap_or_default());
         let words = || {
@@ -222,29 +265,47 @@ impl Judge<'_> {
                 self.group.with_leased_ips.join("`, `")
             ),
             Some(nearest) => format!("the nearest that will is $({nearest})"),
-            None => "only a global expose has a variable, and TCP as port 80 has none".into(),
+            None => "each is named after the container port of a global expose, and TCP as port 80 has none".into(),
         };
         Some(format!("$({used}) will not exist in `{}`: {why}", self.name))
     }
 
-    /// Variables are named by container ports, so one that is named by an `as` means that port.
+    /// The most similar variable for the same port. Variables are named after container ports, so a
+    /// name with an `as` number is taken to mean that expose's container port.
     fn nearest(&self, used: &str) -> Option<&str> {
-        let numbered = |number: u16| used.split('_').any(|word| word == number.to_string());
-        let own = self
-            .group
-            .entries
-            .iter()
-            .map(|entry| &entry.target)
-            .find(|to| to.service == self.name && numbered(to.service_port));
-        let used = own.map_or(used.to_owned(), |to| {
-            used.replace(&to.service_port.to_string(), &to.container_port.to_string())
-        });
-        let alike = self
-            .given
-            .iter()
-            .map(|(given, _)| &**given)
-            .filter(|given| (*given == HOST) != used.contains("PORT"));
-        alike.take(MOST_NAMES).min_by_key(|given| strsim::osa_distance(given, &used))
+        let has = |name: &str, word: &str| format!("{name}_").contains(&format!("_{word}_"));
+        let in_capitals = |service: &String| service.to_ascii_uppercase().replace('-', "_");
+        let named = self.services.keys().find(|service| has(used, &in_capitals(service)));
+        let service = named.map_or(self.name, |service| service);
+        let targets = self.group.entries.iter().map(|entry| &entry.target);
+        let targets = Vec::from_iter(targets.filter(|target| target.service == service));
+
+        let number = used.rsplit(|c: char| !c.is_ascii_digit()).find(|word| !word.is_empty());
+        let is_number = |port: u16| number == Some(&port.to_string());
+        let meant = match targets[..] {
+            [_] if number.is_none() => targets.first(),
+            _ => (targets.iter().find(|target| is_number(target.container_port)))
+                .or_else(|| targets.iter().find(|target| is_number(target.service_port))),
+        };
+        let is_alike = |given: &&str| {
+            if !used.contains("PORT") && number.is_none() {
+                return *given == HOST;
+            }
+            let Some(meant) = meant else { return false };
+            let prefixes = [PORT_PREFIX, LISTEN_PREFIX].map(String::from);
+            let of_service = format!("{PORT_PREFIX}{}_", in_capitals(&meant.service));
+            let mut prefixes =
+                prefixes.iter().filter(|_| service == self.name).chain([&of_service]);
+            let is_its = prefixes.any(|prefix| {
+                format!("{given}_").starts_with(&format!("{prefix}{}_", meant.container_port))
+            });
+            is_its
+                && ["TCP", "UDP"]
+                    .iter()
+                    .all(|protocol| !has(used, protocol) || has(given, protocol))
+        };
+        let alike = self.given.iter().map(|(given, _)| &**given).filter(is_alike);
+        alike.min_by_key(|given| strsim::osa_distance(given, used))
     }
 
     /// For a variable that will exist, and is the whole value of `setting`.

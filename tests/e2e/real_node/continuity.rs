@@ -10,7 +10,8 @@ use crate::{
 async fn traffic_and_deploys_go_on_through_the_leaders_death_and_an_uninstall() {
     on_a_node(async |host| {
         host.helm("install", &[]).await;
-        let (site, stage) = (&host.site, host.stage().await);
+        let site = &host.site;
+        let stage = host.stage().await;
         let business = Business::open(&stage).await;
         let bid = Bid::fresh();
         let port = site.reserve(&bid, 2).await[0];
@@ -48,7 +49,7 @@ async fn traffic_and_deploys_go_on_through_an_upgrade_from_the_last_release_and_
     let release = last_release();
     on_a_node(async |host| {
         let site = &host.site;
-        load_archive(&operator_image("0.2.0", &release.join("bin")).await).await;
+        load_archive(&operator_image("0.3.0", &release.join("bin")).await).await;
         site.helm_from(&release, "install", &["--wait"]).await.ok();
         let upgrade = host.helm("upgrade", &["--reuse-values"]);
         through_an_upgrade_and_a_rollback(&host.stage().await, upgrade).await;

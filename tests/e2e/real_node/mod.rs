@@ -3,6 +3,7 @@
 mod continuity;
 mod monitoring;
 mod public;
+mod reboot;
 
 use std::process::Command;
 
@@ -34,7 +35,8 @@ async fn as_a_service(site: &Site, chain: &Node) -> Process {
 async fn the_scenarios_pass_and_helm_test_tells_a_sound_install_from_a_broken_one() {
     on_a_node(async |host| {
         host.helm("install", &[]).await;
-        let (site, logs) = (&host.site, ["--logs"]);
+        let site = &host.site;
+        let logs = ["--logs"];
         assert!(site.helm("test", &logs).await.ok().contains("the webhook answers"));
         scenarios::all(&host.stage().await).await;
 
@@ -89,7 +91,9 @@ async fn a_drain_ends_unless_a_budget_is_asked_for() {
 async fn a_server_that_a_drain_left_without_its_address_gets_it_back() {
     on_a_node(async |host| {
         host.helm("install", &[]).await;
-        let (site, bid, client) = (&host.site, Bid::new(1), host.outside());
+        let site = &host.site;
+        let bid = Bid::new(1);
+        let client = host.outside();
         let port = site.reserve(&bid, 2).await[0];
         site.provider.deploy(&bid, &[announcer("web")]).await.unwrap();
         assert_eq!(client.until_answer(By::Tcp, port).await, announcement(port));
@@ -120,7 +124,9 @@ async fn a_server_that_a_drain_left_without_its_address_gets_it_back() {
 async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
     tool("kube-router");
     on_a_node(async |host| {
-        let (site, bid, client) = (&host.site, Bid::new(1), host.outside());
+        let site = &host.site;
+        let bid = Bid::new(1);
+        let client = host.outside();
         let _router = host.enforce_network_policies();
         host.helm("install", &["--set", "networkPolicy.enabled=true"]).await;
         let port = site.reserve(&bid, 2).await[0];
@@ -135,11 +141,12 @@ async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
         is_reached().await;
 
         // It is our policy that lets the packets in.
+        host.scale_operator(0).await;
         site.kube.delete(&format!("{}/passthrough-game", bid.policies_path())).await.unwrap();
         until("it is shut", || async { when(client.dial(By::Tcp, port).await, Result::is_err) })
             .await
             .ok();
-        site.provider.deploy(&bid, &apps).await.unwrap();
+        host.scale_operator(2).await;
         is_reached().await;
         site.check().await;
     })
@@ -149,9 +156,11 @@ async fn a_server_with_passthrough_is_reached_on_the_port_that_it_listens_on() {
 #[tokio::test]
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
 async fn a_server_announces_the_ip_that_metallb_gives_its_lease() {
-    let (program, crds) = (tool("metallb"), script("tools/crds", &["metallb"]));
+    let program = tool("metallb");
+    let crds = script("tools/crds", &["metallb"]);
     on_a_node(async |host| {
-        let (site, bid) = (&host.site, Bid::new(1));
+        let site = &host.site;
+        let bid = Bid::new(1);
         site.install_crds(&crds).await;
         let pool = json!({"apiVersion": "metallb.io/v1beta1", "kind": "IPAddressPool", "metadata": {"name": "default"}, "spec": {"addresses": ["192.0.2.200/32"]}});
         site.kube.post("/apis/metallb.io/v1beta1/namespaces/default/ipaddresspools", &pool).await.unwrap();

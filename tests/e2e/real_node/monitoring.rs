@@ -64,7 +64,9 @@ async fn targets(site: &Site) -> Vec<String> {
 async fn prometheus_finds_the_series_of_every_panel_and_alert() {
     let crds = script("tools/crds", &[]);
     on_a_node(async |host| {
-        let (site, chain, bid) = (&host.site, Node::start().await, Bid::new(1));
+        let site = &host.site;
+        let chain = Node::start().await;
+        let bid = Bid::new(1);
         site.install_crds(&crds).await;
         let _chain = as_a_service(site, &chain).await;
         let values = format!(
@@ -97,9 +99,12 @@ async fn prometheus_finds_the_series_of_every_panel_and_alert() {
 
         let map = site.kube.get(&format!("{OWN_NAMESPACE}/configmaps/akash-port-operator")).await.unwrap();
         let dashboard = serde_json::from_str(map["data"]["akash-ports.json"].as_str().unwrap()).unwrap();
-        let (panels, alerts) = (queries(&dashboard), queries(&alerts));
+        let panels = queries(&dashboard);
+        let alerts = queries(&alerts);
         assert!(panels.len() > 10 && alerts.len() > 3, "{panels:?} {alerts:?}");
-        for query in panels.into_iter().chain(alerts.iter().copied().map(watched)) {
+        // A healthy operator has no findings, so `alerts.rs` tests that metric with real faults.
+        let always_exported = alerts.iter().copied().filter(|alert| !alert.contains("akash_ports_findings"));
+        for query in panels.into_iter().chain(always_exported.map(watched)) {
             until(query, || async { when(evaluate(query).await?, |series| !series.is_empty()) }).await;
         }
         for alert in alerts {

@@ -11,7 +11,8 @@ const API: &str = "https://ports.example.com";
 #[ignore = "SKIPPED: it needs a real node; see `just e2e-node`"]
 async fn the_check_from_outside_finds_each_fault_of_a_set_up() {
     on_a_node(async |host| {
-        let (site, chain) = (&host.site, Node::start().await);
+        let site = &host.site;
+        let chain = Node::start().await;
         let _chain = as_a_service(site, &chain).await;
         let values = format!("node=http://akash-node-1:26657,provider={},publicHost=elsewhere.example.com", address("provider"));
         host.helm("install", &["--set", &values]).await;

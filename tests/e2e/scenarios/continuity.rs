@@ -74,21 +74,15 @@ pub async fn through_an_upgrade_and_a_rollback(
     let [small, large, later] = [(); 3].map(|()| Bid::fresh());
     let promised = (site.reserve(&small, 2).await, site.reserve(&large, 40).await);
     let deploys = async || business.bid_and_deploy().await;
-    let until_holds =
-        |any: bool| site.until(HOLDS, move |holds| items(&holds["items"]).is_empty() != any);
 
     business.goes_on_through(upgrade, deploys).await;
-    until_holds(false).await;
-    let unheld = site.reserve(&later, 40).await;
+    let promised_later = site.reserve(&later, 40).await;
     business.deploy(&small, promised.0[0]).await;
     site.helm("test", &[]).await.ok();
 
-    let rollback = async {
-        site.helm("rollback", &["--wait"]).await.ok();
-        until_holds(true).await;
-    };
+    let rollback = async { drop(site.helm("rollback", &["--wait"]).await.ok()) };
     business.goes_on_through(rollback, deploys).await;
-    for (bid, told) in [(&large, promised.1), (&later, unheld)] {
+    for (bid, told) in [(&large, promised.1), (&later, promised_later)] {
         assert_eq!(promised_by(&stage.api, bid).await, told);
         site.decide(bid, "Closed").await;
     }

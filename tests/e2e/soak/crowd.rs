@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use serde_json::json;
 
-use super::*;
+use super::{pods::Extra, *};
 use crate::paid_first::leased_ip;
 
 pub const PREEMPTED: &str = "open bids that gave way";
@@ -31,10 +31,19 @@ impl Soak {
     }
 
     pub(super) async fn latecomer(&self, n: u64) {
-        let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
-        let (since, mut before) = (self.now(), Vec::new());
+        let bid = Bid::new(n);
+        let mut rng = Rng::with_seed(self.seed << 32 | n);
+        let since = wall_clock();
+        let mut before = Vec::new();
         for version in 0..=rng.u16(0..3) {
-            if !self.deploy(&bid, &before, &shape::Shape::Usual.version(version, &[0; 3]).0).await {
+            if !self
+                .deploy(
+                    &bid,
+                    &before,
+                    &shape::Shape::Usual(Extra::Nothing).version(version, &[0; 3]).0,
+                )
+                .await
+            {
                 break;
             }
             let Some(live) = self.at_rest(&bid).await else { break };
@@ -47,12 +56,11 @@ impl Soak {
             before = live;
         }
         if !before.is_empty() && rng.u8(0..4) == 0 {
-            let (path, service) = (bid.services_path(), leased_ip(443));
-            let create =
-                async { self.provider.0.post(&path, &service).await.map(|born| vec![born]) };
-            self.attempt(&bid, &[], create).await;
+            let path = bid.services_path();
+            let service = leased_ip(443);
+            self.attempt(&bid.namespace(), &[], self.provider.0.post(&path, &service)).await;
         }
-        self.end(&bid, &[], &since, "leases").await;
+        self.end(&bid, &[], since, "leases").await;
     }
 
     /// The lease's ports, once its reservation lists them. `None` if it will not.

@@ -1,4 +1,4 @@
-//! Concurrent leases beside a busy neighbour, at first in peace, and then while the operator and
+//! Concurrent leases beside busy neighbours, at first in peace, and then while the operator and
 //! the apiserver are abused.
 //!
 //! The seed fixes what each lease does and which faults come, not how they interleave.
@@ -6,32 +6,42 @@
 //! `just soak` runs these at length. `docs/performance.md` says what is counted.
 
 mod crowd;
+mod evidence;
 mod faults;
+mod judge;
+mod judge_tests;
+mod pods;
+mod repair;
 mod shape;
 mod table;
 mod tenant;
-mod trace;
 
 use std::{
-    cell::{Cell, OnceCell, RefCell},
+    cell::{Cell, RefCell},
     collections::{BTreeMap, HashMap, HashSet},
     ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
-use futures::{FutureExt, StreamExt, future::try_join_all, stream};
+use futures::{
+    FutureExt, StreamExt,
+    future::{join_all, try_join_all},
+    stream,
+};
 use tokio::sync::Semaphore;
 
 use crate::testbed::*;
 
-const LEASES_PER_KILL: u64 = 40;
+const LEASES_PER_ROUND: u64 = 40;
 const BURST: usize = 50;
+const NEIGHBOURS: usize = 4;
 /// No more bids are made after this many failures, as each may be waited for at length.
 const ENOUGH_FAILURES: u64 = 3;
 const FEWEST_FREE: &str = "fewest ports free";
 const LARGEST_DEPLOYED: &str = "leases of 256 ports";
 const WAITING_FOR_A_LEAK: &str = "known limit: leases left waiting for a leaked port";
 const UNANSWERED: &str = "calls that no replica answered";
+const NO_ROOM: &str = "neighbours refused as the range was full";
 
 /// These must be 0.
 const TWICE: &str = "ports promised twice";
@@ -42,7 +52,10 @@ const FAILED: &str = "deploys that we made fail";
 const EXPOSED: &str = "live ports that a second Service could get";
 const BROKEN: &str = "promises broken though every call was answered";
 const UNFORCED: &str = "mishaps with no fault injected";
-const FORBIDDEN: [&str; 8] = [TWICE, LEAKED, CHANGED, SILENT, FAILED, EXPOSED, BROKEN, UNFORCED];
+const WRONG_PODS: &str = "leases with a wrong variable at rest";
+const NEEDLESS: &str = "needless evictions";
+const FORBIDDEN: [&str; 10] =
+    [TWICE, LEAKED, CHANGED, SILENT, FAILED, EXPOSED, BROKEN, UNFORCED, WRONG_PODS, NEEDLESS];
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Mode {
@@ -56,17 +69,13 @@ enum Mode {
     SlowAndNearlyFull,
     /// Fifty bids wait for each other, and are then deployed at once.
     Bursts,
-    /// The neighbour's ports are left to the apiserver.
-    Sabotaged,
 }
 
 impl Mode {
     /// The cluster's NodePorts, and the operator's.
     fn ranges(self) -> [RangeInclusive<u16>; 2] {
         match self {
-            Self::NearlyFull | Self::SlowAndNearlyFull | Self::Sabotaged => {
-                [30000..=30039, 30000..=30039]
-            }
+            Self::NearlyFull | Self::SlowAndNearlyFull => [30000..=30039, 30000..=30039],
             Self::Crowded => [30000..=30239, 30000..=30239],
             Self::SlowEtcd => [30000..=32767, 30100..=32767],
             _ => [30000..=31199, 30100..=31199],
@@ -81,16 +90,29 @@ impl Mode {
         matches!(self, Self::SlowEtcd | Self::SlowAndNearlyFull)
     }
 
-    /// How many tenants there are at once, and how long the neighbour rests. An apiserver takes
+    /// How many tenants there are at once, and how long the neighbours rest. An apiserver takes
     /// ports one at a time for all of them, so on a slow etcd more would time a large create out
     /// with no operator at all.
     fn load(self) -> (usize, Duration) {
         match self {
-            Self::SlowEtcd => (3, Duration::from_millis(250)),
-            Self::Bursts => (BURST, Duration::from_millis(20)),
+            Self::SlowEtcd => (3, Duration::from_millis(1200)),
+            Self::SlowAndNearlyFull => (6, Duration::from_millis(300)),
+            Self::Bursts => (BURST, Duration::from_millis(120)),
             // Busy, but not to the exclusion of all else on two cores.
-            _ => (6, Duration::from_millis(20)),
+            _ => (6, Duration::from_millis(120)),
         }
+    }
+
+    /// The apiserver gives a write 34 s, and then frees its ports as slowly as it took them. Only
+    /// large writes on a slow etcd come near that.
+    fn longest_write(self) -> Duration {
+        Duration::from_secs(if self == Self::SlowEtcd { 45 } else { 10 })
+    }
+
+    /// Where a repair is cut short. It needs a spare port below the operator's range, and a quick
+    /// turn at the apiserver's table.
+    fn has_kills_in_repairs(self) -> bool {
+        matches!(self, Self::Roomy | Self::TwoApiservers)
     }
 }
 
@@ -110,16 +132,18 @@ struct Soak {
     counts: RefCell<BTreeMap<&'static str, u64>>,
     /// Odd while a fault is on. A deploy overlapped one if the number was odd, or has changed.
     outages: Cell<u64>,
-    leader_faults: Cell<u64>,
+    /// Each kill of the apiserver, until the apiserver was ready again.
+    apiserver_kills: RefCell<Vec<Span>>,
+    /// Each fault of a process, until both replicas were ready and one led.
+    leader_faults: RefCell<Vec<Span>>,
     findings: RefCell<table::Findings>,
     /// One large lease at a time, for the reason in [`Mode::load`].
     large: tokio::sync::Mutex<()>,
     /// No fault has been injected yet.
     is_calm: Cell<bool>,
     burst: tokio::sync::Barrier,
-    trace: OnceCell<trace::Trace>,
-    /// The cluster's version, as of the last count of free ports.
-    version: RefCell<String>,
+    audit: RefCell<AuditLog>,
+    repair_hook: Hook,
 }
 
 impl Soak {
@@ -131,35 +155,15 @@ impl Soak {
         self.counts.borrow().get(what).copied().unwrap_or(0)
     }
 
-    fn failures(&self) -> [u64; 8] {
+    fn failures(&self) -> [u64; 10] {
         FORBIDDEN.map(|what| self.counted(what))
     }
 
     fn blame(&self, what: &'static str, detail: String) {
         eprintln!("{what}: {detail}");
         self.count(what);
-        if self.is_calm.get() && !FORBIDDEN.contains(&what) {
+        if self.is_calm.get() && !FORBIDDEN.contains(&what) && what != judge::NEIGHBOURS_RACED {
             self.count(UNFORCED);
-        }
-    }
-
-    fn trace(&self) -> &trace::Trace {
-        self.trace.get().unwrap()
-    }
-
-    /// Prints who had which port since `version`, and how the replicas' logs end.
-    async fn print_evidence(&self, version: &str) {
-        let path =
-            format!("/api/v1/services?watch=true&timeoutSeconds=1&resourceVersion={version}");
-        let events = self.site.kube.get(&path).await.unwrap_or_default();
-        for line in events.as_str().unwrap_or_default().lines() {
-            let event: serde_json::Value = serde_json::from_str(line).unwrap_or_default();
-            let (service, metadata) = (&event["object"], &event["object"]["metadata"]);
-            let (namespace, name) = (&metadata["namespace"], &metadata["name"]);
-            eprintln!("  {} {namespace} {name} {:?}", event["type"], node_ports(service));
-        }
-        for replica in &self.replicas {
-            eprintln!("{}", replica.borrow().as_ref().unwrap().process.log_tail());
         }
     }
 
@@ -172,18 +176,31 @@ impl Soak {
         }
     }
 
-    async fn neighbour(&self) {
-        for n in 0.. {
+    /// Others' Services, which are created at the same moment, and deleted after a rest.
+    async fn neighbours(&self) {
+        for round in 0.. {
             // An apiserver cannot start while NodePorts change nonstop.
             self.within(|| async { self.outages.get().is_multiple_of(2).then_some(()) }).await;
-            let (began, service) =
-                (Instant::now(), stranger(&format!("neighbour-{}", n % 4), &[0]));
-            if let Ok(born) = self.site.kube.post(STRANGERS, &service).await {
-                self.trace().replied(&born, began);
-            }
-            self.site.kube.delete(&format!("{STRANGERS}/neighbour-{}", (n + 1) % 4)).await.ok();
-            tokio::time::sleep(self.mode.load().1).await;
+            // No name is used twice, so a create that was cut short cannot fail a later one.
+            let names = (0..NEIGHBOURS).map(|n| format!("neighbour-{round}-{n}"));
+            join_all(names.map(|name| self.neighbour(name))).await;
         }
+    }
+
+    async fn neighbour(&self, name: String) {
+        let create = async {
+            match self.site.kube.post(STRANGERS, &stranger(&name, &[0])).await {
+                // That is right if the remaining ports are promised or in flight.
+                Err(error) if self.mode.is_tight() && error.message.contains("range is full") => {
+                    self.count(NO_ROOM);
+                    Ok(())
+                }
+                reply => reply.map(drop),
+            }
+        };
+        self.attempt("default", &[], create).await;
+        tokio::time::sleep(self.mode.load().1).await;
+        self.insist("DELETE", &format!("{STRANGERS}/{name}"), None).await;
     }
 
     /// Keeps the fewest free ports that the operator's range was seen to have.
@@ -192,8 +209,6 @@ impl Soak {
         loop {
             let lists = ["/api/v1/services", RESERVATIONS].map(|path| self.site.kube.get(path));
             if let Ok([services, reservations]) = try_join_all(lists).await.as_deref() {
-                let version = services["metadata"]["resourceVersion"].as_str().unwrap();
-                self.version.replace(version.to_owned());
                 let promising = items(&reservations["items"]).iter();
                 let promised = promising.filter(|one| one["status"]["phase"] != "Released");
                 let live = items(&services["items"]).iter().flat_map(node_ports);
@@ -203,6 +218,8 @@ impl Soak {
                 let fewest = counts.entry(FEWEST_FREE).or_insert(free);
                 *fewest = free.min(*fewest);
             }
+            // Reading the log all at once, at the first failure, would hold up the proxies.
+            self.audit.borrow_mut().writes();
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
@@ -246,10 +263,7 @@ impl Soak {
         mut probe: impl FnMut() -> F,
     ) -> Option<T> {
         let began = Instant::now();
-        let seconds = match self.mode {
-            Mode::Sabotaged => 20,
-            _ => setting("AKASH_PORTS_SOAK_PATIENCE", 120),
-        };
+        let seconds = setting("AKASH_PORTS_SOAK_PATIENCE", 120);
         loop {
             let found = probe().await;
             if found.is_some() || began.elapsed().as_secs() >= seconds {
@@ -266,9 +280,9 @@ impl Soak {
 async fn soak(mode: Mode, leases: u64) -> Soak {
     let [range, ours] = mode.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
     let is_slow = mode.is_slow();
-    let site = if is_slow { Site::bare_relayed(&range).await } else { Site::bare(&range).await };
-    let values = format!("portRange={ours},fillOtherServices={}", mode != Mode::Sabotaged);
-    site.install_provider_and_chart(&["--set", &values]).await;
+    let settings = Settings { relayed: is_slow, audited: true, ..Settings::new(&range) };
+    let site = Site::on(settings, false).await;
+    site.install_provider_and_chart(&["--set", &format!("portRange={ours}")]).await;
     let (_second_apiserver, second) = match mode {
         Mode::TwoApiservers => {
             let (process, kubeconfig) =
@@ -283,29 +297,31 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
         pods: Pods::new(&site).await,
         proxies: [Proxy::start(&site).await, Proxy::to(&site, second.clone()).await],
         provider: Provider(second),
+        audit: RefCell::new(site.plane.as_ref().unwrap().audit_log()),
+        repair_hook: repair::prepare(&site).await,
         site,
         replicas: Default::default(),
         told: RefCell::default(),
         retold: RefCell::default(),
         counts: RefCell::new(FORBIDDEN.map(|what| (what, 0)).into()),
         outages: Cell::default(),
-        leader_faults: Cell::default(),
+        apiserver_kills: RefCell::default(),
+        leader_faults: RefCell::default(),
         findings: RefCell::default(),
         large: tokio::sync::Mutex::default(),
         is_calm: Cell::new(true),
         burst: tokio::sync::Barrier::new(if mode == Mode::Bursts { BURST } else { 1 }),
-        trace: OnceCell::new(),
-        version: RefCell::default(),
     };
     if is_slow {
         soak.site.slow_etcd(Duration::from_millis(10));
     }
     soak.start_replicas().await;
-    soak.trace.set(trace::Trace::start(&soak.site).await).ok();
+    let began = wall_clock();
 
     let crowd = if mode == Mode::Crowded { soak.gather_crowd().await } else { Vec::new() };
 
-    let (done, mut numbers) = (Cell::new(false), 0..);
+    let done = Cell::new(false);
+    let mut numbers = 0..;
     // Goes on until `is_short` is false, and to the end of a burst.
     let mut tenants = async |is_short: &dyn Fn() -> bool| {
         let wanted = |(index, _): &(usize, u64)| {
@@ -323,24 +339,27 @@ async fn soak(mode: Mode, leases: u64) -> Soak {
     };
     let run = async {
         tenants(&|| soak.counted("leases") < leases / 3).await;
-        let (calm, unanswered) = (soak.counted("leases"), soak.trace().count());
+        let calm = soak.counted("leases");
         soak.counts.borrow_mut().insert("leases before the first fault", calm);
-        (0..unanswered).for_each(|_| soak.count(UNFORCED));
+        for write in soak.unanswered(began) {
+            soak.blame(UNFORCED, write.to_string());
+        }
         soak.is_calm.set(false);
 
-        let kills = (leases - leases / 3) / LEASES_PER_KILL;
+        let rounds = ((leases - leases / 3) / LEASES_PER_ROUND).max(1);
         let abused = async {
-            tenants(&|| soak.counted("leases") < leases || soak.counted("kills") < kills).await;
+            tenants(&|| soak.counted("leases") < leases || soak.counted(faults::ROUNDS) < rounds)
+                .await;
             done.set(true);
         };
-        tokio::join!(abused, soak.abuse_processes(calm, &done), soak.abuse_calls(&done));
-        soak.counts.borrow_mut().insert(UNANSWERED, soak.trace().count());
+        tokio::join!(abused, soak.abuse_processes(calm, rounds, &done), soak.abuse_calls(&done));
+        soak.counts.borrow_mut().insert(UNANSWERED, soak.unanswered(began).len() as u64);
         soak.disperse(&crowd).await;
         soak.count_leaks().await;
     };
     let meanwhile = async {
         tokio::join!(
-            soak.neighbour(),
+            soak.neighbours(),
             soak.supervise(),
             soak.count_free_ports(),
             soak.watch_table()
@@ -358,11 +377,14 @@ async fn passes(mode: Mode) {
     let _cores = CORES.acquire_many(if mode == Mode::Bursts { 2 } else { 1 }).await;
     let short = if mode == Mode::Bursts { 150 } else { 75 };
     let soak = soak(mode, setting("AKASH_PORTS_SOAK_LEASES", short)).await;
-    assert_eq!(soak.failures(), [0; 8], "{FORBIDDEN:?}");
+    assert_eq!(soak.failures(), [0; 10], "{FORBIDDEN:?}");
     let free = soak.counted(FEWEST_FREE);
     assert!(if mode.is_tight() { free <= 3 } else { free >= 500 }, "{free} were free");
     assert!(mode != Mode::Crowded || soak.counted(crowd::PREEMPTED) > 0);
     assert!(mode != Mode::SlowEtcd || soak.counted(LARGEST_DEPLOYED) > 0);
+    assert!(mode.is_tight() || mode.is_slow() || soak.counted(pods::EVICTED) > 0);
+    assert!(soak.counted(faults::ROLLING_RESTARTS) > 0);
+    assert!(!mode.has_kills_in_repairs() || soak.counted(repair::KILLS_IN_A_REPAIR) > 0);
     tokio::select! { () = soak.site.check() => {}, () = soak.supervise() => {} }
 }
 
@@ -399,10 +421,4 @@ async fn on_a_slow_etcd_in_a_nearly_full_range() {
 #[tokio::test]
 async fn in_bursts() {
     passes(Mode::Bursts).await;
-}
-
-#[tokio::test]
-async fn it_fails_when_the_operator_is_sabotaged() {
-    let soak = soak(Mode::Sabotaged, 30).await;
-    assert!(soak.counted(UNFORCED) > 0 && soak.counted(UNANSWERED) > 0);
 }

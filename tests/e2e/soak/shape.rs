@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::pods::Extra;
 use crate::testbed::*;
 
 pub const LARGEST: usize = 256;
@@ -9,7 +10,7 @@ pub const LARGEST: usize = 256;
 pub enum Shape {
     /// Three ports for two services. Each update changes `as`. The second also adds a port, which
     /// shifts an index.
-    Usual,
+    Usual(Extra),
     /// Each update changes one `as`. The second also takes a spare, if there is one.
     Spread { used: usize, spares: usize, services: usize },
 }
@@ -35,7 +36,7 @@ impl Shape {
 
     pub fn count(&self) -> usize {
         match self {
-            Self::Usual => 3,
+            Self::Usual(_) => 3,
             Self::Spread { used, spares, .. } => used + spares,
         }
     }
@@ -46,14 +47,19 @@ impl Shape {
 
     /// The manifest, and the ports that its Services should have, in their order.
     pub fn version(&self, version: u16, told: &[u16]) -> (Vec<App>, Vec<u16>) {
-        let Self::Spread { used, spares, services } = *self else {
-            let (bew, web) = (app("bew").tcp(80, 8080 + version), app("web").udp(53, 0));
-            return match version {
-                ..2 => (vec![bew, web], told[..2].to_vec()),
-                _ => (vec![bew, web.tcp(22, 0)], vec![told[0], told[2], told[1]]),
-            };
+        let (used, spares, services) = match *self {
+            Self::Spread { used, spares, services } => (used, spares, services),
+            Self::Usual(extra) => {
+                let bew = app("bew").tcp(80, 8080 + version);
+                let web = app("web").udp(53, 0);
+                return match version {
+                    ..2 => (extra.add_to([bew, web]), told[..2].to_vec()),
+                    _ => (extra.add_to([bew, web.tcp(22, 0)]), vec![told[0], told[2], told[1]]),
+                };
+            }
         };
-        let (mut apps, grows) = (spread(used, services), version == 2 && spares > 0);
+        let mut apps = spread(used, services);
+        let grows = version == 2 && spares > 0;
         apps[0].exposes[0].external = 8080 + version;
         if grows {
             apps[services - 1] = apps[services - 1].clone().udp(9000, 0);

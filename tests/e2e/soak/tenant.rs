@@ -1,27 +1,27 @@
 //! One bid's life, and the record of what its tenant was told. It asks only the public API.
 
 use fastrand::Rng;
-use futures::future::join_all;
 use serde_json::{Value, json};
 
 use super::{
+    pods::Extra,
     shape::{LARGEST, Shape},
     *,
 };
 
-/// A moment, by the clock and by the cluster's version.
-pub struct Moment(Instant, String);
-
 impl Soak {
-    pub(super) fn now(&self) -> Moment {
-        Moment(Instant::now(), self.version.borrow().clone())
-    }
-
     pub(super) async fn tenant(&self, n: u64) {
-        let (bid, mut rng) = (Bid::new(n), Rng::with_seed(self.seed << 32 | n));
+        let bid = Bid::new(n);
+        let mut rng = Rng::with_seed(self.seed << 32 | n);
+        let extra = match n % 4 {
+            1 => Extra::Passthrough,
+            // Its LoadBalancer needs a NodePort that nobody was promised.
+            2 if !self.mode.is_tight() => Extra::LeasedIp,
+            _ => Extra::Nothing,
+        };
         let shape = match self.mode {
             Mode::SlowEtcd => Shape::of_any_size(n, &mut rng),
-            _ => Shape::Usual,
+            _ => Shape::Usual(extra),
         };
         let _alone = if shape.is_large() { Some(self.large.lock().await) } else { None };
         // Bursts close leases faster than Kubernetes removes their namespaces, which would fill the range.
@@ -31,7 +31,7 @@ impl Soak {
             self.within(|| async { self.insist("GET", &path, None).await.is_none().then_some(()) })
                 .await;
         }
-        let since = self.now();
+        let since = wall_clock();
         self.insist("POST", RESERVATIONS, Some(&bid.reservation(shape.count()))).await;
         let ask = || async {
             let url = format!(
@@ -45,7 +45,7 @@ impl Soak {
         self.burst.wait().await;
         let Some(answer) = answer else {
             self.blame("waits for ports that were given up", format!("bid {n}"));
-            return self.end(&bid, &[], &since, "bids that got no ports").await;
+            return self.end(&bid, &[], since, "bids that got no ports").await;
         };
         let told = answer.ports();
         for port in &told {
@@ -53,7 +53,7 @@ impl Soak {
             self.retold.borrow_mut().extend(earlier.map(|earlier| (earlier, *port)));
         }
         if rng.u8(0..5) == 0 && shape.count() < LARGEST {
-            return self.end(&bid, &told, &since, "bids lost").await;
+            return self.end(&bid, &told, since, "bids lost").await;
         }
         if rng.bool() {
             self.insist(
@@ -64,9 +64,14 @@ impl Soak {
             .await;
         }
 
-        for version in 0..=rng.u16(0..3) {
+        let last_version = rng.u16(0..3);
+        for version in 0..=last_version {
             let (apps, expected) = shape.version(version, &told);
             if !self.deploy(&bid, &told, &apps).await {
+                break;
+            }
+            let needs_an_ip = version == 0 && matches!(shape, Shape::Usual(Extra::LeasedIp));
+            if needs_an_ip && !self.lease_ip(&bid, &apps[0]).await {
                 break;
             }
             if version == 0 && shape.count() == LARGEST {
@@ -79,8 +84,13 @@ impl Soak {
             if later != live {
                 self.blame(CHANGED, format!("lease {n} had {live:?}, and then {later:?}"));
             }
+            if let Shape::Usual(extra) = shape
+                && version == last_version
+            {
+                self.judge_pods(&bid, extra).await;
+            }
         }
-        self.end(&bid, &told, &since, "leases").await;
+        self.end(&bid, &told, since, "leases").await;
     }
 
     /// Repeats a call until the apiserver has taken it. `None` if there is no such object.
@@ -103,46 +113,7 @@ impl Soak {
     }
 
     pub(super) async fn deploy(&self, bid: &Bid, told: &[u16], apps: &[App]) -> bool {
-        let deploy = async { Ok(self.provider.deploy(bid, apps).await?.0.into_values().collect()) };
-        self.attempt(bid, told, deploy).await
-    }
-
-    /// Says whether a step of the provider's wrote its Services, and judges it if not.
-    pub(super) async fn attempt(
-        &self,
-        bid: &Bid,
-        told: &[u16],
-        step: impl Future<Output = Result<Vec<Value>, Failure>>,
-    ) -> bool {
-        let marks = || [&self.outages, &self.leader_faults].map(Cell::get);
-        let (before, Moment(began, version)) = (marks(), self.now());
-        let error = match step.await {
-            Ok(written) => {
-                written.iter().for_each(|service| self.trace().replied(service, began));
-                return true;
-            }
-            Err(error) => error,
-        };
-        let [outage, no_leader] =
-            std::array::from_fn(|n| before[n] % 2 == 1 || before[n] != marks()[n]);
-        let says = |text| error.message.contains(text);
-        let about_ports = ["already allocated", "range is full", "nodePort"].into_iter().any(says);
-        let numbers = error.message.split([' ', ':']).filter_map(|word| word.parse().ok());
-        let ports = Vec::from_iter(numbers.chain(told.iter().copied()));
-        let cause = if outage && !about_ports && error.code != 409 {
-            "deploys failed by the apiserver's restart"
-        } else if self.trace().explains(bid, &ports, began) {
-            "deploys failed by a call that no replica answered"
-        } else if says("already allocated") && self.proves_leaked(ports[0]).await {
-            "known limit: deploys failed by a leaked port"
-        } else if self.mode.is_tight() && no_leader && about_ports {
-            "known limit: deploys failed with no leader and no free port"
-        } else {
-            self.print_evidence(&version).await;
-            FAILED
-        };
-        self.blame(cause, format!("lease {}: {error:?}", bid.dseq));
-        false
+        self.attempt(&bid.namespace(), told, self.provider.deploy(bid, apps)).await
     }
 
     /// In the provider's order, which an entry's name begins with. The webhook puts an entry last if
@@ -155,7 +126,8 @@ impl Soak {
             entries.sort_by_key(index);
             node_ports(&json!({"spec": {"ports": entries}}))
         };
-        items(&services["items"]).iter().flat_map(in_order).collect()
+        let is_node_port = |service: &&Value| service["spec"]["type"] == "NodePort";
+        items(&services["items"]).iter().filter(is_node_port).flat_map(in_order).collect()
     }
 
     /// What the reservation says of the ports that it no longer has.
@@ -178,7 +150,8 @@ impl Soak {
             self.blame("deploys that missed their ports at first", format!("lease {}", bid.dseq));
         }
         let accounted_for = || async {
-            let (live, report) = (self.live_ports(bid).await, self.report(bid).await);
+            let live = self.live_ports(bid).await;
+            let report = self.report(bid).await;
             let is_fine = |(live, told): (&u16, &u16)| {
                 live == told || report.contains(&format!("Port {told} "))
             };
@@ -202,31 +175,25 @@ impl Soak {
         live.filter(|live| live == expected)
     }
 
-    /// A promise may be broken only by a call that no replica answered, or a port that a kill leaked.
-    async fn judge_report(&self, bid: &Bid, told: &[u16], Moment(since, version): &Moment) {
+    /// Each port that the reservation reports as lost needs an excuse of its own.
+    async fn judge_report(&self, bid: &Bid, told: &[u16], since: Duration) {
         let report = self.report(bid).await;
-        let words = Vec::from_iter(report.split(' '));
-        let broken = words.windows(3).filter(|words| words[0] == "Port" && words[2] == "was");
-        let lost = Vec::from_iter(broken.map(|words| words[1].parse::<u16>().unwrap()));
-        let detail = format!("lease {} was told {told:?}: {report}", bid.dseq);
-        if lost.is_empty() {
-            // A bid that gave way before its tenant asked has broken no promise.
-            if told.iter().any(|port| report.contains(&format!("Port {port} "))) {
-                self.blame(crowd::PREEMPTED, detail);
-            }
-        } else if self.trace().explains(bid, &lost, *since) {
-            self.blame("promises broken by a call that no replica answered", detail);
-        } else if join_all(lost.iter().map(|port| self.proves_leaked(*port))).await.contains(&true)
-        {
-            self.blame("known limit: promises broken by a leaked port", detail);
-        } else {
-            self.blame(BROKEN, detail);
-            self.print_log_of(bid);
-            self.print_evidence(version).await;
+        let promise = Span { began: since, ended: wall_clock() };
+        // As in "Port 30001 was replaced by 30002."
+        let losses = report.split("Port ").filter_map(|sentence| {
+            let (port, rest) = sentence.split_once(" was ")?;
+            let mut words = rest.split([' ', '.', ',']).skip_while(|word| *word != "replaced");
+            Some((port.parse().ok()?, words.find_map(|word| word.parse().ok())))
+        });
+        let judge = |(port, instead)| self.judge_broken_promise(bid, port, instead, promise);
+        let has_lost = !join_all(losses.map(judge)).await.is_empty();
+        // A bid that gave way before its tenant asked has broken no promise.
+        if !has_lost && told.iter().any(|port| report.contains(&format!("Port {port} "))) {
+            self.blame(crowd::PREEMPTED, format!("lease {} was told {told:?}: {report}", bid.dseq));
         }
     }
 
-    pub(super) async fn end(&self, bid: &Bid, told: &[u16], since: &Moment, what: &'static str) {
+    pub(super) async fn end(&self, bid: &Bid, told: &[u16], since: Duration, what: &'static str) {
         // From here on its ports may go to others.
         self.told.borrow_mut().retain(|port, holder| *holder != bid.dseq || !told.contains(port));
         let retold: Vec<_> =

@@ -1,7 +1,8 @@
 //! The operator's own certificate and token, and when each step of a renewal is due.
 //!
-//! Each certificate has a CA of its own, whose key is thrown away. The next one's CA is in the
-//! bundle well before it is served, and the last one's stays after, so no admission fails.
+//! Each certificate has a CA of its own, whose key is thrown away. So that no admission fails in a
+//! renewal, the next certificate's CA joins the bundle well before that certificate is served, and
+//! the previous CA stays in the bundle afterwards.
 
 use anyhow::{Result, anyhow};
 use jiff::{SignedDuration, Timestamp};
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{cluster::MANAGER, model::time::later};
 
-/// For clocks that differ.
+/// Certificates are backdated, to allow for clock skew.
 const BACKDATE: SignedDuration = SignedDuration::from_hours(-1);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -32,13 +33,15 @@ impl Certificate {
             };
             let mut params = CertificateParams::new(names)?;
             params.distinguished_name.push(DnType::CommonName, subject);
-            (params.not_before, params.not_after) = (date(later(now, BACKDATE)), date(expires));
+            params.not_before = date(later(now, BACKDATE));
+            params.not_after = date(expires);
             Ok(params)
         };
         let mut authority = params(Vec::new(), format!("{MANAGER} CA {}", now.as_millisecond()))?;
         authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let (authority_key, key) = (KeyPair::generate()?, KeyPair::generate()?);
+        let authority_key = KeyPair::generate()?;
+        let key = KeyPair::generate()?;
         let issuer = Issuer::from_params(&authority, &authority_key);
         Ok(Self {
             certificate: params(names.to_vec(), MANAGER.into())?.signed_by(&key, &issuer)?.pem(),
@@ -50,6 +53,12 @@ impl Certificate {
         })
     }
 
+    /// Also checks the start, because a certificate that was issued while our clock was ahead is
+    /// not valid yet.
+    fn is_valid(&self, now: Timestamp) -> bool {
+        later(self.issued, BACKDATE) <= now && now < self.expires
+    }
+
     /// When `eighths` eighths of its life have passed.
     fn at(&self, eighths: i32) -> Timestamp {
         later(self.issued, self.expires.duration_since(self.issued) / 8 * eighths)
@@ -58,7 +67,7 @@ impl Certificate {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Keys {
-    /// The path of the webhook.
+    /// The secret that is the webhook's URL path.
     pub token: String,
     pub current: Certificate,
     next: Option<Certificate>,
@@ -72,8 +81,13 @@ impl Keys {
         certificates.map(|one| &one.authority).chain(&self.previous_authority).cloned().collect()
     }
 
-    /// When [`advance`] next has something to do.
-    pub fn due(&self) -> Timestamp {
+    /// Whether [`advance`] has something to do.
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        let mut certificates = [&self.current].into_iter().chain(&self.next);
+        self.next_step() <= now || certificates.any(|one| !one.is_valid(now))
+    }
+
+    fn next_step(&self) -> Timestamp {
         match &self.next {
             None => self.current.at(4),
             Some(next) => self.current.at(6).max(next.at(1)).min(self.current.expires),
@@ -97,10 +111,11 @@ pub fn advance(
     let mut all_names = keys.current.names.clone();
     all_names.extend(names.iter().filter(|name| !keys.current.names.contains(name)).cloned());
 
-    let successor = if all_names != keys.current.names || keys.current.expires <= now {
+    keys.next.take_if(|next| !next.is_valid(now));
+    let successor = if all_names != keys.current.names || !keys.current.is_valid(now) {
         keys.next = None;
         Some(Certificate::issue(&all_names, lifetime, now)?)
-    } else if now < keys.due() {
+    } else if now < keys.next_step() {
         None
     } else if keys.next.is_none() {
         keys.next = Some(Certificate::issue(&all_names, lifetime, now)?);
@@ -115,8 +130,8 @@ pub fn advance(
 }
 
 pub fn random_token() -> Result<String> {
-    let (mut bytes, random) =
-        ([0; 24], rustls::crypto::aws_lc_rs::default_provider().secure_random);
+    let mut bytes = [0; 24];
+    let random = rustls::crypto::aws_lc_rs::default_provider().secure_random;
     random.fill(&mut bytes).map_err(|_| anyhow!("the system has no random numbers"))?;
     Ok(data_encoding::HEXLOWER.encode(&bytes))
 }
@@ -152,5 +167,9 @@ mod tests {
 
         assert_eq!(step(Some(&first), "a", false, 80).current.expires, at(160));
         assert_eq!(step(Some(&first), "b", false, 1).current.names, ["a", "b"]);
+
+        let from_the_future = step(None, "a", true, 7200);
+        assert!(from_the_future.is_due(at(0)) && !from_the_future.is_due(at(3600)));
+        assert_eq!(step(Some(&from_the_future), "a", true, 0).current.issued, at(0));
     }
 }

@@ -16,7 +16,8 @@ use tokio_rustls::TlsAcceptor;
 
 use super::keys::Keys;
 
-/// The name by which a follower asks for the leader. It is always given our own certificate.
+/// The server name (SNI) with which a follower calls the leader. This name always gets the
+/// operator's own certificate, never a mounted one.
 pub const PEER_NAME: &str = "leader.akash-port-operator.internal";
 
 #[derive(Default)]
@@ -36,7 +37,7 @@ impl Tls {
         Ok(())
     }
 
-    /// A pair that does not match is refused, and the old one stays.
+    /// If the certificate and the key do not match, this fails and the old pair is still served.
     pub(super) fn set_mounted(&self, certificate: &[u8], key: &[u8]) -> Result<()> {
         *self.mounted.write() = Some(pair(certificate, key)?);
         Ok(())

@@ -1,12 +1,18 @@
-//! Keeps three things in step: the Secret, the certificate served, and the webhook configuration.
+//! Keeps three things in step: the Secret, the certificate served, and the webhook configurations.
 //!
-//! Every replica does this. Each write names the version that it replaces, and the configuration
-//! is read before the Secret, so a slow replica cannot put an older bundle back.
+//! Every replica does this. Each write names the version that it replaces, and the configurations
+//! are read before the Secret, so a slow replica cannot put an older bundle back.
 
-use std::{fmt::Debug, path::PathBuf, pin::pin, sync::Arc, time::Duration};
+use std::{
+    fmt::Debug,
+    path::PathBuf,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, stream::select};
 use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::{
     ByteString,
@@ -16,14 +22,15 @@ use kube::{Api, Resource};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
+    bundle,
     keys::{Keys, advance},
-    registration::{Address, desired},
+    registration::{Address, Configuration, desired},
     tls::{PEER_NAME, Tls},
 };
 use crate::{
     cluster::{
-        Cluster, MANAGER,
-        error::{Error, call, patiently},
+        Cluster,
+        error::{Error, call, with_retries},
         watch::changes_of,
         write::post_params,
     },
@@ -34,8 +41,12 @@ const SECRET: &str = "akash-port-operator-tls";
 /// The Secret's other entries are copies, for people to read.
 const KEYS_ENTRY: &str = "keys.json";
 const TICK: Duration = Duration::from_secs(1);
-/// No watch tells of a certificate that has expired.
+/// How often to reconcile even without a change, because no watch reports that a certificate has
+/// expired.
 const REVIEW: Duration = Duration::from_secs(300);
+/// After this long a rollout is taken to be over, and the leader drops the CAs that it does not
+/// need from the bundle. A replica that still needs one puts it back.
+const LONGEST_ROLL: Duration = Duration::from_hours(1);
 
 #[derive(Clone, Debug)]
 pub struct Files {
@@ -54,8 +65,8 @@ pub struct Upkeep {
     files: Option<Files>,
     /// The certificate, key and CA as last read.
     mounted: [Vec<u8>; 3],
-    /// The CA before that, which another replica's certificate may still need.
-    mounted_before: Vec<u8>,
+    /// Since when a bundle has had a CA that this replica does not need.
+    others_since: Option<Instant>,
 }
 
 impl Upkeep {
@@ -69,19 +80,30 @@ impl Upkeep {
     ) -> Self {
         let secrets = Api::namespaced(cluster.client.clone(), namespace);
         let configs = Api::all(cluster.client.clone());
-        let (mounted, mounted_before) = Default::default();
-        Self { cluster, tls, secrets, configs, address, lifetime, files, mounted, mounted_before }
+        let mounted = Default::default();
+        Self {
+            cluster,
+            tls,
+            secrets,
+            configs,
+            address,
+            lifetime,
+            files,
+            mounted,
+            others_since: None,
+        }
     }
 
-    /// A first round, whose failure stops the start.
+    /// Reconciles once. If that fails, the operator does not start.
     pub async fn start(&mut self) -> Result<()> {
         self.reload()?;
-        patiently(async || self.reconcile().await).await
+        with_retries(async || self.reconcile().await).await
     }
 
     pub async fn run(mut self) {
         let mut changes = pin!(self.changes());
-        let (mut ticks, mut last_problem) = (tokio::time::interval(TICK), None);
+        let mut ticks = tokio::time::interval(TICK);
+        let mut last_problem = None;
         let mut term = self.cluster.leadership.term();
         let mut reviews = tokio::time::interval(REVIEW);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -94,7 +116,7 @@ impl Upkeep {
             };
             let changed =
                 std::mem::replace(&mut term, self.cluster.leadership.term()) != term || changed;
-            let due = self.tls.keys().is_none_or(|keys| keys.due() <= Timestamp::now());
+            let due = self.tls.keys().is_none_or(|keys| keys.is_due(Timestamp::now()));
             let reloaded = self.reload();
             let wanted = changed || due || last_problem.is_some() || matches!(reloaded, Ok(true));
             let reconciled = if wanted { self.reconcile().await } else { Ok(()) };
@@ -110,7 +132,10 @@ impl Upkeep {
 
     fn changes(&self) -> impl Stream<Item = ()> + use<> {
         let secret = changes_of(self.secrets.clone(), SECRET).map(drop);
-        futures::stream::select(secret, changes_of(self.configs.clone(), MANAGER).map(drop))
+        let changes_of_config =
+            |which: Configuration| changes_of(self.configs.clone(), which.name()).map(drop);
+        let [leases, last] = Configuration::ALL.map(changes_of_config);
+        select(secret, select(leases, last))
     }
 
     /// Says whether the mounted files have changed.
@@ -127,68 +152,86 @@ impl Upkeep {
         self.tls
             .set_mounted(&contents[0], &contents[1])
             .context("cannot use --tls-cert-file and --tls-key-file")?;
-        let [_, _, before] = std::mem::replace(&mut self.mounted, contents);
-        if before != self.mounted[2] {
-            self.mounted_before = before;
-        }
+        self.mounted = contents;
         Ok(true)
     }
 
-    async fn reconcile(&self) -> Result<()> {
-        let about_config = || format!("cannot keep the MutatingWebhookConfiguration {MANAGER}");
-        let live = call(self.configs.get_opt(MANAGER)).await.with_context(about_config)?;
-        let hooks = || live.iter().flat_map(|config| config.webhooks.iter().flatten());
-        let bundles: Vec<_> =
-            hooks().map(|hook| hook.client_config.ca_bundle.clone().unwrap_or_default()).collect();
-        let lacking =
-            format!("the MutatingWebhookConfiguration {MANAGER} lacks one of its two webhooks");
-        self.cluster
-            .leadership
-            .report("webhooks", (bundles.len() == 1).then_some((Reason::OwnObjectBroken, lacking)));
+    async fn reconcile(&mut self) -> Result<()> {
+        let mut configs = Vec::new();
+        for which in Configuration::ALL {
+            let live = call(self.configs.get_opt(which.name())).await;
+            configs.push((which, live.with_context(|| cannot_keep(which))?));
+        }
         let trusts = |authority: &str| {
+            let mut bundles = configs.iter().flat_map(|(_, live)| bundles_of(live.as_ref()));
             self.files.is_some()
-                || bundles
-                    .iter()
-                    .all(|bundle| String::from_utf8_lossy(&bundle.0).contains(authority))
+                || bundles.all(|bundle| String::from_utf8_lossy(bundle).contains(authority))
         };
         let keys = self
             .keep_secret(trusts)
             .await
             .with_context(|| format!("cannot keep the Secret {SECRET}"))?;
+        self.tls.set_own(keys.clone())?;
 
-        let bundle = match &self.files {
+        let ours = match &self.files {
             None => Some(keys.bundle().into_bytes()),
             Some(Files { authority: None, .. }) => None,
-            Some(_) => Some(self.mounted_bundle(bundles.first())),
+            Some(_) => Some(self.mounted[2].clone()),
         };
-        let unwatched = &self.cluster.scope.work_namespace;
-        let config =
-            desired(live.as_ref(), &self.address, unwatched, &keys.token, bundle.as_deref());
-        self.tls.set_own(keys)?;
-        let trusted =
-            bundle.as_deref().or(bundles.first().map(|live| &*live.0)).unwrap_or_default();
-        let flaw = self.tls.flaw(&self.address.host(), trusted).err();
-        let flaw = flaw
-            .map(|flaw| format!("the apiserver cannot trust the webhook's certificate: {flaw}"));
-        self.cluster
-            .leadership
-            .report("certificate", flaw.map(|text| (Reason::BadCertificate, text)));
-        // Each replica outside the cluster has a URL of its own, and the leader's is registered.
-        if matches!(self.address, Address::Url(_)) && self.cluster.leadership.term().is_none() {
-            return Ok(());
+        let mut live_bundles = configs.iter().flat_map(|(_, live)| bundles_of(live.as_ref()));
+        let has_others = ours
+            .as_ref()
+            .is_some_and(|ours| live_bundles.any(|live| bundle::has_others(live, ours)));
+        self.others_since = has_others.then(|| self.others_since.unwrap_or_else(Instant::now));
+        let drops_others = self.cluster.leadership.term().is_some()
+            && self.others_since.take_if(|since| since.elapsed() > LONGEST_ROLL).is_some();
+
+        // A configuration that cannot be written does not keep the other from being written.
+        let mut result = Ok(());
+        for (which, live) in &configs {
+            let live_bundle = bundles_of(live.as_ref()).next().filter(|_| !drops_others);
+            let bundle =
+                ours.as_ref().map(|ours| bundle::with(live_bundle.unwrap_or_default(), ours));
+            let kept = self.keep_config(*which, live.as_ref(), &keys, bundle).await;
+            result = result.and(kept.with_context(|| cannot_keep(*which)));
         }
-        write(&self.configs, live.as_ref(), &config.with_context(about_config)?)
-            .await
-            .with_context(about_config)
+        result
     }
 
-    /// Replicas see a new CA file at different times. A bundle that has ours is left alone.
-    fn mounted_bundle(&self, live: Option<&ByteString>) -> Vec<u8> {
-        let ours = &self.mounted[2];
-        let has_ours =
-            |live: &&ByteString| live.0.windows(ours.len().max(1)).any(|part| part == ours);
-        let both = || [ours, &self.mounted_before[..]].join(&b'\n');
-        live.filter(has_ours).map_or_else(both, |live| live.0.clone())
+    async fn keep_config(
+        &self,
+        which: Configuration,
+        live: Option<&MutatingWebhookConfiguration>,
+        keys: &Keys,
+        bundle: Option<Vec<u8>>,
+    ) -> Result<()> {
+        let name = which.name();
+        let leadership = &self.cluster.leadership;
+        let flaw = live.and_then(|live| which.flaw(live)).map(|flaw| {
+            (Reason::WebhookChanged, format!("the MutatingWebhookConfiguration {name} {flaw}"))
+        });
+        leadership.report(name, flaw);
+
+        let live_bundle = bundles_of(live).next().unwrap_or_default();
+        // The checker reports a bad certificate only if its dry run fails too, so checking one
+        // configuration's bundle is enough.
+        if which == Configuration::Last {
+            let trusted = bundle.as_deref().unwrap_or(live_bundle);
+            let flaw = self.tls.flaw(&self.address.host(), trusted).err().map(|flaw| {
+                let text = format!("the apiserver cannot trust the webhook's certificate: {flaw}");
+                (Reason::BadCertificate, text)
+            });
+            leadership.report("certificate", flaw);
+        }
+        // Outside the cluster each replica has a URL of its own, so only the leader writes the
+        // configuration.
+        if matches!(self.address, Address::Url(_)) && leadership.term().is_none() {
+            return Ok(());
+        }
+        let unwatched = &self.cluster.scope.work_namespace;
+        let config =
+            desired(which, live, &self.address, unwatched, &keys.token, bundle.as_deref())?;
+        Ok(write(&self.configs, live, &config).await?)
     }
 
     async fn keep_secret(&self, trusts: impl Fn(&str) -> bool) -> Result<Keys> {
@@ -218,6 +261,16 @@ impl Upkeep {
         write(&self.secrets, live.as_ref(), &secret).await?;
         Ok(keys)
     }
+}
+
+fn cannot_keep(which: Configuration) -> String {
+    format!("cannot keep the MutatingWebhookConfiguration {}", which.name())
+}
+
+/// The CA bundle of each of its webhooks.
+fn bundles_of(config: Option<&MutatingWebhookConfiguration>) -> impl Iterator<Item = &[u8]> {
+    let webhooks = config.into_iter().flat_map(|config| config.webhooks.iter().flatten());
+    webhooks.map(|webhook| webhook.client_config.ca_bundle.as_ref().map_or(&[][..], |pem| &pem.0))
 }
 
 async fn write<K>(api: &Api<K>, live: Option<&K>, new: &K) -> Result<(), Error>

@@ -5,7 +5,10 @@ use crate::{
         layout::{Pair, Protocol},
         variables::{IP, PUBLIC_HOSTNAME},
     },
-    contract::intent::Intent,
+    contract::{
+        intent::Intent,
+        metadata::{IP_VARIABLES, TOLD},
+    },
     rules::admit::grant::Granted,
     testing::arbitrary::{seeded, spoiled_json},
 };
@@ -39,7 +42,10 @@ fn foreign() -> Value {
 
 fn pod() -> Value {
     let env = json!([{"name": PUBLIC_HOSTNAME, "value": "host"}, {"name": "A", "value": "mine"}]);
-    review("Pod", json!({"containers": [{"env": env}], "initContainers": [{"name": "init"}]}))
+    review(
+        "Pod",
+        json!({"containers": [{"name": "sidecar"}, {"name": "web", "env": env, "args": ["$AKASH_EXTERNAL_IP"]}]}),
+    )
 }
 
 /// The object as the apiserver would have it after our reply. `None` if the review is unreadable.
@@ -47,8 +53,8 @@ fn admitted(request: &Value) -> Option<Value> {
     let review = Review::of(serde_json::from_str(&request.to_string()).ok()?)?;
     let answer = match review.question(true) {
         Some(Question::Pod(_)) => {
-            let (ports, ips) =
-                (vec![("A".into(), 1), ("B".into(), 2)], vec![(IP.into(), [192, 0, 2, 1].into())]);
+            let ports = vec![("A".into(), 1), ("B".into(), 2)];
+            let ips = vec![(IP.into(), [192, 0, 2, 1].into())];
             Answer::Pod(Variables { ports, ips, complete: true })
         }
         Some(Question::Service(_)) => {
@@ -67,8 +73,8 @@ fn admitted(request: &Value) -> Option<Value> {
         Some(Question::Other(write)) => Answer::Ports((30100..).take(write.gaps).collect()),
         _ => Answer::Unchanged,
     };
-    let (response, mut object) =
-        (review.reply(&answer)["response"].take(), request["request"]["object"].clone());
+    let response = review.reply(&answer)["response"].take();
+    let mut object = request["request"]["object"].clone();
     assert_eq!(response["allowed"], true);
     if let Some(patch) = response["patch"].as_str() {
         let patch = data_encoding::BASE64.decode(patch.as_bytes()).unwrap();
@@ -80,22 +86,31 @@ fn admitted(request: &Value) -> Option<Value> {
 }
 
 #[test]
-fn numbered_entries_go_first_and_a_tenants_variable_is_kept() {
+fn numbered_entries_go_first_and_only_the_tenants_container_gets_variables() {
     let service = admitted(&service()).unwrap();
     let names: Vec<_> =
         service["spec"]["ports"].as_array().unwrap().iter().map(|port| &port["name"]).collect();
     assert_eq!(names, ["1-2", "2-2", "0-1"]);
 
     let pod = admitted(&pod()).unwrap();
-    let values = |field: &str| {
-        Value::from_iter(
-            pod["spec"][field][0]["env"].as_array().unwrap().iter().map(|v| v["value"].clone()),
-        )
-    };
-    assert_eq!(
-        (values("containers"), values("initContainers")),
-        (json!(["host", "2", "192.0.2.1", "host", "mine"]), json!(["1", "2", "192.0.2.1"]))
-    );
+    let containers = &pod["spec"]["containers"];
+    let values = containers[1]["env"].as_array().unwrap().iter().map(|one| &one["value"]);
+    assert_eq!(Vec::from_iter(values), ["host", "2", "192.0.2.1", "host", "mine"]);
+    assert_eq!(containers[0], json!({"name": "sidecar"}));
+    assert_eq!(pod["metadata"]["annotations"][TOLD], "AKASH_EXTERNAL_IP=192.0.2.1");
+
+    let mut again = self::pod();
+    again["request"]["object"] = pod.clone();
+    assert_eq!(admitted(&again), Some(pod), "a second call changes nothing");
+}
+
+#[test]
+fn a_second_call_adds_to_the_ip_variables_of_the_first() {
+    let mut request = pod();
+    request["request"]["object"]["metadata"]["annotations"] =
+        json!({IP_VARIABLES: "AKASH_EXTERNAL_IP_GAME"});
+    let annotations = &admitted(&request).unwrap()["metadata"]["annotations"];
+    assert_eq!(annotations[IP_VARIABLES], "AKASH_EXTERNAL_IP_GAME,AKASH_EXTERNAL_IP");
 }
 
 proptest::proptest! {

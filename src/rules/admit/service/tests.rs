@@ -15,7 +15,14 @@ use crate::{
         objects::{Quota, ServicePort},
         state::BidState,
     },
-    rules::admit::{pod, request::Subject},
+    rules::{
+        admit::{
+            grant::Grant,
+            pod,
+            request::{ServiceWrite, Subject, Write},
+        },
+        contest::gives_way,
+    },
     testing::scenes::{Route, Scene, at, policy, world},
 };
 
@@ -34,9 +41,13 @@ fn write(asked: [u16; 2], replaces: u64) -> ServiceWrite {
         protocol: Protocol::Tcp,
         node_port: Some(asked).filter(|port| *port != 0),
     };
-    let (service, lease) = ("web".to_owned(), bid(1).lease_name());
+    let service = "web".to_owned();
+    let lease = bid(1).lease_name();
     let (unset, named) = asked.into_iter().partition::<Vec<_>, _>(|port| *port == 0);
-    let (namespace, gaps) = (lease.to_string(), unset.len());
+    let namespace = lease.to_string();
+    let gaps = unset.len();
+    // The updates here name only ports that their Service has.
+    let named = if replaces == 0 { named } else { Vec::new() };
     ServiceWrite {
         subject: Subject { lease, service, manifest_version: 1, dry_run: false },
         ports: (1..).zip(asked).map(port).collect(),
@@ -46,10 +57,58 @@ fn write(asked: [u16; 2], replaces: u64) -> ServiceWrite {
     }
 }
 
-/// Foreign Services have all of 11 to 14 that is in `foreign`.
+/// Runs an admission to its end, with an apiserver that refuses the ports in `refused`, and returns
+/// the questions and the answer. Each fresh read has the outcome `reads`, and changes nothing.
+fn run(
+    world: &mut World,
+    request: Request,
+    mut evidence: Evidence,
+    refused: &[u16],
+    reads: Read,
+) -> (Vec<Step>, Result<Proposal, Denial>) {
+    let policy = policy();
+    let admission = Admission { request, policy: &policy, lane: Lane::default(), seed: 1 };
+    let mut questions = Vec::new();
+    loop {
+        let step = admission.next_step(world, &evidence);
+        match &step {
+            Step::DryRun(ports) => {
+                evidence.refused.extend(ports.iter().filter(|port| refused.contains(port)));
+                evidence.accepted.extend(ports.iter().filter(|port| !refused.contains(port)));
+            }
+            Step::ReadUsersOf(_) => evidence.users_of_named_ports = reads,
+            Step::ListReservations => evidence.all_reservations = reads,
+            Step::ListServices => evidence.all_services = reads,
+            Step::Deny(denial) => return (questions, Err(denial.clone())),
+            Step::Commit(proposal) => {
+                proposal.commit(world, &policy);
+                return (questions, Ok(Proposal::clone(proposal)));
+            }
+        }
+        questions.push(step);
+    }
+}
+
+fn of_a_leader() -> Evidence {
+    Evidence { all_reservations: Read::Done, ..Evidence::default() }
+}
+
+fn admit(world: &mut World, request: Request) -> Result<Proposal, Denial> {
+    run(world, request, of_a_leader(), &[], Read::Done).1
+}
+
+fn has_to_give_way(world: &World, nth: u64) -> bool {
+    gives_way(world.state(bid(nth).lease_name()), world.ledger(), world.now)
+}
+
+fn foreign_write(gaps: usize, named: &[u16]) -> Write {
+    Write { namespace: "default".into(), gaps, named: named.to_vec(), ..Write::default() }
+}
+
+/// The range is 11-14, of which foreign Services have `foreign`.
 fn grant(write: &ServiceWrite, state: BidState, foreign: &[u16]) -> Option<Grant> {
     let mut world = world("11-14", [state], foreign);
-    admit_lease(&mut world, write, &[], &policy(), &mut Rng::new()).unwrap().grant
+    admit(&mut world, Request::Lease(write)).unwrap().grant
 }
 
 fn numbers(grant: &Grant) -> Vec<u16> {
@@ -60,20 +119,13 @@ fn numbers(grant: &Grant) -> Vec<u16> {
 fn a_lease_gets_each_of_its_own_ports_that_nobody_else_has() {
     let expired = || Scene::new(2).phase(Phase::Released, &[11, 12]).deployed(TWO);
     type Case = (&'static str, Scene, u64, [u16; 2], &'static [u16], Option<[u16; 2]>);
-    let cases: [Case; 11] = [
-        // The version replaced, the ports asked for, those of others, and those granted.
+    let cases: [Case; 10] = [
+        // The version replaced, the ports asked for, the ports of foreign Services, and the ports
+        // granted.
         ("create", reserved(), 0, [0, 0], &[], Some([11, 12])),
         ("called again", reserved(), 0, [11, 12], &[], Some([11, 12])),
         ("asked for by number", reserved(), 0, [12, 0], &[13], Some([12, 14])),
         ("one is taken", reserved(), 0, [0, 0], &[11, 13], Some([14, 12])),
-        (
-            "one is in an old hold",
-            reserved().hold(&[11, 12], &[11]),
-            0,
-            [0, 0],
-            &[13],
-            Some([14, 12]),
-        ),
         ("none is left", reserved(), 0, [0, 0], &[11, 13, 14], Some([0, 12])),
         ("expired", expired(), 0, [0, 0], &[], Some([11, 12])),
         ("expired, and taken", expired(), 0, [0, 0], &[11, 14], Some([13, 12])),
@@ -97,13 +149,12 @@ fn a_port_that_stands_in_for_a_promised_one_is_not_in_the_intent() {
 fn no_port_is_written_before_the_clusters_range_is_known() {
     let mut world = World::new("11-14".parse().unwrap());
     world.update(bid(1).lease_name(), |state| *state = reserved().state());
-    let admitted =
-        admit_lease(&mut world, &write([0, 0], 0), &[], &policy(), &mut Rng::new()).unwrap();
+    let admitted = admit(&mut world, Request::Lease(&write([0, 0], 0))).unwrap();
     assert_eq!(numbers(&admitted.grant.unwrap()), [0, 0]);
 }
 
 #[test]
-fn an_open_bid_gives_way_to_a_write_that_may_land_and_to_no_other() {
+fn an_open_bid_gives_way_to_a_write_that_may_be_stored_and_to_no_other() {
     let open = Scene::new(2).nth(2).phase(Phase::Reserved, &[13, 14]);
     let new = || Scene::new(2).deployed(TWO);
     let mut dry_run = write([0, 0], 0);
@@ -115,10 +166,9 @@ fn an_open_bid_gives_way_to_a_write_that_may_land_and_to_no_other() {
         ("the name exists", new().service(TWO, &[11, 12]), write([0, 0], 0), false),
     ] {
         let mut world = world("11-14", [scene.state(), open.clone().state()], &[11, 12]);
-        let admitted =
-            admit_lease(&mut world, &write, &[], &policy(), &mut Rng::new()).unwrap_or_default();
+        let admitted = admit(&mut world, Request::Lease(&write)).unwrap_or_default();
         assert_eq!(admitted.ports, if gives_way { vec![13, 14] } else { vec![] }, "{name}");
-        assert_eq!(world.state(bid(2).lease_name()).gives_way(), gives_way, "{name}");
+        assert_eq!(has_to_give_way(&world, 2), gives_way, "{name}");
     }
 }
 
@@ -132,12 +182,12 @@ fn a_write_that_is_tried_again_gets_the_last_ports_again() {
         let mut world = world("11-14", [lease, open], &[]);
         for _ in 0..3 {
             let admitted = match is_forwarded {
-                true => admit_lease(&mut world, &write, &[], &policy(), &mut Rng::new()),
-                false => admit_other(&mut world, &balancer, &[], &policy(), &mut Rng::new()),
+                true => admit(&mut world, Request::Lease(&write)),
+                false => admit(&mut world, Request::Other(&balancer)),
             };
-            let Admitted { mut ports, in_doubt, .. } = admitted.unwrap();
+            let mut ports = admitted.unwrap().ports;
             ports.sort_unstable();
-            assert_eq!((ports, in_doubt), (vec![11, 12], vec![]));
+            assert_eq!(ports, [11, 12]);
         }
     }
 }
@@ -147,7 +197,6 @@ fn a_leader_that_stands_down_keeps_no_port_from_others() {
     let mut world = world("11-14", [Scene::new(2).state()], &[]);
     let promising = Promising { ports: vec![11, 12], replaces: 1 };
     world.update(bid(1).lease_name(), |state| state.memory.promising = Some(promising));
-    world.refuse(&[13], deadlines::PORT_WRITE);
     assert_eq!(world.capacity(None), 2);
     world.forget_leading();
     assert_eq!(world.capacity(None), 4);
@@ -210,14 +259,100 @@ fn a_second_protocol_is_added_only_if_the_quota_has_room_for_all_of_the_lease() 
 }
 
 #[test]
-fn a_pod_is_not_told_of_a_port_that_the_apiserver_may_yet_refuse() {
-    let (write, lease) = (write([0, 0], 0), Scene::new(0).phase(Phase::Allocated, &[]));
-    let mut world = world("11-14", [lease.deployed(TWO).state()], &[]);
-    let told = |world: &World| {
-        pod::variables(&write.subject, world.state(write.subject.lease), &policy()).complete
-    };
-    let admitted = admit_lease(&mut world, &write, &[], &policy(), &mut Rng::new()).unwrap();
-    assert!(!told(&world));
-    admitted.note_answered(&mut world, write.subject.lease);
-    assert!(told(&world));
+fn a_pod_is_not_told_of_a_port_that_is_only_in_flight() {
+    let write = write([0, 0], 0);
+    let lease = Scene::new(0).phase(Phase::Allocated, &[]).deployed(TWO);
+    let mut world = world("11-14", [lease.state()], &[]);
+    assert_eq!(admit(&mut world, Request::Lease(&write)).unwrap().ports.len(), 2);
+    let state = world.state(write.subject.lease);
+    let told = pod::Addresses::of(state, policy().offers, &world.nodes, at(0)).variables("web");
+    assert_eq!(told, pod::Variables::default());
+}
+
+#[test]
+fn a_proposal_that_the_dry_run_refutes_leaves_nothing_behind() {
+    let older = Scene::new(2).nth(2).phase(Phase::Reserved, &[11, 12]);
+    let newer = Scene::new(2).nth(3).phase(Phase::Reserved, &[13, 14]);
+    let lease = Scene::new(0).phase(Phase::Allocated, &[]).deployed(TWO);
+    let mut world = world("11-14", [lease, older, newer].map(Scene::state), &[]);
+    let write = write([0, 0], 0);
+    let (_, answer) = run(&mut world, Request::Lease(&write), of_a_leader(), &[14], Read::Done);
+    assert_eq!(answer.unwrap().ports, [11, 12]);
+    assert_eq!([2, 3].map(|nth| has_to_give_way(&world, nth)), [true, false]);
+    assert!(!world.ledger().is_in_flight(13, world.now));
+}
+
+#[test]
+fn a_write_is_refused_a_won_leases_port_also_if_the_full_range_cannot_be_confirmed() {
+    let won = Scene::new(2).nth(2).phase(Phase::Reserved, &[13, 14]).outcome(Outcome::Won);
+    let lease = Scene::new(0).phase(Phase::Allocated, &[]).deployed(TWO);
+    let mut world = world("11-14", [lease, won].map(Scene::state), &[11, 12]);
+    let write = write([0, 0], 0);
+    let found = run(&mut world, Request::Lease(&write), of_a_leader(), &[], Read::Failed);
+    assert_eq!(found, (vec![Step::ListServices], Err(Denial::Full { promised: 2 })));
+}
+
+#[test]
+fn a_live_port_cannot_be_named_although_the_apiserver_takes_it_to_be_free() {
+    let write = foreign_write(0, &[11]);
+    let cases: [(&[u16], _, _, _); 4] = [
+        // What the apiserver refuses, whether it is too slow, how the read goes, and the denial.
+        (&[], false, Read::Done, Some(Denial::Live { port: 11 })),
+        (&[], true, Read::Done, Some(Denial::Live { port: 11 })),
+        (&[], false, Read::Failed, None),
+        (&[11], false, Read::Done, None),
+    ];
+    for (refused, is_too_slow, reads, expected) in cases {
+        let evidence = Evidence { is_too_slow, ..of_a_leader() };
+        let mut world = world("11-14", [], &[11]);
+        let (_, answer) = run(&mut world, Request::Other(&write), evidence, refused, reads);
+        assert_eq!(answer.err(), expected, "{refused:?} {is_too_slow} {reads:?}");
+    }
+}
+
+#[test]
+fn a_follower_lists_the_reservations_only_before_it_fills_in_near_the_promises() {
+    let write = foreign_write(1, &[]);
+    for (range, expected) in [("30000-32767", false), ("30000-30499", true)] {
+        let mut world = world(range, [], &[]);
+        let (questions, _) =
+            run(&mut world, Request::Other(&write), Evidence::default(), &[], Read::Done);
+        assert_eq!(questions.contains(&Step::ListReservations), expected, "{range}");
+    }
+}
+
+#[test]
+fn without_dry_runs_a_lease_is_given_no_port_that_the_apiserver_is_known_to_refuse() {
+    let write = write([0, 0], 0);
+    for (is_too_slow, expected) in [(true, [14, 12]), (false, [11, 12])] {
+        let mut world = world("11-14", [reserved().state()], &[13]);
+        world.note_dry_run(&[], &[11]);
+        let evidence = Evidence { is_too_slow, ..of_a_leader() };
+        let (_, answer) = run(&mut world, Request::Lease(&write), evidence, &[], Read::Done);
+        assert_eq!(numbers(&answer.unwrap().grant.unwrap()), expected);
+    }
+}
+
+#[test]
+fn without_dry_runs_a_port_that_is_being_freed_comes_after_those_of_open_bids() {
+    let write = write([0, 0], 0);
+    for (is_too_slow, outcome, seconds_later, expected) in [
+        (true, None, 9, [13, 14]),
+        (true, None, 10, [11, 12]),
+        (false, None, 0, [11, 12]),
+        (true, Some(Outcome::Won), 0, [11, 12]),
+    ] {
+        let bid = Scene::new(2).nth(2).phase(Phase::Reserved, &[13, 14]);
+        let bid = outcome.into_iter().fold(bid, Scene::outcome);
+        let lease = Scene::new(0).phase(Phase::Allocated, &[]).deployed(TWO);
+        let mut world = world("11-14", [lease, bid].map(Scene::state), &[11, 12]);
+        world.now = at(0);
+        world.recount(Use::Service, &[11, 12], &[], false);
+        world.now = at(seconds_later);
+        let evidence = Evidence { is_too_slow, ..of_a_leader() };
+        let (_, answer) = run(&mut world, Request::Lease(&write), evidence, &[], Read::Done);
+        let mut ports = answer.unwrap().ports;
+        ports.sort_unstable();
+        assert_eq!(ports, expected, "{is_too_slow} {outcome:?} {seconds_later}");
+    }
 }

@@ -1,20 +1,26 @@
-//! Runs the planner to rest on plain values, and looks at the steps that it took.
+//! Runs the planner on plain values until it has nothing left to do, and checks the steps that it
+//! took.
 
 use std::sync::Arc;
 
 use super::{Options, Step, next_step};
 use crate::{
+    akash::layout::{Pair, Protocol},
     contract::{
         reason::Reason,
         resource::{PORTS_PENDING, PROMISE_BROKEN, Phase, READY, Status},
     },
     model::{
-        memory::{LandingWrite, Promising},
+        memory::{InFlightWrite, Promising},
         policy::Term,
         state::BidState,
     },
     rules::reconcile::{amend, goal, situation::Situation},
     testing::scenes::{Route, Scene, at, policy, world},
+    world::{
+        World,
+        ledger::{Kind, Writer},
+    },
 };
 
 const TWO: &[Route] = &[("bew", 8080, 80), ("web", 8081, 80)];
@@ -27,7 +33,9 @@ fn run(state: BidState, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) 
 
 fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Vec<String>, Status) {
     let policy = policy();
-    let (mut steps, mut options, now) = (Vec::new(), Options::default(), at(seconds));
+    let mut steps = Vec::new();
+    let mut options = Options::default();
+    let now = at(seconds);
     for _ in 0..20 {
         let mut world = world("1-6", [state.clone()], foreign);
         world.term = term;
@@ -41,9 +49,9 @@ fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Ve
             Step::Report(_, report) => {
                 steps.push(format!("{:?} [{}]", report.status.phase, report.status.summary));
                 let reservation = Arc::make_mut(&mut state.reservations[0]);
-                (reservation.status, reservation.version) =
-                    (report.status, reservation.version + 1);
-                state.forget_landed();
+                reservation.status = report.status;
+                reservation.version += 1;
+                state.forget_finished_writes();
             }
             Step::Repair { part, .. } => {
                 let live = state.services.iter_mut().find(|live| **live == part.service).unwrap();
@@ -60,6 +68,9 @@ fn run_in(term: Term, mut state: BidState, foreign: &[u16], seconds: i64) -> (Ve
                 Arc::make_mut(live).intent = intent;
             }
             Step::WritePolicies(_) => unreachable!("no scene asks for passthrough"),
+            Step::Inspect(_) | Step::Evict(_) | Step::Explain(..) => {
+                unreachable!("no scene has pods")
+            }
             Step::Adopt { .. } => unreachable!("every scene has a reservation"),
             Step::Remove(_) => return (vec!["remove".into()], Status::default()),
         }
@@ -78,10 +89,9 @@ fn broken(status: &Status) -> Option<(&str, &str)> {
 #[test]
 fn each_starting_point_is_brought_to_rest_by_these_steps() {
     let expired = || Scene::new(2).phase(Phase::Released, &[3, 4]);
-    let cases: [(&str, Scene, &[u16], i64, &str); 15] = [
+    let cases: [(&str, Scene, &[u16], i64, &str); 12] = [
         ("new", Scene::new(2), &[5], 0, "Reserved [3,4]"),
         ("all or none", Scene::new(2), &[1, 2, 3, 4, 5], 0, "Pending []"),
-        ("restored with a hold", Scene::new(2).hold(&[2, 1], &[2, 1]), &[], 0, "Reserved [2,1]"),
         ("expiry", reserved(), &[], 900, "read; Released []"),
         ("an hour later", expired(), &[], 3600, "remove"),
         ("old ports free", expired().deployed(TWO), &[], 0, "Allocated [3,4]"),
@@ -122,20 +132,6 @@ fn each_starting_point_is_brought_to_rest_by_these_steps() {
             "Allocated [1,2]; read; move [(1, 2)]; move [(5, 1)]; Allocated [1,2]",
         ),
         (
-            "one is still in a hold",
-            reserved().hold(&[1, 2], &[1]).deployed(PAIR).service(PAIR, &[5, 6]),
-            &[],
-            0,
-            "Allocated [1,2]; read; move [(6, 2)]",
-        ),
-        (
-            "in a hold, and nobody was told",
-            Scene::new(2).hold(&[1, 2], &[1, 2]).deployed(PAIR).service(PAIR, &[5, 6]),
-            &[],
-            0,
-            "Allocated [5,6]",
-        ),
-        (
             "too few promised",
             Scene::new(1).phase(Phase::Reserved, &[1]).deployed(PAIR).service(PAIR, &[1, 6]),
             &[],
@@ -155,9 +151,8 @@ fn after_a_restore_a_service_gets_its_own_ports_back_or_the_loss_is_reported() {
     let restored = |scene: Scene| scene.deployed(PAIR).service(PAIR, &[5, 6]).intending(&[4, 3]);
     let lost = Some(("PortLost", "Port 4 was replaced by 5."));
     type Case<'a> = (&'a str, Scene, &'a [u16], &'a str, Option<(&'a str, &'a str)>);
-    let cases: [Case; 5] = [
+    let cases: [Case; 4] = [
         ("no status", Scene::new(2), &[], "4,3", None),
-        ("a spare in its hold", Scene::new(3).hold(&[3, 4, 1], &[1]), &[], "3,4,1", None),
         ("taken for a new bid meanwhile", reserved(), &[], "4,3", None),
         ("one is taken", Scene::new(2), &[4], "5,3", lost),
         ("one is taken, and it has others", reserved(), &[4], "5,3", lost),
@@ -186,15 +181,75 @@ fn an_intent_from_long_ago_moves_no_port() {
 
 #[test]
 fn a_bid_whose_port_a_lease_was_given_gives_way_and_breaks_no_promise() {
-    let mut state = reserved().state();
-    state.memory.gave_way_at = Some(1);
-    let (steps, status) = run(state, &[1, 3, 4, 5, 6], 0);
-    assert_eq!((&*steps[0], status.phase, broken(&status)), ("Pending []", Phase::Pending, None));
-    assert!(status.says(READY, Reason::Preempted));
+    let lease = reserved().state().reservations[0].lease;
+    let gives_way = |world: &World, seconds| {
+        let policy = policy();
+        let situation = Situation::of(world, lease, &policy, at(seconds));
+        let Step::Report(_, report) = next_step(&situation, Options::default()) else {
+            return false;
+        };
+        assert_eq!(broken(&report.status), None);
+        report.status.phase == Phase::Pending && report.status.says(READY, Reason::Preempted)
+    };
+    let mut in_flight = world("1-6", [reserved().state()], &[]);
+    let writer = Writer::new("a", "b", Kind::LeaseNodePort);
+    in_flight.note_in_flight(writer, &[1], &[1], policy().in_flight_timeout);
+    assert_eq!([34, 35].map(|seconds| gives_way(&in_flight, seconds)), [true, false]);
+
+    // The same case, but another replica has admitted the lease's write.
+    let mut taker = Scene::new(1).nth(2).deployed(&PAIR[..1]).service(&PAIR[..1], &[1]).state();
+    Arc::make_mut(&mut taker.services[0]).namespace = taker.reservations[0].lease.to_string();
+    assert!(gives_way(&world("1-6", [reserved().state(), taker], &[3, 4, 5, 6]), 0));
+}
+
+/// The status has `before` on ports 1 and 2, and the spare 3. `after` runs on `ports`.
+fn updated_unseen(before: &[Route], after: &[&[Route]], ports: &[&[u16]]) -> BidState {
+    let scene = Scene::new(3).phase(Phase::Reserved, &[1, 2, 3]);
+    let (_, status) = run(scene.clone().deployed(before).state(), &[], 0);
+    let scene = scene.deployed(&after.concat());
+    let services = after.iter().zip(ports);
+    let mut state =
+        services.fold(scene, |scene, (routes, ports)| scene.service(routes, ports)).state();
+    Arc::make_mut(&mut state.reservations[0]).status = status;
+    state
 }
 
 #[test]
-fn a_status_whose_write_may_yet_land_is_written_again_with_the_same_ports() {
+fn an_entry_that_an_unseen_update_put_on_the_spare_is_moved_back_or_reported() {
+    let bew: &[Route] = &[("bew", 9000, 80)];
+    let (steps, status) = run(updated_unseen(TWO, &[bew, &TWO[1..]], &[&[3], &[2]]), &[], 0);
+    assert!(steps.contains(&"move [(3, 1)]".into()) && broken(&status).is_none(), "{steps:?}");
+
+    let web: &[Route] = &[("web", 22, 22), TWO[1]];
+    let (_, status) = run(updated_unseen(TWO, &[bew, web], &[&[3], &[1, 2]]), &[], 0);
+    let both = "Port 1 was replaced by 3. Port 3 was replaced by 1.";
+    assert_eq!(broken(&status), Some(("PortLost", both)));
+}
+
+#[test]
+fn an_entry_whose_intent_has_another_of_its_own_ports_than_the_status_is_reported() {
+    let mut state = updated_unseen(PAIR, &[PAIR], &[&[3, 2]]);
+    state.services = reserved().service(PAIR, &[3, 2]).intending(&[3, 2]).state().services;
+    let (_, status) = run(state, &[], 0);
+    assert_eq!(broken(&status), Some(("PortLost", "Port 1 was replaced by 3.")));
+}
+
+#[test]
+fn a_pair_that_was_split_is_put_together_on_its_promised_port() {
+    let pair = Pair { index: 1, container_port: 1, protocol: Protocol::Udp };
+    for ports in [[1, 5], [5, 1]] {
+        let routes = &[PAIR[0], PAIR[0]];
+        let mut state = reserved().deployed(&PAIR[..1]).service(routes, &ports).state();
+        Arc::make_mut(&mut state.services[0]).ports[1].protocol = Protocol::Udp;
+        Arc::make_mut(state.manifest.as_mut().unwrap()).content.as_mut().unwrap().1[0].pair =
+            Some(pair);
+        let (steps, status) = run(state, &[], 0);
+        assert_eq!((&*steps[2], broken(&status)), ("move [(5, 1)]", None), "{steps:?}");
+    }
+}
+
+#[test]
+fn a_status_whose_write_may_yet_be_stored_is_written_again_with_the_same_ports() {
     let mut state = Scene::new(2).state();
     state.memory.promising = Some(Promising { ports: vec![1, 2], replaces: 1 });
     assert_eq!(run(state.clone(), &[], 0).0, ["Reserved [1,2]"]);
@@ -217,7 +272,8 @@ fn a_new_leader_doubts_only_the_bids_that_could_be_gaining_a_port() {
     ];
     for (name, scene, foreign, expected) in cases {
         let state = scene.state();
-        let (lease, world) = (state.reservations[0].lease, world("1-6", [state], foreign));
+        let lease = state.reservations[0].lease;
+        let world = world("1-6", [state], foreign);
         assert_eq!(
             goal::may_gain(&Situation::of(&world, lease, &policy(), at(0))),
             expected,
@@ -260,7 +316,7 @@ fn a_port_that_has_been_wrong_for_ten_minutes_is_adopted_and_reported() {
 fn ports_that_two_services_have_of_each_other_stay_and_are_reported() {
     let scene = reserved().deployed(TWO).service(&TWO[..1], &[2]).service(&TWO[1..], &[1]);
     let (steps, status) = run(scene.state(), &[], 0);
-    assert_eq!(steps, ["read", "Allocated [1,2]"]);
+    assert_eq!(steps, ["read", "Allocated [2,1]"]);
     let both = "Port 1 was replaced by 2. Port 2 was replaced by 1.";
     assert_eq!(broken(&status), Some(("PortLost", both)));
 }
@@ -298,8 +354,9 @@ fn a_service_that_stays_on_another_ones_port_is_reported_in_the_numbers_that_wer
 fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired() {
     let outcome = |seconds| {
         let state = reserved().deployed(&PAIR[..1]).service(&PAIR[..1], &[5]).state();
-        let (lease, mut world) = (state.reservations[0].lease, world("1-6", [state], &[]));
-        world.refuse(&[1], std::time::Duration::from_hours(1));
+        let lease = state.reservations[0].lease;
+        let mut world = world("1-6", [state], &[]);
+        world.note_refusal(1);
         let options = Options { fresh: true, ..Options::default() };
         let step = next_step(&Situation::of(&world, lease, &policy(), at(seconds)), options);
         let Step::Report(_, report) = step else { panic!("{step:?}") };
@@ -310,11 +367,11 @@ fn a_refused_port_that_nobody_has_is_awaited_for_as_long_as_it_could_be_repaired
 }
 
 #[test]
-fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_land() {
+fn a_lost_port_is_not_replaced_while_a_write_to_its_service_may_be_stored() {
     let mut state = reserved().deployed(TWO).state();
-    let landing =
-        LandingWrite { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
-    state.memory.landings.push(landing);
+    let write =
+        InFlightWrite { service: "bew".into(), slots: Vec::new(), replaces: 0, until: at(1) };
+    state.memory.in_flight.push(write);
     assert_eq!(run(state, &[1], 0).0, ["Allocated [1,2]"]);
 }
 

@@ -1,4 +1,0 @@
-//! Which pods to evict, so that they are made again with the right variables.
-
-pub mod bare;
-pub mod outdated;
