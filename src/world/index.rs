@@ -113,6 +113,9 @@ impl World {
         let new_ports: Vec<_> = ports(&new);
         let name = old.iter().chain(&new).find_map(|service| service.lease());
         self.recount(Use::Service, &old_ports, &new_ports, false);
+        if let Some(new) = &new {
+            self.ledger.note_stored(&new.namespace, &new.name, &new_ports);
+        }
         self.wake_rivals(name, &new_ports);
         self.is_changed = true;
         self.index_leased_ip(old.as_ref(), new.as_ref());

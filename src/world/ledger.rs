@@ -44,10 +44,20 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(namespace: &str, name: &str, kind: Kind) -> Self {
-        let mut hasher = DefaultHasher::new();
-        (namespace, name).hash(&mut hasher);
-        Self { id: hasher.finish(), kind }
+        Self { id: service_id(namespace, name), kind }
     }
+
+    /// For a Service whose name the apiserver has yet to generate. `random` tells the write from
+    /// others with the same `generateName`.
+    pub fn unnamed(random: u64, kind: Kind) -> Self {
+        Self { id: random, kind }
+    }
+}
+
+fn service_id(namespace: &str, name: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (namespace, name).hash(&mut hasher);
+    hasher.finish()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,7 +108,9 @@ pub struct Ledger {
     /// By port, how many pods have it as a `hostPort`. The apiserver's NodePort allocator ignores
     /// host ports.
     on_hosts: BTreeMap<u16, usize>,
-    in_flight: HashMap<u16, InFlight>,
+    /// By port, the writes that were given it, the oldest first. A port has several writes only if
+    /// it was among the last ports, or was asked for by number.
+    in_flight: HashMap<u16, Vec<InFlight>>,
     /// The ports that the apiserver refuses although no Service has them, and since when.
     refused: BTreeMap<u16, Timestamp>,
     /// The ports that a Service has just given up, and by when the apiserver has freed them.
@@ -178,16 +190,28 @@ impl Ledger {
         self.cell(port).uses == [0; 2] && self.exists(port)
     }
 
-    fn write_to(&self, port: u16, now: Timestamp) -> Option<&InFlight> {
-        self.in_flight.get(&port).filter(|write| now < write.until)
+    fn writes_to(&self, port: u16, now: Timestamp) -> impl Iterator<Item = &InFlight> {
+        self.in_flight.get(&port).into_iter().flatten().filter(move |write| now < write.until)
     }
 
-    fn expected_write_to(&self, port: u16, now: Timestamp) -> Option<&InFlight> {
-        self.write_to(port, now).filter(|write| now < write.expected_by)
+    fn expected_writes_to(&self, port: u16, now: Timestamp) -> impl Iterator<Item = &InFlight> {
+        self.writes_to(port, now).filter(move |write| now < write.expected_by)
+    }
+
+    /// The in-flight writes that keep the port from the taker.
+    fn rivals(&self, port: u16, taker: Taker, now: Timestamp) -> impl Iterator<Item = &InFlight> {
+        self.writes_to(port, now).filter(move |write| {
+            write.writer != taker.writer && (now < write.expected_by || !taker.is_checked)
+        })
+    }
+
+    /// When the port was last given to a write that is still in flight.
+    fn in_flight_since(&self, port: u16, now: Timestamp) -> Option<Timestamp> {
+        self.writes_to(port, now).map(|write| write.since).max()
     }
 
     pub fn is_in_flight(&self, port: u16, now: Timestamp) -> bool {
-        self.write_to(port, now).is_some()
+        self.in_flight_since(port, now).is_some()
     }
 
     /// Whether the apiserver may still refuse the port, because a Service had it a moment ago.
@@ -197,7 +221,7 @@ impl Ledger {
 
     /// Whether a lease's write is about to take the port from the open bid that has it.
     pub fn is_preempted(&self, port: u16, now: Timestamp) -> bool {
-        self.expected_write_to(port, now).is_some_and(|write| write.preempts)
+        self.expected_writes_to(port, now).any(|write| write.preempts)
     }
 
     fn has_no_service(&self, port: u16) -> bool {
@@ -206,12 +230,9 @@ impl Ledger {
 
     /// Whether the port could go to the taker's write, ignoring promises.
     pub fn is_takeable_by(&self, port: u16, taker: Taker, now: Timestamp) -> bool {
-        let is_in_the_way = |write: &InFlight| {
-            write.writer != taker.writer && (now < write.expected_by || !taker.is_checked)
-        };
         self.has_no_service(port)
             && (taker.is_checked || !self.refused.contains_key(&port))
-            && !self.write_to(port, now).is_some_and(is_in_the_way)
+            && self.rivals(port, taker, now).next().is_none()
     }
 
     /// Whether a repair of the writer's Service may try the port. With several apiservers a dry run
@@ -227,7 +248,7 @@ impl Ledger {
     pub fn is_takeable(&self, port: u16, now: Timestamp) -> bool {
         self.has_no_service(port)
             && !self.refused.contains_key(&port)
-            && self.expected_write_to(port, now).is_none()
+            && self.expected_writes_to(port, now).next().is_none()
     }
 
     /// Whether the port could be promised now.
@@ -259,7 +280,6 @@ impl Ledger {
             let uses = &mut self.cells[usize::from(*port)].uses[by as usize];
             *uses = uses.saturating_add(1);
             if matches!(by, Use::Service) {
-                self.in_flight.remove(port);
                 self.refused.remove(port);
             }
         }
@@ -299,8 +319,13 @@ impl Ledger {
         now: Timestamp,
         until: Timestamp,
     ) {
-        self.in_flight.retain(|_, write| now < write.until);
-        for earlier in self.in_flight.values_mut().filter(|write| write.writer == writer) {
+        self.in_flight.retain(|port, writes| {
+            let is_given_again = |write: &InFlight| write.writer == writer && ports.contains(port);
+            writes.retain(|write| now < write.until && !is_given_again(write));
+            !writes.is_empty()
+        });
+        let all = self.in_flight.values_mut().flatten();
+        for earlier in all.filter(|write| write.writer == writer) {
             earlier.expected_by = now;
         }
         // In a burst, a write waits about a second for each port.
@@ -312,7 +337,19 @@ impl Ledger {
         for &port in ports {
             let preempts = preempted.contains(&port);
             let write = InFlight { writer, since: now, expected_by, until, preempts };
-            self.in_flight.insert(port, write);
+            self.in_flight.entry(port).or_default().push(write);
+        }
+    }
+
+    /// Notes that a Service is stored with `ports`, which ends its own in-flight write. Another
+    /// Service's write stays in flight: the watch may be late, and the port may be free again by
+    /// the time that this other write takes it.
+    pub fn note_stored(&mut self, namespace: &str, name: &str, ports: &[u16]) {
+        let id = service_id(namespace, name);
+        for port in ports {
+            if let Some(writes) = self.in_flight.get_mut(port) {
+                writes.retain(|write| write.writer.id != id);
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::testbed::*;
+use crate::{paid_first::leased_ip, testbed::*};
 
 const RANGE: &str = "30000-30001";
 
@@ -75,4 +75,41 @@ async fn without_a_dry_run_a_lease_takes_an_open_bids_port_before_one_that_is_be
     proxy.spoil(|call| if call.is_dry_run() { Fault::Hang } else { Fault::None });
     let born = site.kube.post(&lease.services_path(), &service).await.unwrap();
     assert_eq!(node_ports(&born), usable);
+}
+
+#[tokio::test]
+async fn a_port_stays_in_flight_when_a_late_watch_shows_the_service_that_had_it_before() {
+    let site = Site::with_chart_in(RANGE, RANGE).await;
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = pods.launch(&site).await.through(&proxy).start(&site).await;
+    let [won, lease] = [1, 2].map(Bid::new);
+    site.reserve(&won, 1).await;
+    site.decide(&won, "Won").await;
+    site.until_reason(&won, "Allocated").await;
+
+    site.provider.deploy(&lease, &[app("web").local(80)]).await.unwrap();
+    let service = leased_ip(443);
+    let hook = Hook::after_ours(&site).await;
+    let gate = hook.hold(service["metadata"]["name"].as_str().unwrap());
+
+    proxy.stall_watches(Some("services"));
+    let earlier = site.kube.post(STRANGERS, &stranger("earlier", &[0])).await.unwrap();
+    proxy.spoil(|call| if call.is_dry_run() { Fault::Hang } else { Fault::None });
+    let path = lease.services_path();
+    let meanwhile = async {
+        gate.wait().await;
+        proxy.heal();
+        operator.until_state("it sees the Service", |state| state["ports"]["foreign"] == 1).await;
+        site.kube.delete(&format!("{STRANGERS}/earlier")).await.unwrap();
+        operator.until_state("it sees the delete", |state| state["ports"]["foreign"] == 0).await;
+        let later = site.kube.post(STRANGERS, &stranger("later", &[0])).await;
+        gate.wait().await;
+        later
+    };
+    let (born, later) = tokio::join!(site.kube.post(&path, &service), meanwhile);
+    assert_eq!(node_ports(&born.unwrap()), node_ports(&earlier));
+    let refusal = later.unwrap_err();
+    assert!(refusal.message.contains("range is full"), "{refusal:?}");
+    site.check().await;
 }

@@ -1,9 +1,6 @@
 //! What open bids are promised never stands in the way of a lease that is paid for.
 
-use std::sync::Arc;
-
 use serde_json::{Value, json};
-use tokio::sync::Barrier;
 
 use crate::testbed::*;
 
@@ -114,20 +111,9 @@ async fn a_lease_is_not_given_the_port_of_a_write_whose_end_nothing_has_shown() 
         let [older, newer, unknown] = [1, 2, 3].map(Bid::new);
         let told = site.reserve(&older, 1).await;
 
-        // Another webhook keeps the write waiting until its mark is soft, and its port promised.
+        // Another webhook keeps the write waiting until the operator assumes that it has failed.
         let hook = Hook::after_ours(&site).await;
-        let gate = Arc::new(Barrier::new(2));
-        let waits = gate.clone();
-        hook.judge(move |request| {
-            let gate = (request["name"] == "unseen").then(|| waits.clone());
-            async move {
-                if let Some(gate) = gate {
-                    gate.wait().await;
-                    gate.wait().await;
-                }
-                true
-            }
-        });
+        let gate = hook.hold("unseen");
         proxy.stall_watches(Some("services"));
         let meanwhile = async {
             gate.wait().await;

@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use serde_json::{Value, json};
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::Notify,
+    sync::{Barrier, Notify},
     task::JoinSet,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
@@ -114,6 +114,25 @@ impl Hook {
             }
         });
         arrived
+    }
+
+    /// Each write of the object `name` waits at the returned barrier twice: once to show that the
+    /// write has come, and once to be let go.
+    pub fn hold(&self, name: &str) -> Arc<Barrier> {
+        let gate = Arc::new(Barrier::new(2));
+        let shared = gate.clone();
+        let name = name.to_owned();
+        self.judge(move |request| {
+            let gate = (request["name"] == name).then(|| shared.clone());
+            async move {
+                if let Some(gate) = gate {
+                    gate.wait().await;
+                    gate.wait().await;
+                }
+                true
+            }
+        });
+        gate
     }
 
     /// Answers each write of the object `name` with this JSON patch.

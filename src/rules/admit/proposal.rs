@@ -106,7 +106,8 @@ impl Proposer<'_> {
         if write.dry_run {
             return Ok(Proposal::default());
         }
-        let writer = write.writer(if may_preempt { Kind::LeaseOther } else { Kind::NoLease });
+        let kind = if may_preempt { Kind::LeaseOther } else { Kind::NoLease };
+        let writer = self.writer(write, kind);
         let Choice { ports, victims } = self.choose(writer, write.gaps, &write.named, &[])?;
         let effect = Effect { writer, named: write.named.clone(), victims, lease_write: None };
         Ok(Proposal { grant: None, ports, effect: Some(effect) })
@@ -114,7 +115,7 @@ impl Proposer<'_> {
 
     fn for_lease(&self, write: &ServiceWrite, draft: &Draft) -> Result<Proposal, Denial> {
         let ServiceWrite { subject, plain, .. } = write;
-        let writer = plain.writer(Kind::LeaseNodePort);
+        let writer = self.writer(plain, Kind::LeaseNodePort);
         let is_writable = self.own_port_test(subject.lease, writer);
         let mut offers = Vec::new();
         let mut unserved = Vec::new();
@@ -156,6 +157,13 @@ impl Proposer<'_> {
             lease_write: Some((subject.lease, in_flight)),
         };
         Ok(Proposal { grant: Some(grant), ports, effect: Some(effect) })
+    }
+
+    fn writer(&self, write: &Write, kind: Kind) -> Writer {
+        match write.generated {
+            true => Writer::unnamed(self.seed, kind),
+            false => Writer::new(&write.namespace, &write.name, kind),
+        }
     }
 
     /// Chooses `count` more ports. `taken` lists the ports that the write already has.

@@ -7,7 +7,6 @@ use crate::{
     akash::id::LeaseName,
     contract::intent::Intent,
     model::{memory::Moved, objects::ServicePort, state::BidState},
-    world::ledger::{Kind, Writer},
 };
 
 /// A create or an update of any Service, as far as NodePorts go.
@@ -27,12 +26,6 @@ pub struct Write {
     /// The Service is in a lease's namespace, and the apiserver may accept the write.
     pub is_leases: bool,
     pub dry_run: bool,
-}
-
-impl Write {
-    pub fn writer(&self, kind: Kind) -> Writer {
-        Writer::new(&self.namespace, &self.name, kind)
-    }
 }
 
 /// A write of a Service.

@@ -91,7 +91,7 @@ impl Ledger {
         }
         let mut ports = best.map(|(_, run)| run.to_vec()).unwrap_or_else(|| {
             others.sort_by_key(rank);
-            in_flight.sort_by_key(|port| self.write_to(*port, now).map(|write| write.since));
+            in_flight.sort_by_key(|port| self.in_flight_since(*port, now));
             others.into_iter().chain(in_flight).take(count).collect()
         });
         ports.sort_unstable();
@@ -129,7 +129,7 @@ impl Ledger {
             let is_ours = self.range.contains(port);
             let drawbacks = Drawbacks {
                 is_unfit: self.refused.contains_key(&port) || self.is_on_a_host(port),
-                in_flight_since: self.write_to(port, now).map(|write| write.since),
+                in_flight_since: self.in_flight_since(port, now),
                 may_be_promised: preference.may_miss_promises && is_ours && port >= near_promises,
                 may_be_shut: preference.taker.writer.kind == Kind::LeaseNodePort && !is_ours,
                 may_be_named: lowest_band.contains(&port) || self.range.has_in_a_gap(port),
@@ -186,9 +186,10 @@ impl Ledger {
                 ports.push((None, port));
             }
         }
-        for (&port, write) in &self.in_flight {
-            if write.writer.kind == Kind::NoLease && !self.is_takeable_by(port, taker, now) {
-                ports.push((Some(write.since), port));
+        for &port in self.in_flight.keys() {
+            let rivals = Vec::from_iter(self.rivals(port, taker, now));
+            if !rivals.is_empty() && rivals.iter().all(|write| write.writer.kind == Kind::NoLease) {
+                ports.push((self.in_flight_since(port, now), port));
             }
         }
         ports.sort_unstable();

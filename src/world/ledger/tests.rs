@@ -84,10 +84,18 @@ fn a_port_in_flight_counts_against_no_capacity_and_is_used_again_once_its_write_
     assert!(ledger.is_worth_a_repair(2, paid, at(3)) && !ledger.is_free(2, at(3)));
     ledger.note_in_flight(paid, &[1], &[], at(3), at(38));
     assert!(ledger.is_free(2, at(3)) && !ledger.is_free(1, at(3)));
-    // The second write is stored, and then its Service is deleted.
-    ledger.take(&[1], Use::Service);
-    ledger.give_back(&[1], Use::Service, at(4));
-    assert!(ledger.is_free(1, at(4)));
+}
+
+#[test]
+fn only_the_writers_own_service_ends_a_write_in_flight() {
+    for (stored, is_free_after_its_delete) in [("a", true), ("earlier", false)] {
+        let mut ledger = ledger("1-1");
+        ledger.note_in_flight(other("a"), &[1], &[], at(0), at(35));
+        ledger.take(&[1], Use::Service);
+        ledger.note_stored("default", stored, &[1]);
+        ledger.give_back(&[1], Use::Service, at(1));
+        assert_eq!(ledger.is_free(1, at(1)), is_free_after_its_delete, "{stored}");
+    }
 }
 
 #[test]
@@ -172,5 +180,16 @@ fn promises_stay_in_the_upper_half_however_many_bids_come_and_go() {
         let ports = ledger.pick(100, &[], at(second));
         assert!(ports.iter().all(|port| ledger.is_near_promises(*port) || *port == 31433));
         ledger.note_use(&ports, at(second));
+    }
+}
+
+#[test]
+fn a_port_that_went_to_two_writes_stays_in_flight_when_one_of_them_is_stored() {
+    for stored in ["a", "b"] {
+        let mut ledger = ledger("1-1");
+        ledger.note_in_flight(other("a"), &[1], &[], at(0), at(35));
+        ledger.note_in_flight(other("b"), &[1], &[], at(0), at(35));
+        ledger.note_stored("default", stored, &[1]);
+        assert_eq!([1, 2].map(|now| ledger.is_free(1, at(now))), [false, true], "{stored}");
     }
 }

@@ -356,3 +356,18 @@ fn without_dry_runs_a_port_that_is_being_freed_comes_after_those_of_open_bids() 
         assert_eq!(ports, expected, "{is_too_slow} {outcome:?} {seconds_later}");
     }
 }
+
+#[test]
+fn a_create_with_the_same_generate_name_is_no_retry_and_leaves_the_first_port_in_flight() {
+    let mut world = world("11-12", [], &[]);
+    let policy = policy();
+    let write = Write { name: "web-".into(), generated: true, gaps: 1, ..Write::default() };
+    let evidence = Evidence { accepted: vec![11, 12], ..of_a_leader() };
+    for seed in [1, 2] {
+        let request = Request::Other(&write);
+        let admission = Admission { request, policy: &policy, lane: Lane::default(), seed };
+        let Step::Commit(proposal) = admission.next_step(&world, &evidence) else { panic!() };
+        proposal.commit(&mut world, &policy);
+    }
+    assert_eq!(world.ledger().pick(1, &[], at(0)), [0; 0]);
+}
