@@ -52,17 +52,20 @@ impl Soak {
     }
 
     /// Judges a report that the lease has lost `port`, and has `instead` in its place.
+    /// `given_back` has all the bid's ports if the report leaves it with none, and is otherwise empty.
     pub(super) async fn judge_broken_promise(
         &self,
         bid: &Bid,
         port: u16,
         instead: Option<u16>,
+        given_back: &[u16],
         promise: Span,
     ) {
         let namespace = bid.namespace();
         let detail = format!("lease {} in {namespace} lost port {port}", bid.dseq);
         let excuse = self.find_excuse(|evidence| {
-            evidence.excuse_broken_promise(&namespace, port, instead, promise)
+            let own = evidence.excuse_broken_promise(&namespace, port, instead, promise);
+            own.or_else(|| evidence.excuse_giving_back(&namespace, given_back, promise))
         });
         match excuse.await {
             Some(excuse) => self.blame(excuse.count, format!("{detail}: {}", excuse.proof)),

@@ -13,6 +13,7 @@ pub const FAILED_BY_CONFLICT: &str = "known limit: updates in conflict with a wr
 pub const FAILED_BY_LEAK: &str = "known limit: deploys failed by a leaked port";
 pub const BROKEN_BY_UNANSWERED: &str = "promises broken by a call that no replica answered";
 pub const BROKEN_ON_LAST_PORTS: &str = "known limit: promises broken on the last ports in a fault";
+pub const GIVEN_BACK: &str = "known limit: ports that a bid gave back with a lost one";
 pub const BROKEN_BY_LEAK: &str = "known limit: promises broken by a leaked port";
 
 /// How long a replica may go without knowing of a write, as when its watch is stalled. It is also
@@ -158,6 +159,19 @@ impl Evidence<'_> {
             takers.iter().find(|own| own.namespace == namespace && chose_unseen(own, instead))?;
         let proof = format!("port {port} was missed for {instead} by {own}");
         Some(Excuse { count: BROKEN_BY_UNANSWERED, proof })
+    }
+
+    /// For a report that a bid has lost `all` its ports, with none in their place. A bid has all its
+    /// ports or none, so if one port is taken and no other is free, the bid gives back the rest.
+    pub fn excuse_giving_back(
+        &self,
+        namespace: &str,
+        all: &[u16],
+        promise: Span,
+    ) -> Option<Excuse> {
+        let excuse = |port: &u16| self.excuse_broken_promise(namespace, *port, None, promise);
+        let cause = all.iter().filter(|_| self.is_tight).find_map(excuse)?;
+        Some(Excuse { count: GIVEN_BACK, ..cause })
     }
 
     /// The writes that took `port` for a Service which had it at some time in `span`.

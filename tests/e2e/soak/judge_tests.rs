@@ -149,6 +149,22 @@ fn a_broken_promise_needs_the_write_that_took_or_missed_its_port() {
 }
 
 #[test]
+fn a_bid_may_give_back_its_ports_only_in_a_tight_range_and_if_one_loss_has_an_excuse() {
+    let cases = [
+        (true, wrote("rival", 102, &[OTHER]), Some(GIVEN_BACK)),
+        (true, wrote("rival", 115, &[OTHER]), None),
+        (true, wrote("rival", 102, &[30003]), None),
+        (false, unanswered("rival", 102, &[OTHER]), None),
+    ];
+    for (is_tight, write, expected) in cases {
+        let writes = [write];
+        let evidence = Evidence { is_tight, leader_faults: &[span(95, 105)], ..roomy(&writes) };
+        let excuse = evidence.excuse_giving_back("lease", &[PORT, OTHER], span(90, 120));
+        assert_eq!(excuse.map(|excuse| excuse.count), expected, "{writes:?}");
+    }
+}
+
+#[test]
 fn a_call_is_unanswered_only_if_each_of_our_webhooks_that_was_called_failed() {
     let first = "services.ports.akash.network";
     let second = "again.ports.akash.network";

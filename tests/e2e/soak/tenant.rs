@@ -175,7 +175,7 @@ impl Soak {
         live.filter(|live| live == expected)
     }
 
-    /// Each port that the reservation reports as lost needs an excuse of its own.
+    /// Each port that the reservation reports as lost needs an excuse.
     async fn judge_report(&self, bid: &Bid, told: &[u16], since: Duration) {
         let report = self.report(bid).await;
         let promise = Span { began: since, ended: wall_clock() };
@@ -185,10 +185,16 @@ impl Soak {
             let mut words = rest.split([' ', '.', ',']).skip_while(|word| *word != "replaced");
             Some((port.parse().ok()?, words.find_map(|word| word.parse().ok())))
         });
-        let judge = |(port, instead)| self.judge_broken_promise(bid, port, instead, promise);
-        let has_lost = !join_all(losses.map(judge)).await.is_empty();
+        let losses: Vec<(u16, Option<u16>)> = losses.collect();
+        let unreplaced = losses.iter().filter(|(_, instead)| instead.is_none());
+        let unreplaced = Vec::from_iter(unreplaced.map(|(port, _)| *port));
+        let given_back = if unreplaced.len() == told.len() { &unreplaced[..] } else { &[] };
+        let judge = |&(port, instead): &_| {
+            self.judge_broken_promise(bid, port, instead, given_back, promise)
+        };
+        join_all(losses.iter().map(judge)).await;
         // A bid that gave way before its tenant asked has broken no promise.
-        if !has_lost && told.iter().any(|port| report.contains(&format!("Port {port} "))) {
+        if losses.is_empty() && told.iter().any(|port| report.contains(&format!("Port {port} "))) {
             self.blame(crowd::PREEMPTED, format!("lease {} was told {told:?}: {report}", bid.dseq));
         }
     }
