@@ -77,7 +77,7 @@ struct InFlight {
     since: Timestamp,
     /// After this time the write has probably failed.
     expected_by: Timestamp,
-    /// After this time the apiserver has timed the write out.
+    /// After this time the apiserver has timed the write out, or the write has lost the port.
     until: Timestamp,
     /// The port is promised to an open bid, which has to give it up.
     preempts: bool,
@@ -342,13 +342,17 @@ impl Ledger {
     }
 
     /// Notes that a Service is stored with `ports`, which ends its own in-flight write. Another
-    /// Service's write stays in flight: the watch may be late, and the port may be free again by
-    /// the time that this other write takes it.
+    /// Service's write stays in flight for as long as it is expected: the watch may be late, and the
+    /// port may be free again by the time that this other write takes it. After that time, the
+    /// other write counts as having lost the port.
     pub fn note_stored(&mut self, namespace: &str, name: &str, ports: &[u16]) {
         let id = service_id(namespace, name);
         for port in ports {
             if let Some(writes) = self.in_flight.get_mut(port) {
                 writes.retain(|write| write.writer.id != id);
+                for other in writes {
+                    other.until = other.until.min(other.expected_by);
+                }
             }
         }
     }

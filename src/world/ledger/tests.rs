@@ -193,3 +193,12 @@ fn a_port_that_went_to_two_writes_stays_in_flight_when_one_of_them_is_stored() {
         assert_eq!([1, 2].map(|now| ledger.is_free(1, at(now))), [false, true], "{stored}");
     }
 }
+
+#[test]
+fn a_write_that_lost_its_port_to_another_service_blocks_it_only_while_it_is_expected() {
+    let mut ledger = ledger("1-1");
+    ledger.note_in_flight(other("loser"), &[1], &[], at(0), at(35));
+    ledger.note_stored("default", "winner", &[1]);
+    let unchecked = Taker { is_checked: false, ..preference(Kind::LeaseNodePort).taker };
+    assert_eq!([1, 2].map(|now| ledger.is_takeable_by(1, unchecked, at(now))), [false, true]);
+}
