@@ -51,6 +51,14 @@ async fn refusal(site: &Site, bid: &Bid) -> String {
     site.until_event(bid, "PassthroughRefused").await
 }
 
+/// Deploys the game, and returns its port once the Service leads there.
+async fn deploy_with_passthrough(site: &Site, bid: &Bid) -> u16 {
+    let port = site.reserve(bid, 3).await[0];
+    site.provider.deploy(bid, &game(Some("7777"))).await.unwrap();
+    until_leading_to(site, bid, port).await;
+    port
+}
+
 #[tokio::test]
 async fn it_lasts_through_updates_and_an_outage_and_an_update_turns_it_on_and_off() {
     let site = Site::with_chart(&["--set", &format!("portRange={OURS}")]).await;
@@ -204,9 +212,7 @@ async fn our_policy_goes_even_if_the_leader_dies_just_after_passthrough_is_turne
     let proxy = Proxy::start(&site).await;
     let operator = site.operator(OURS).with_webhooks().through(&proxy).start(&site).await;
     let bid = Bid::new(1);
-    let port = site.reserve(&bid, 3).await[0];
-    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
-    until_leading_to(&site, &bid, port).await;
+    deploy_with_passthrough(&site, &bid).await;
 
     let is_its_delete =
         |call: &Call| call.method == "DELETE" && call.path.contains("networkpolicies");
@@ -273,9 +279,7 @@ async fn our_policy_comes_back_when_it_is_deleted_or_edited_and_the_checker_miss
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
     let bid = Bid::new(1);
-    let port = site.reserve(&bid, 3).await[0];
-    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
-    until_leading_to(&site, &bid, port).await;
+    let port = deploy_with_passthrough(&site, &bid).await;
 
     let policy = format!("{}/passthrough-game", bid.policies_path());
     site.kube.delete(&policy).await.unwrap();
@@ -295,9 +299,7 @@ async fn a_pod_gets_its_variables_while_its_leases_manifest_is_gone() {
     let pods = Pods::new(&site).await;
     let operator = pods.start(&site).await;
     let bid = Bid::new(1);
-    let port = site.reserve(&bid, 3).await[0];
-    site.provider.deploy(&bid, &game(Some("7777"))).await.unwrap();
-    until_leading_to(&site, &bid, port).await;
+    let port = deploy_with_passthrough(&site, &bid).await;
     let before = environment(&site.until_pod(&bid, "game").await);
 
     site.kube.delete(&bid.manifest_path()).await.unwrap();
