@@ -38,19 +38,31 @@ struct Cell {
 /// The Service that a write is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Writer {
+    /// Stands for the Service's namespace and name, or for its namespace and `generateName`.
     id: u64,
+    /// Tells a create from others with the same `generateName`. `None` if the Service has a name.
+    nonce: Option<u64>,
     pub kind: Kind,
 }
 
+/// How many random characters the apiserver appends to a `generateName`.
+const GENERATED_SUFFIX: usize = 5;
+
 impl Writer {
     pub fn new(namespace: &str, name: &str, kind: Kind) -> Self {
-        Self { id: service_id(namespace, name), kind }
+        Self { id: service_id(namespace, name), nonce: None, kind }
     }
 
-    /// For a Service whose name the apiserver has yet to generate. `random` tells the write from
-    /// others with the same `generateName`.
-    pub fn unnamed(random: u64, kind: Kind) -> Self {
-        Self { id: random, kind }
+    /// For a Service whose name the apiserver has yet to generate from `prefix`.
+    pub fn unnamed(namespace: &str, prefix: &str, nonce: u64, kind: Kind) -> Self {
+        Self { id: service_id(namespace, prefix), nonce: Some(nonce), kind }
+    }
+
+    /// Whether the write can have stored the Service of this name.
+    fn is_for(self, namespace: &str, name: &str) -> bool {
+        let suffix = if self.nonce.is_some() { GENERATED_SUFFIX } else { 0 };
+        let known = name.len().checked_sub(suffix).and_then(|end| name.get(..end));
+        known.is_some_and(|known| self.id == service_id(namespace, known))
     }
 }
 
@@ -346,10 +358,9 @@ impl Ledger {
     /// port may be free again by the time that this other write takes it. After that time, the
     /// other write counts as having lost the port.
     pub fn note_stored(&mut self, namespace: &str, name: &str, ports: &[u16]) {
-        let id = service_id(namespace, name);
         for port in ports {
             if let Some(writes) = self.in_flight.get_mut(port) {
-                writes.retain(|write| write.writer.id != id);
+                writes.retain(|write| !write.writer.is_for(namespace, name));
                 for other in writes {
                     other.until = other.until.min(other.expected_by);
                 }

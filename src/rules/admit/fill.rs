@@ -41,6 +41,8 @@ pub struct Need<'a> {
     pub except: &'a [u16],
     /// The ports that are promised to the write's own lease, and that no entry uses.
     pub spares: &'a [u16],
+    /// The lease's own ports that the apiserver might refuse. They are used only as a last resort.
+    pub risky: &'a [u16],
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -77,7 +79,7 @@ pub fn check_named<'a>(
 }
 
 pub fn choose<'a>(
-    Need { count, preference, except, spares }: Need,
+    Need { count, preference, except, spares, risky }: Need,
     states: impl Iterator<Item = (LeaseName, &'a BidState)>,
     ledger: &Ledger,
     now: Timestamp,
@@ -104,7 +106,7 @@ pub fn choose<'a>(
             victims = preempt::victims(states, count - ports.len(), is_usable, gives_way);
             ports.extend(victims.iter().flat_map(|(_, given_up)| given_up));
         }
-        let last_resort = ledger.last_resort(taker, now).into_iter();
+        let last_resort = ledger.last_resort(taker, risky, now).into_iter();
         ports.extend(last_resort.filter(|port| !except.contains(port)));
         if ports.len() < count {
             return Err(Denial::Full { promised });
@@ -154,7 +156,8 @@ mod tests {
         ];
         for (count, kind, now, spares, expected) in cases {
             let states = states.iter().map(|(name, state)| (*name, state));
-            let need = Need { count, preference: preference(kind), except: &[], spares };
+            let need =
+                Need { count, preference: preference(kind), except: &[], spares, risky: &[] };
             let choice = choose(need, states, &ledger, at(now));
             let found = choice.map(|choice| (choice.ports, choice.victims.len()));
             assert_eq!(found, expected, "{count} {kind:?} at {now}");
@@ -168,7 +171,7 @@ mod tests {
         ledger.note_in_flight(other, &[6], &[], at(0), at(35));
         let states = states.iter().map(|(name, state)| (*name, state));
         let preference = preference(Kind::LeaseNodePort);
-        let need = Need { count: 4, preference, except: &[], spares: &[] };
+        let need = Need { count: 4, preference, except: &[], spares: &[], risky: &[] };
         let choice = choose(need, states, &ledger, at(0)).unwrap();
         assert_eq!((choice.ports, choice.victims.len()), (vec![5, 1, 2, 6], 1));
     }
@@ -178,14 +181,19 @@ mod tests {
         let mut ledger = Ledger::new("1-6".parse().unwrap());
         ledger.take(&[1, 2], Use::Promise);
         let preference = preference(Kind::LeaseNodePort);
-        let need = Need { count: 1, preference, except: &[], spares: &[2] };
+        let need = Need { count: 1, preference, except: &[], spares: &[2], risky: &[] };
         assert_eq!(choose(need, std::iter::empty(), &ledger, at(0)), Ok(Choice::default()));
     }
 
     #[test]
     fn a_full_range_with_no_promise_is_left_to_the_apiserver() {
-        let need =
-            Need { count: 3, preference: preference(Kind::NoLease), except: &[], spares: &[] };
+        let need = Need {
+            count: 3,
+            preference: preference(Kind::NoLease),
+            except: &[],
+            spares: &[],
+            risky: &[],
+        };
         let choice = choose(need, std::iter::empty(), &ledger("1-2"), at(0));
         assert_eq!(choice, Ok(Choice::default()));
     }

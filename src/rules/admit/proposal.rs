@@ -108,7 +108,7 @@ impl Proposer<'_> {
         }
         let kind = if may_preempt { Kind::LeaseOther } else { Kind::NoLease };
         let writer = self.writer(write, kind);
-        let Choice { ports, victims } = self.choose(writer, write.gaps, &write.named, &[])?;
+        let Choice { ports, victims } = self.choose(writer, write.gaps, &write.named, &[], &[])?;
         let effect = Effect { writer, named: write.named.clone(), victims, lease_write: None };
         Ok(Proposal { grant: None, ports, effect: Some(effect) })
     }
@@ -116,13 +116,17 @@ impl Proposer<'_> {
     fn for_lease(&self, write: &ServiceWrite, draft: &Draft) -> Result<Proposal, Denial> {
         let ServiceWrite { subject, plain, .. } = write;
         let writer = self.writer(plain, Kind::LeaseNodePort);
-        let is_writable = self.own_port_test(subject.lease, writer);
+        let taker = Taker { writer, is_checked: self.is_checked };
+        let is_its_own = self.own_port_test(subject.lease);
         let mut offers = Vec::new();
+        // Each entry that needs a substitute, with the own port that the entry cannot safely have.
         let mut unserved = Vec::new();
         for (target, own_port) in draft.unfilled() {
-            match own_port.filter(&is_writable) {
-                Some(port) => offers.push(Slot { port, target: Some(target) }),
-                None => unserved.push(target),
+            match own_port.filter(&is_its_own) {
+                Some(port) if self.world.ledger().is_takeable_by(port, taker, self.world.now) => {
+                    offers.push(Slot { port, target: Some(target) })
+                }
+                risky => unserved.push((target, risky)),
             }
         }
         if subject.dry_run {
@@ -131,9 +135,14 @@ impl Proposer<'_> {
         }
 
         let taken = [slots::ports(&offers), plain.named.clone()].concat();
-        let choice = self.choose(writer, unserved.len(), &taken, &draft.spares())?;
-        let filled = choice.ports.iter().zip(unserved);
-        offers.extend(filled.map(|(&port, target)| Slot { port, target: Some(target) }));
+        let risky = Vec::from_iter(unserved.iter().filter_map(|(_, risky)| *risky));
+        let choice = self.choose(writer, unserved.len(), &taken, &draft.spares(), &risky)?;
+        let mut substitutes = choice.ports.iter().copied().filter(|port| !risky.contains(port));
+        for (target, own_port) in unserved {
+            let own_port = own_port.filter(|port| choice.ports.contains(port));
+            let port = own_port.or_else(|| substitutes.next());
+            offers.extend(port.map(|port| Slot { port, target: Some(target) }));
+        }
         let grant = draft.grant(&offers, self.policy);
         let ports = slots::ports(&offers);
 
@@ -161,7 +170,7 @@ impl Proposer<'_> {
 
     fn writer(&self, write: &Write, kind: Kind) -> Writer {
         match write.generated {
-            true => Writer::unnamed(self.seed, kind),
+            true => Writer::unnamed(&write.namespace, &write.name, self.seed, kind),
             false => Writer::new(&write.namespace, &write.name, kind),
         }
     }
@@ -173,18 +182,20 @@ impl Proposer<'_> {
         count: usize,
         taken: &[u16],
         spares: &[u16],
+        risky: &[u16],
     ) -> Result<Choice, Denial> {
         let Self { world, is_checked, lane, seed, may_miss_promises, .. } = *self;
         let taker = Taker { writer, is_checked };
         let preference = Preference { taker, lane, seed, may_miss_promises };
-        let need = Need { count, preference, except: &[taken, self.refused].concat(), spares };
+        let except = &[taken, self.refused].concat();
+        let need = Need { count, preference, except, spares, risky };
         fill::choose(need, world.states(), world.ledger(), world.now)
     }
 
-    /// Returns a test of whether one of the lease's own ports can be written without the risk that
-    /// the apiserver refuses it.
-    fn own_port_test(&self, lease: LeaseName, writer: Writer) -> impl Fn(&u16) -> bool {
-        let Self { world, is_checked, refused, .. } = *self;
+    /// Returns a test of whether one of the lease's own ports is still the lease's to take: no
+    /// other bid has the port, and no dry run of this admission has refused it.
+    fn own_port_test(&self, lease: LeaseName) -> impl Fn(&u16) -> bool {
+        let Self { world, refused, .. } = *self;
         let ledger = world.ledger();
         let state = world.state(lease);
         let contested = contested(world, lease, self.policy, world.now);
@@ -196,10 +207,7 @@ impl Proposer<'_> {
             };
             // A dry run accepts a port outside the cluster's range, so write no port until that
             // range is known.
-            is_its_own
-                && ledger.cluster_range().is_some()
-                && ledger.is_takeable_by(port, Taker { writer, is_checked }, world.now)
-                && !refused.contains(&port)
+            is_its_own && ledger.cluster_range().is_some() && !refused.contains(&port)
         }
     }
 }

@@ -178,8 +178,9 @@ impl Ledger {
 
     /// The ports that [`Self::fill`] leaves out, but that are better than refusing the write. First
     /// come those that are being freed. Then come those that are probably still in flight to
-    /// Services of no lease, the oldest write first, because such a write may have failed.
-    pub fn last_resort(&self, taker: Taker, now: Timestamp) -> Vec<u16> {
+    /// Services of no lease, the oldest write first, because such a write may have failed. None
+    /// is promised, unless it is among the taker's `own` ports.
+    pub fn last_resort(&self, taker: Taker, own: &[u16], now: Timestamp) -> Vec<u16> {
         let mut ports = Vec::new();
         for &port in self.freeing.keys() {
             if self.is_takeable_by(port, taker, now) && !self.is_fillable_by(port, taker, now) {
@@ -193,7 +194,9 @@ impl Ledger {
             }
         }
         ports.sort_unstable();
-        ports.into_iter().map(|(_, port)| port).filter(|port| self.is_unused(*port)).collect()
+        let is_left =
+            |port: &u16| self.is_unused(*port) || own.contains(port) && self.has_no_service(*port);
+        ports.into_iter().map(|(_, port)| port).filter(is_left).collect()
     }
 
     /// Whether the port is among the next to be promised: in the upper half of the free ports, or

@@ -70,7 +70,7 @@ fn a_port_in_flight_counts_against_no_capacity_and_is_used_again_once_its_write_
     ledger.note_in_flight(paid, &[2], &[], at(1), at(35));
     let checked = preference(Kind::NoLease);
     let fill = |ledger: &Ledger, now| ledger.fill(9, &[], checked, now);
-    assert_eq!((ledger.free(), ledger.last_resort(checked.taker, at(1))), (4, vec![4, 3]));
+    assert_eq!((ledger.free(), ledger.last_resort(checked.taker, &[], at(1))), (4, vec![4, 3]));
     assert_eq!([1, 2, 3].map(|now| fill(&ledger, at(now))), [&[1][..], &[1, 4], &[1, 4, 3]]);
     assert_eq!([1, 3].map(|now| ledger.pick(2, &[], at(now))), [&[1][..], &[1, 4]]);
     assert_eq!(ledger.pick(4, &[], at(36)), [1, 2, 3, 4]);
@@ -78,7 +78,7 @@ fn a_port_in_flight_counts_against_no_capacity_and_is_used_again_once_its_write_
     // Without a dry run, nothing would show that one of those writes has succeeded after all.
     let unchecked = Taker { is_checked: false, ..checked.taker };
     assert_eq!(ledger.fill(9, &[], Preference { taker: unchecked, ..checked }, at(3)), [1]);
-    assert_eq!(ledger.last_resort(unchecked, at(3)), [4, 3]);
+    assert_eq!(ledger.last_resort(unchecked, &[], at(3)), [4, 3]);
 
     // The same Service is written again.
     assert!(ledger.is_worth_a_repair(2, paid, at(3)) && !ledger.is_free(2, at(3)));
@@ -107,7 +107,7 @@ fn the_last_resort_is_a_port_that_is_being_freed_and_then_one_in_flight() {
     let checked = preference(Kind::LeaseOther);
     let taker = Taker { is_checked: false, ..checked.taker };
     assert_eq!(ledger.fill(2, &[], Preference { taker, ..checked }, at(1)), [0; 0]);
-    assert_eq!(ledger.last_resort(taker, at(1)), [2, 1]);
+    assert_eq!(ledger.last_resort(taker, &[], at(1)), [2, 1]);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use crate::{
     },
     model::{
         memory::{Move, Moved, Promising},
-        objects::{Quota, ServicePort},
+        objects::{Quota, Role, ServicePort},
         state::BidState,
     },
     rules::{
@@ -23,7 +23,8 @@ use crate::{
         },
         contest::gives_way,
     },
-    testing::scenes::{Route, Scene, at, policy, world},
+    testing::scenes::{Route, Scene, at, policy, service, world},
+    world::ledger::{Kind, Writer},
 };
 
 const TWO: &[Route] = &[("web", 1, 1), ("web", 2, 2)];
@@ -370,4 +371,46 @@ fn a_create_with_the_same_generate_name_is_no_retry_and_leaves_the_first_port_in
         proposal.commit(&mut world, &policy);
     }
     assert_eq!(world.ledger().pick(1, &[], at(0)), [0; 0]);
+}
+
+#[test]
+fn a_create_with_a_generate_name_is_in_flight_until_a_service_with_that_prefix_has_its_port() {
+    let write = Write { name: "web-".into(), generated: true, ..foreign_write(1, &[]) };
+    for (namespace, stored, is_in_flight) in [
+        ("default", "web-x7k2p", false),
+        ("default", "api-x7k2p", true),
+        ("default", "web", true),
+        ("elsewhere", "web-x7k2p", true),
+    ] {
+        let mut world = world("11-11", [], &[]);
+        assert_eq!(admit(&mut world, Request::Other(&write)).unwrap().ports, [11]);
+        let mut service = service(stored, Role::Foreign, [(1, 1, 11)].into_iter());
+        service.namespace = namespace.into();
+        world.index_service((None, Some(Arc::new(service))));
+        let found = world.ledger().is_in_flight(11, world.now);
+        assert_eq!(found, is_in_flight, "{namespace}/{stored}");
+    }
+}
+
+#[test]
+fn as_a_last_resort_a_lease_takes_the_port_that_has_been_in_flight_longest_also_if_it_is_its_own() {
+    let write = write([0, 0], 0);
+    // The ports that neighbours' writes were given, a second apart, and the ports granted.
+    let cases: [(&[u16], _); 4] = [
+        (&[12, 14], [11, 12]),
+        (&[14, 12], [11, 14]),
+        (&[12, 11, 14], [11, 12]),
+        (&[12], [11, 14]),
+    ];
+    for (given, expected) in cases {
+        let mut world = world("11-14", [reserved().state()], &[13]);
+        for (port, second) in given.iter().zip(0..) {
+            world.now = at(second);
+            let neighbour = Writer::new("default", &port.to_string(), Kind::NoLease);
+            world.note_in_flight(neighbour, &[*port], &[], policy().in_flight_timeout);
+        }
+        let evidence = Evidence { is_too_slow: true, ..of_a_leader() };
+        let (_, answer) = run(&mut world, Request::Lease(&write), evidence, &[], Read::Done);
+        assert_eq!(numbers(&answer.unwrap().grant.unwrap()), expected, "{given:?}");
+    }
 }
