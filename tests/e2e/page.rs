@@ -1,8 +1,13 @@
 //! The tenants' page, in Chromium. Everything is typed and pressed by keyboard.
 
-use axum::{Router, body::Body, extract::Request, response::Response};
+use std::sync::Arc;
+
+use axum::{Router, body::Body, extract::Request, middleware::map_request, response::Response};
 use serde_json::{Value, json};
-use tokio::task::JoinSet;
+use tokio::{
+    sync::{Semaphore, watch},
+    task::JoinSet,
+};
 use tower_http::cors::CorsLayer;
 
 use crate::testbed::*;
@@ -25,6 +30,41 @@ fn gateway(operator: &Operator, hidden: &'static str) -> Router {
         let reply = passed.headers(request.headers().clone()).send().await.unwrap();
         Response::<reqwest::Body>::from(reply).map(Body::new)
     })
+}
+
+/// Holds back the requests for one route, until the test lets them pass.
+struct Gate {
+    passes: Arc<Semaphore>,
+    arrivals: watch::Receiver<usize>,
+}
+
+impl Gate {
+    fn before(router: Router, route: &'static str) -> (Router, Self) {
+        let passes = Arc::new(Semaphore::new(0));
+        let (counter, arrivals) = watch::channel(0);
+        let gate = Self { passes: passes.clone(), arrivals };
+        let hold = move |request: Request| {
+            let passes = passes.clone();
+            let counter = counter.clone();
+            async move {
+                if request.uri().path() == route {
+                    counter.send_modify(|count| *count += 1);
+                    passes.acquire().await.unwrap().forget();
+                }
+                request
+            }
+        };
+        (router.layer(map_request(hold)), gate)
+    }
+
+    fn let_one_pass(&self) {
+        self.passes.add_permits(1);
+    }
+
+    async fn until_arrived(&self, count: usize) {
+        let probe = || async { when(*self.arrivals.borrow(), |arrived| *arrived >= count) };
+        until(&format!("request {count} arrives"), probe).await;
+    }
 }
 
 /// A cluster and an operator of the provider `name`.
@@ -187,6 +227,42 @@ async fn with_owner_only_the_page_shows_nothing_until_a_token_goes_to_the_chosen
         assert!(!request["url"].to_string().contains(token("status")), "{request}");
     }
     assert!(!browser.eval("location.href").await.to_string().contains(token("status")));
+    browser.assert_no_errors().await;
+    site.check().await;
+}
+
+#[tokio::test]
+async fn late_replies_neither_clear_a_token_nor_call_it_refused() {
+    let node = Node::start().await;
+    let ((own, site), browser) = tokio::join!(
+        provider(&node, "provider", "30100-32767", &["--api-auth=owner"]),
+        Browser::start(),
+    );
+    let _api = publish(&node, "provider", gateway(&own, "/nothing/")).await;
+    let (router, directory) = Gate::before(gateway(&own, "/nothing/"), "/providers");
+    let (router, orders) = Gate::before(router, "/deployments/1");
+    let (port, _, _server) = serve_tls(router).await;
+    let focused_value = "document.activeElement.value ?? 'no field has the focus'";
+
+    browser.open(&format!("https://ports.provider.example.com:{port}/?dseq=1")).await;
+    orders.let_one_pass();
+    browser.until_shown(CARD, &["This provider", "Needs your token"]).await;
+    browser.type_into(".own input", "a-token").await;
+    directory.let_one_pass();
+    browser.until_shown(CARD, &["Token for provider.example.com"]).await;
+    assert_eq!(browser.eval(focused_value).await, "a-token");
+
+    // The second request has no token, and is refused after the tenant has entered one.
+    orders.until_arrived(2).await;
+    browser.press_enter().await;
+    orders.let_one_pass();
+    orders.until_arrived(3).await;
+    let text = browser.text().await;
+    assert!(!text.contains("Refuses the token"), "{text}");
+
+    orders.let_one_pass();
+    browser.until_shown(CARD, &["Refuses the token"]).await;
+    assert_eq!(browser.eval(focused_value).await, "");
     browser.assert_no_errors().await;
     site.check().await;
 }

@@ -135,11 +135,16 @@ impl Browser {
         panic!("the keyboard does not reach {selector}");
     }
 
-    /// Types over what the field has, and presses Enter.
-    pub async fn enter(&self, selector: &str, text: &str) {
+    /// Types over what the field has.
+    pub async fn type_into(&self, selector: &str, text: &str) {
         self.tab_to(selector).await;
         self.eval("document.activeElement.select()").await;
         self.call("Input.insertText", json!({"text": text})).await;
+    }
+
+    /// Types over what the field has, and presses Enter.
+    pub async fn enter(&self, selector: &str, text: &str) {
+        self.type_into(selector, text).await;
         self.press_enter().await;
     }
 

@@ -54,14 +54,16 @@ async function readJson(response) {
 /** Gives the status and the body. The token is the one that the tenant gave for this very provider. */
 async function get(provider, route) {
   const signal = AbortSignal.timeout(TIMEOUT_MS);
-  const headers = provider.token ? { authorization: `Bearer ${provider.token}` } : {};
+  // The tenant may enter a token while the request is in flight.
+  const { token } = provider;
+  const headers = token ? { authorization: `Bearer ${token}` } : {};
   // A redirect could lead to a private address.
   const options = { headers, signal, redirect: "error", credentials: "omit", cache: "no-store" };
   const response = await fetch(`${provider.api}/${route}`, options).catch(() => {
     throw new Trouble("silent");
   });
   if (provider.isOwn) clockOffset = Date.parse(response.headers.get("date")) - Date.now() || 0;
-  if ([401, 403].includes(response.status)) throw new Trouble(provider.token ? "badToken" : "needsToken");
+  if ([401, 403].includes(response.status)) throw new Trouble(token ? "badToken" : "needsToken");
   const body = await readJson(response).catch(() => {
     throw new Trouble(signal.aborted || response.status >= 500 ? "silent" : "nonsense");
   });

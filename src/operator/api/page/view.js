@@ -28,13 +28,15 @@ function element(tag, className, ...children) {
 }
 
 /**
- * Makes `parent` have one child for each of `items`, which are `{key, draw}`. A child whose key is
- * unchanged stays, and so keeps the keyboard's focus and what was typed into it.
+ * Makes `parent` have one child for each of `items`, which are `{key, draw, update?}`. A child whose
+ * key is unchanged stays, and so keeps the keyboard's focus and what was typed into it. `update` is
+ * called with the child, whether that is new or has stayed.
  */
 function keepChildren(parent, items) {
   const old = new Map([...parent.children].map((child) => [child.dataset.key, child]));
-  const children = items.map(({ key, draw }) => {
+  const children = items.map(({ key, draw, update }) => {
     const child = old.get(key) ?? draw();
+    update?.(child);
     child.dataset.key = key;
     old.delete(key);
     return child;
@@ -43,7 +45,11 @@ function keepChildren(parent, items) {
   children.forEach((child, index) => {
     if (parent.children[index] !== child) parent.insertBefore(child, parent.children[index] ?? null);
   });
-  return children;
+}
+
+/** An item for `keepChildren` that is drawn again only when `content` changes. */
+function part(name, content, draw) {
+  return { key: JSON.stringify([name, content]), draw };
 }
 
 function copyButton(address, shown) {
@@ -88,34 +94,46 @@ function facts(bid) {
 }
 
 function tokenForm(provider, useToken) {
-  const input = element("input");
-  Object.assign(input, { type: "password", autocomplete: "off", required: true });
-  const label = element("label", "field", `Token for ${provider.name}`, input);
-  const form = element("form", "", label, element("button", "primary", "Send to this provider"));
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    useToken(provider, input.value.trim());
-  });
-  return form;
+  const draw = () => {
+    const input = element("input");
+    Object.assign(input, { type: "password", autocomplete: "off", required: true });
+    const label = element("label", "field", element("span"), input);
+    const form = element("form", "", label, element("button", "primary", "Send to this provider"));
+    form.addEventListener("submit", (event) => {
+      event.preventDefault();
+      useToken(provider, input.value.trim());
+      form.reset();
+    });
+    return form;
+  };
+  const update = (form) => {
+    const caption = form.querySelector("span");
+    const text = `Token for ${provider.name}`;
+    if (caption.textContent !== text) caption.textContent = text;
+  };
+  return { key: "token", draw, update };
 }
 
+/** Each part is drawn by itself, so that a reply that changes one part leaves the focus in another. */
 function card(provider, bid, useToken) {
-  const draw = () => {
-    const [label, colour, sentence] = WORDS[bid.state];
-    const heading = element("h3", "", provider.name);
-    const whose = [provider.isOwn && provider.address && "This page's provider", provider.address];
-    return element(
-      "article",
-      `panel card ${provider.isOwn ? "own" : ""}`,
-      element("header", "", heading, element("span", `state ${colour}`, label)),
-      element("div", "address-of-provider", whose.filter((text) => text).join(" · ")),
-      bid.ports && portList(bid, bid.host ?? provider.host),
-      bid.ports && facts(bid),
-      sentence && element("p", "facts", sentence),
-      ["needsToken", "badToken"].includes(bid.state) && tokenForm(provider, useToken),
-    );
+  const [label, colour, sentence] = WORDS[bid.state];
+  const host = bid.host ?? provider.host;
+  const whose = [provider.isOwn && provider.address && "This page's provider", provider.address];
+  const header = () => element("header", "", element("h3", "", provider.name), element("span", `state ${colour}`, label));
+  const parts = [
+    part("header", [provider.name, bid.state], header),
+    part("address", whose, () => element("div", "address-of-provider", whose.filter((text) => text).join(" · "))),
+    bid.ports && part("ports", [host, bid.ports, bid.routes], () => portList(bid, host)),
+    bid.ports && part("facts", bid, () => facts(bid)),
+    sentence && part("sentence", sentence, () => element("p", "facts", sentence)),
+    ["needsToken", "badToken"].includes(bid.state) && tokenForm(provider, useToken),
+  ];
+  return {
+    // The address of this page's provider is not known at first.
+    key: provider.isOwn ? "own" : provider.address,
+    draw: () => element("article", `panel card ${provider.isOwn ? "own" : ""}`),
+    update: (article) => keepChildren(article, parts.filter((shown) => shown)),
   };
-  return { key: JSON.stringify([provider.api, provider.address, bid]), draw };
 }
 
 /** A section for each order, and a last one for the providers that show no bid. */
@@ -136,15 +154,15 @@ function sections(providers) {
 }
 
 export function drawResults(parent, providers, useToken) {
-  const all = sections(providers);
-  const section = ([title]) => ({
-    key: title,
-    draw: () => element("section", "", element("h2", "", title), element("div", "cards")),
-  });
-  keepChildren(parent, all.map(section)).forEach((child, index) => {
-    const cards = all[index][1].map(({ provider, bid }) => card(provider, bid, useToken));
-    keepChildren(child.lastChild, cards);
-  });
+  const section = ([title, shown]) => {
+    const cards = shown.map(({ provider, bid }) => card(provider, bid, useToken));
+    return {
+      key: title,
+      draw: () => element("section", "", element("h2", "", title), element("div", "cards")),
+      update: (drawn) => keepChildren(drawn.lastChild, cards),
+    };
+  };
+  keepChildren(parent, sections(providers).map(section));
   drawTimes();
 }
 
