@@ -377,6 +377,10 @@ rules:
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
+  # A new pod is not evicted before its ReplicaSet has counted it, or it might get no successor.
+  - apiGroups: [apps]
+    resources: [replicasets]
+    verbs: [get]
   # No pod is evicted from a node on which its successor could not run, and a node's address is no leased IP.
   - apiGroups: [""]
     resources: [nodes]

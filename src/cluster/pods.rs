@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::api::{apps::v1 as apps, core::v1 as core};
 use kube::{
     Api,
-    api::{ListParams, PostParams},
+    api::{ApiResource, ListParams, PostParams},
 };
 use serde_json::{Value, json};
 
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     akash::variables::PUBLIC_HOSTNAME,
     contract::proposal::is_host,
-    model::pods::{Inspection, LeasePod},
+    model::pods::{Inspection, LeasePod, ReplicaCount},
 };
 
 /// The whole pod. `None` if it has ended or is being deleted.
@@ -35,6 +35,21 @@ async fn read(cluster: &Cluster, pod: &LeasePod) -> Result<Option<(Object, PodSp
     Ok(found.and_then(|found| found.spec().map(|spec| (found, spec))))
 }
 
+/// `None` if the ReplicaSet is gone.
+async fn replica_count(
+    cluster: &Cluster,
+    pod: &LeasePod,
+    replica_set: &str,
+) -> Result<Option<ReplicaCount>, Error> {
+    let resource = ApiResource::erase::<apps::ReplicaSet>(&());
+    let api = Api::<Object>::namespaced_with(cluster.client.clone(), pod.lease.as_str(), &resource);
+    let found = call(api.get_opt(replica_set)).await?;
+    Ok(found.and_then(|found| {
+        let status: apps::ReplicaSetStatus = found.status()?;
+        Some(ReplicaCount { replicas: status.replicas.try_into().ok()?, written: found.touched? })
+    }))
+}
+
 pub async fn inspect(cluster: &Cluster, pod: &LeasePod) -> Result<Inspection, Error> {
     let read_at = Timestamp::now();
     let Some((object, spec)) = read(cluster, pod).await? else {
@@ -45,7 +60,11 @@ pub async fn inspect(cluster: &Cluster, pod: &LeasePod) -> Result<Inspection, Er
     let told =
         |(_, container): (usize, &Container)| container.told(pod, &needs.unwrap_or_default());
     let told = spec.tenants_container(&object).map(told).unwrap_or_default();
-    Ok(Inspection { read_at, told, placement: spec.placement(), is_gone: false })
+    let replica_count = match pod.replica_set_to_ask(read_at) {
+        Some(replica_set) => replica_count(cluster, pod, replica_set).await?,
+        None => None,
+    };
+    Ok(Inspection { read_at, told, placement: spec.placement(), replica_count, is_gone: false })
 }
 
 /// The operator's variables in the pod whose value is a port.

@@ -3,10 +3,15 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::api::core::v1::{NodeSelectorRequirement, Taint, Toleration};
 
+use super::time::later;
 use crate::{akash::id::LeaseName, contract::told::Told};
+
+/// How long the controller manager may take to see a new pod. After an outage of the apiserver, its
+/// watch backs off for up to a minute.
+const LONGEST_UNSEEN: SignedDuration = SignedDuration::from_mins(2);
 
 /// A pod that has `hostPort`s. Traffic to those ports would go to the pod, and not to a Service.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,11 +35,28 @@ pub struct LeasePod {
     pub manifest_version: u64,
     /// A controller owns the pod, and would create a replacement.
     pub is_managed: bool,
+    /// The name of that controller, if it is a ReplicaSet.
+    pub replica_set: Option<String>,
     /// The webhook gave the pod a port for every entry of its lease.
     pub is_complete: bool,
     /// The variables that the pod needs and their values, from its annotation. `None` if the pod
     /// needs none, missed the webhook, or was admitted by an earlier release of the operator.
     pub told: Option<Told>,
+}
+
+impl LeasePod {
+    /// The pod's ReplicaSet, if the pod is so new that the ReplicaSet may not have seen it yet.
+    pub fn replica_set_to_ask(&self, now: Timestamp) -> Option<&str> {
+        self.replica_set.as_deref().filter(|_| now < later(self.created, LONGEST_UNSEEN))
+    }
+}
+
+/// How many pods a ReplicaSet has seen, according to its status.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ReplicaCount {
+    pub replicas: usize,
+    /// When the ReplicaSet was last written, in whole seconds.
+    pub written: Timestamp,
 }
 
 /// What a read of the whole pod has shown. The watch delivers only a pod's metadata.
@@ -43,6 +65,8 @@ pub struct Inspection {
     pub read_at: Timestamp,
     pub told: Told,
     pub placement: Placement,
+    /// `None` if the pod has no ReplicaSet to ask, or that ReplicaSet is gone.
+    pub replica_count: Option<ReplicaCount>,
     /// The pod has ended or is being deleted, and the watch has not shown that yet.
     pub is_gone: bool,
 }

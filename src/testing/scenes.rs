@@ -111,6 +111,7 @@ pub fn pod(name: &str, made: i64, record: Option<&str>) -> LeasePod {
         created: at(made),
         manifest_version: 1,
         is_managed: true,
+        replica_set: None,
         is_complete: record.is_some(),
         told: record.filter(|text| !text.is_empty()).map(Told::parse),
     }

@@ -189,3 +189,37 @@ async fn each_miss_of_the_webhook_is_mended_and_a_pod_that_has_ended_is_left_alo
     assert_eq!(operator.metric(EVICTIONS).await, 1.0);
     site.check().await;
 }
+
+/// After an apiserver restart, the controller manager can create a pod before its watch of pods is
+/// back. If that pod is gone by then, the ReplicaSet goes on waiting for it, and makes no successor.
+#[tokio::test]
+async fn a_new_pod_is_not_evicted_before_its_replica_set_has_counted_it() {
+    let site = Site::with_chart(&[]).await;
+    let plane = site.plane.as_ref().unwrap();
+    let pods = Pods::new(&site).await;
+    let operator = pods.start(&site).await;
+    let bid = Bid::new(1);
+    let port = site.reserve(&bid, 1).await[0];
+    site.until_after_the_install().await;
+    operator.stop().await;
+    let first = deploy(&site, &bid, &needy()).await;
+    let replica_sets = format!("/apis/apps/v1/namespaces/{}/replicasets", bid.namespace());
+    let name = site.kube.list(&replica_sets).await[0]["metadata"]["name"].take();
+    let replica_set = format!("{replica_sets}/{}", name.as_str().unwrap());
+    site.until(&replica_set, |found| found["status"]["replicas"] == 1).await;
+
+    plane.signal_controller_manager("STOP");
+    let unseen = json!({"status": {"replicas": 0, "fullyLabeledReplicas": 0}});
+    site.kube.patch(&format!("{replica_set}/status"), &unseen).await.unwrap();
+    let operator = pods.start(&site).await;
+    operator.until_leading().await;
+    let_the_leader_look().await;
+    assert_eq!(operator.metric(EVICTIONS).await, 0.0);
+    assert_eq!(uid(&site, &bid).await, first);
+
+    plane.signal_controller_manager("CONT");
+    site.until_event(&bid, "PodEvicted").await;
+    let successor = site.until_pod(&bid, "web").await;
+    assert!(environment(&successor).contains(&format!("ADDRESS={port}")));
+    site.check().await;
+}

@@ -136,6 +136,10 @@ impl Plane {
         *self.apiserver.lock().unwrap() = Some(process);
     }
 
+    pub fn signal_controller_manager(&self, name: &str) {
+        self.others[0].signal(name);
+    }
+
     /// Puts a new etcd with these contents in place of the old, at a lower revision.
     pub async fn restore_etcd(&self, backup: &super::Contents) {
         drop((self.apiserver.lock().unwrap().take(), self.etcd.lock().unwrap().take()));

@@ -119,8 +119,8 @@ impl Object {
         self.meta.deletion_timestamp.is_some()
     }
 
-    pub fn has_controller(&self) -> bool {
-        self.meta.owner_references.iter().flatten().any(|owner| owner.controller == Some(true))
+    pub fn controller(&self) -> Option<&OwnerReference> {
+        self.meta.owner_references.iter().flatten().find(|owner| owner.controller == Some(true))
     }
 
     pub fn label(&self, name: &str) -> Option<&str> {

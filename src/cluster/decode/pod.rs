@@ -170,6 +170,7 @@ impl Fact for LeasePod {
         let Some((lease, service)) = lease.zip(object.label(SERVICE_LABEL)) else {
             return State::Absent;
         };
+        let replica_set = object.controller().filter(|owner| owner.kind == "ReplicaSet");
         State::Present(Arc::new(Self {
             lease,
             service: service.to_owned(),
@@ -177,7 +178,8 @@ impl Fact for LeasePod {
             uid: object.uid().to_owned(),
             created: object.created(),
             manifest_version: manifest_version(object),
-            is_managed: object.has_controller(),
+            is_managed: object.controller().is_some(),
+            replica_set: replica_set.map(|owner| owner.name.clone()),
             is_complete: object.label(VARIABLES_LABEL).is_some(),
             told: object.annotation(TOLD).map(Told::parse),
         }))

@@ -16,7 +16,7 @@ use crate::{
     contract::resource::Outcome,
     model::{
         memory::{EvictionRound, PodMemory},
-        pods::{LeasePod, Obstacle},
+        pods::{Inspection, LeasePod, Obstacle},
         state::BidState,
         time::later,
     },
@@ -35,6 +35,8 @@ const LONGEST_PAUSE: SignedDuration = SignedDuration::from_mins(10);
 /// A pod is evicted only if it was read this recently, because it may have ended or been scheduled
 /// since an older read.
 const FRESH_READ: SignedDuration = SignedDuration::from_secs(10);
+/// The pause before a ReplicaSet that has not counted a pod is read again.
+const RECOUNT: SignedDuration = SignedDuration::from_secs(1);
 
 /// A pod with a wrong or missing value in a variable that it needs.
 #[derive(Clone, Debug, PartialEq)]
@@ -54,7 +56,8 @@ pub enum Verdict {
     /// The pod stays for now. The obstacle ends at the time given, if any, or when a change in the
     /// cluster ends it.
     Wait(WrongPod, Obstacle, Option<Timestamp>),
-    /// The pod cannot be judged before this time, because a rollout may be about to replace it.
+    /// The pod cannot be judged before this time, because a rollout may be about to replace it, or
+    /// its ReplicaSet has not counted it yet.
     Later(Timestamp),
 }
 
@@ -188,10 +191,28 @@ impl Service<'_> {
         if let Some((obstacle, until)) = self.obstacle(pod, pause_ends) {
             return Verdict::Wait(wrong, obstacle, until);
         }
-        match state.inspection(pod) {
-            Some(read) if now < later(read.read_at, FRESH_READ) => Verdict::Evict(wrong),
+        let fresh_read = state.inspection(pod).filter(|read| now < later(read.read_at, FRESH_READ));
+        match fresh_read {
+            Some(read) if self.is_counted(pod, read) => Verdict::Evict(wrong),
+            Some(read) if now < later(read.read_at, RECOUNT) => {
+                Verdict::Later(later(read.read_at, RECOUNT))
+            }
             _ => Verdict::Inspect(pod.clone()),
         }
+    }
+
+    /// Whether the pod's controller knows of the pod. A ReplicaSet creates no further pod until its
+    /// watch has shown the last one. If that pod comes and goes while the watch is broken, as after
+    /// a restart of the apiserver, the pod gets no successor.
+    fn is_counted(&self, pod: &LeasePod, read: &Inspection) -> bool {
+        if pod.replica_set_to_ask(self.at.now).is_none() {
+            return true;
+        }
+        let siblings =
+            self.pods.iter().filter(|other| other.replica_set == pod.replica_set).count();
+        // A count from before the pod's creation is that of its predecessor.
+        read.replica_count
+            .is_some_and(|count| count.written >= pod.created && count.replicas >= siblings)
     }
 
     /// The time by which a rollout should have begun to replace the pod. `None` if the pod was made

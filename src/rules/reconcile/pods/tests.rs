@@ -4,7 +4,7 @@ use crate::{
     contract::{resource::Phase, told::Told},
     model::{
         objects::{Address, Role},
-        pods::{Inspection, Node, Placement},
+        pods::{Inspection, Node, Placement, ReplicaCount},
         policy::{Policy, Term},
     },
     testing::scenes::{Scene, at, ledger, nodes, pod, policy, service, situation},
@@ -56,7 +56,7 @@ fn verdicts(mut state: BidState, policy: &Policy, seconds: i64) -> String {
             read_at: at(seconds),
             told: Told::parse(&format!("{PORT}=")),
             placement: Placement { node: Some("node".into()), ..Placement::default() },
-            is_gone: false,
+            ..Inspection::default()
         };
         words.push(format!("read {uid}"));
         state.memory.pods.get_or_insert_default().inspections.insert(uid, read);
@@ -80,6 +80,30 @@ fn a_pod_goes_only_if_it_needs_a_value_that_its_successor_would_have() {
     }
     let no_evictions = Policy { evicts: false, ..policy() };
     assert_eq!(verdicts(lease([pod("a", 9, WRONG)]), &no_evictions, 60), "EvictionsOff");
+}
+
+#[test]
+fn a_new_pod_goes_only_when_its_replica_set_has_counted_it() {
+    let of = |replica_set: &str, pod| LeasePod { replica_set: Some(replica_set.into()), ..pod };
+    let count = |replicas, written| Some(ReplicaCount { replicas, written: at(written) });
+    // The wrong pod was made at 9. Each case has the ReplicaSet of a second pod, what a read of the
+    // wrong pod's ReplicaSet showed, the time of that read, and the time now.
+    for (neighbour, replica_count, read_at, now, expected) in [
+        ("other", count(1, 9), 10, 10, "evict a"),
+        ("other", count(0, 9), 10, 10, "later"),
+        ("other", count(1, 8), 10, 10, "later"),
+        ("other", None, 10, 10, "later"),
+        ("other", count(0, 9), 10, 11, "read a, later"),
+        ("own", count(1, 9), 10, 10, "later"),
+        ("own", count(2, 9), 10, 10, "evict a"),
+        ("other", count(0, 9), 128, 128, "later"),
+        ("other", count(0, 9), 128, 129, "evict a"),
+    ] {
+        let mut state = lease([of("own", pod("a", 9, WRONG)), of(neighbour, pod("b", 9, RIGHT))]);
+        let read = Inspection { read_at: at(read_at), replica_count, ..Inspection::default() };
+        state.memory.pods.get_or_insert_default().inspections.insert("a".into(), read);
+        assert_eq!(verdicts(state, &policy(), now), expected, "{replica_count:?} at {now}");
+    }
 }
 
 #[test]
