@@ -24,6 +24,15 @@ async fn deploy(site: &Site, bid: &Bid, apps: &[App]) -> Value {
     uid(site, bid).await
 }
 
+/// Promises the bid one port, and leaves no replica running, so that its pods miss the webhook.
+async fn reserve_and_stop(site: &Site, pods: &Pods, bid: &Bid) -> u16 {
+    let operator = pods.start(site).await;
+    let port = site.reserve(bid, 1).await[0];
+    site.until_after_the_install().await;
+    operator.stop().await;
+    port
+}
+
 #[tokio::test]
 async fn only_a_pod_that_misses_a_variable_and_came_after_the_install_is_evicted() {
     let site = Site::bare("30000-32767").await;
@@ -111,11 +120,8 @@ async fn no_pod_is_evicted_while_the_webhook_is_down_and_an_eviction_that_did_no
 async fn a_pod_stays_while_its_successor_could_not_run_on_its_node_and_the_condition_says_so() {
     let site = Site::with_chart(&[]).await;
     let pods = Pods::new(&site).await;
-    let operator = pods.start(&site).await;
     let bid = Bid::new(1);
-    let port = site.reserve(&bid, 1).await[0];
-    site.until_after_the_install().await;
-    operator.stop().await;
+    let port = reserve_and_stop(&site, &pods, &bid).await;
 
     let [app] = needy();
     let version = site.provider.begin(&bid, &needy()).await;
@@ -197,11 +203,8 @@ async fn a_new_pod_is_not_evicted_before_its_replica_set_has_counted_it() {
     let site = Site::with_chart(&[]).await;
     let plane = site.plane.as_ref().unwrap();
     let pods = Pods::new(&site).await;
-    let operator = pods.start(&site).await;
     let bid = Bid::new(1);
-    let port = site.reserve(&bid, 1).await[0];
-    site.until_after_the_install().await;
-    operator.stop().await;
+    let port = reserve_and_stop(&site, &pods, &bid).await;
     let first = deploy(&site, &bid, &needy()).await;
     let replica_sets = format!("/apis/apps/v1/namespaces/{}/replicasets", bid.namespace());
     let name = site.kube.list(&replica_sets).await[0]["metadata"]["name"].take();
