@@ -260,6 +260,9 @@ impl Site {
         command.env_clear().env("KUBECONFIG", &self.kubeconfig).env("HOME", &self.sandbox.folder);
         // These programs end too soon to need much collecting of garbage.
         command.env("GOGC", "800").current_dir(ROOT);
+        // Over WebSockets, `kubectl exec` 1.30 discards a message that arrives before it has opened
+        // its streams, and says so on stderr.
+        command.env("KUBECTL_REMOTE_COMMAND_WEBSOCKETS", "false");
         command
     }
 
