@@ -5,7 +5,10 @@ use std::{
     hash::{BuildHasher, RandomState},
     path::PathBuf,
     process::Command,
-    sync::Mutex,
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use serde_json::{Value, json};
@@ -43,12 +46,14 @@ impl Settings {
         command
     }
 
-    /// The apiserver's address, and the range of cluster IPs.
-    fn addresses(&self) -> (&'static str, &'static str) {
+    /// The range of cluster IPs for a new plane.
+    fn next_cluster_ips(&self) -> String {
+        static PLANES: AtomicUsize = AtomicUsize::new(0);
         match self.on_a_node {
-            true => (NODE_IP, "198.18.0.0/18"),
+            true => "198.18.0.0/18".into(),
             // On Linux these are loopback addresses, so a process here can answer for a Service.
-            false => ("127.0.0.1", "127.96.0.0/16"),
+            // Planes that run at once must therefore not share a range.
+            false => format!("127.{}.0.0/16", 1 + PLANES.fetch_add(1, Ordering::Relaxed) % 254),
         }
     }
 }
@@ -60,6 +65,7 @@ pub struct Plane {
     pub relay: Option<Relay>,
     pub settings: Settings,
     pub(super) etcd_url: String,
+    cluster_ips: String,
     token: String,
     apiserver: Mutex<Option<Process>>,
     etcd: Mutex<Option<Process>>,
@@ -90,6 +96,7 @@ impl Plane {
             kubeconfig,
             port,
             relay,
+            cluster_ips: settings.next_cluster_ips(),
             settings,
             etcd_url,
             token,
@@ -162,8 +169,9 @@ impl Plane {
         let relay = self.relay.as_ref().map(|relay| format!("http://127.0.0.1:{}", relay.port));
         let etcd = relay.as_ref().unwrap_or(&self.etcd_url);
         command.args(["--etcd-servers", etcd, "--service-node-port-range", &self.settings.range]);
-        let (address, services) = self.settings.addresses();
-        command.args(["--advertise-address", address, "--service-cluster-ip-range", services]);
+        let address = if self.settings.on_a_node { NODE_IP } else { "127.0.0.1" };
+        command.args(["--advertise-address", address]);
+        command.args(["--service-cluster-ip-range", &self.cluster_ips]);
         command.args(match self.settings.on_a_node {
             true => ["--bind-address=0.0.0.0", "--kubelet-preferred-address-types=InternalIP"],
             false => ["--bind-address=127.0.0.1", "--endpoint-reconciler-type=none"],
