@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use axum::http::Request;
 use backon::{ConstantBuilder, Retryable};
-use tokio::time::timeout;
+use jiff::Timestamp;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -17,8 +18,8 @@ use super::{
     probe::ask_about,
 };
 
-/// How often refused ports are tried again, if there are few. The pause is short because most are
-/// not leaked: the apiserver was still freeing them.
+/// The pause between dry runs of unverified and refused ports, if few are refused. The pause is short
+/// because most refused ports are not leaked: the apiserver was still freeing them.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// Each refused port costs a call, so many of them are tried less often.
 const PAUSE_PER_PORT: Duration = Duration::from_millis(100);
@@ -27,19 +28,31 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Runs for ever. `first_search` is set once all unused ports have been tried.
 pub async fn track(cluster: &Cluster, first_search: &CancellationToken) {
+    let mut listed = cluster.services_listed.subscribe();
+    loop {
+        listed.wait_for(|is_listed| *is_listed).await.ok();
+        until_apiserver_is_ready(cluster).await;
+        let unused = cluster.world().ledger().without_a_service();
+        try_ports(cluster, &unused).await;
+        first_search.cancel();
+        // Stop as soon as the watch breaks. The apiserver may be restarting, and its answers mean
+        // nothing until it is ready.
+        tokio::select! {
+            biased;
+            _ = listed.changed() => {}
+            () = keep_trying_due_ports(cluster) => {}
+        }
+    }
+}
+
+/// Runs for ever. It also finds the leaks that broke no watch, as when another of the cluster's
+/// apiservers was killed.
+async fn keep_trying_due_ports(cluster: &Cluster) {
     loop {
         let count = cluster.world().ledger().refused_ports().len();
-        let pause = RETRY_PAUSE.max(PAUSE_PER_PORT * u32::try_from(count).unwrap_or(0));
-        // The Services are listed at the start, and after their watch has broken.
-        if timeout(pause, cluster.services_listed.notified()).await.is_ok() {
-            until_apiserver_is_ready(cluster).await;
-            let unused = cluster.world().ledger().without_a_service();
-            try_ports(cluster, &unused).await;
-            first_search.cancel();
-        } else {
-            let refused = cluster.world().ledger().refused_ports();
-            try_ports(cluster, &refused).await;
-        }
+        sleep(RETRY_PAUSE.max(PAUSE_PER_PORT * u32::try_from(count).unwrap_or(0))).await;
+        let due = cluster.world().ledger().due_for_a_dry_run(Timestamp::now());
+        try_ports(cluster, &due).await;
     }
 }
 

@@ -48,8 +48,8 @@ pub struct Cluster {
     syncs: watch::Syncs,
     /// Notified when a watch fails, as it does when the apiserver restarts.
     watch_broke: Notify,
-    /// Notified when the Services have been listed afresh.
-    services_listed: Notify,
+    /// Set each time that the Services have been listed afresh, and cleared when their watch breaks.
+    services_listed: tokio::sync::watch::Sender<bool>,
     services_read: read::LastRead,
     reservations_read: read::LastRead,
 }
@@ -66,7 +66,7 @@ impl Cluster {
             leadership: Leadership::default(),
             syncs: watch::Syncs::default(),
             watch_broke: Notify::new(),
-            services_listed: Notify::new(),
+            services_listed: tokio::sync::watch::Sender::new(false),
             services_read: read::LastRead::default(),
             reservations_read: read::LastRead::default(),
         }

@@ -65,7 +65,7 @@ pub struct Answers {
 }
 
 /// Tries `ports` in dry runs until the deadline `by`, or until a dry run has no answer within
-/// `limit`. The ledger remembers the answers.
+/// `limit`. The ledger learns each answer at once, so that other writes can use it.
 pub async fn ask_about(
     cluster: &Cluster,
     mut ports: &[u16],
@@ -77,12 +77,14 @@ pub async fn ask_about(
         let asked = &ports[..ports.len().min(MAX_COUNT.into())];
         let limit = limit.min(by - Instant::now());
         let Ok(Some(index)) = timeout(limit, first_refused(cluster, asked)).await else { break };
-        answers.accepted.extend(asked.iter().take(index));
-        answers.refused.extend(asked.get(index));
-        ports = &ports[asked.len().min(index + 1)..];
+        let (accepted, rest) = asked.split_at(index.min(asked.len()));
+        let refused = &rest[..rest.len().min(1)];
+        cluster.edit(|world| world.note_dry_run(accepted, refused));
+        answers.accepted.extend(accepted);
+        answers.refused.extend(refused);
+        ports = &ports[accepted.len() + refused.len()..];
     }
     answers.unanswered = ports.to_vec();
-    cluster.edit(|world| world.note_dry_run(&answers.accepted, &answers.refused));
     answers
 }
 

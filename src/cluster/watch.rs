@@ -125,12 +125,15 @@ impl Cluster {
                 self.syncs.cut_off.lock()[kind] = false;
                 self.syncs.done.send_modify(|kinds| kinds[kind] = round);
                 if kind == SERVICES {
-                    self.services_listed.notify_one();
+                    self.services_listed.send_replace(true);
                 }
             };
             let broke = |error: &Error| {
                 self.syncs.behind.lock()[kind] = true;
                 self.syncs.cut_off.lock()[kind] = error.is_unanswered();
+                if kind == SERVICES {
+                    self.services_listed.send_replace(false);
+                }
             };
             tokio::select! {
                 () = self.follow::<V>(listed, broke) => {}

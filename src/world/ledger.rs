@@ -4,9 +4,11 @@
 //! write is in flight is only a guess, because a write that fails never shows in the watch. So
 //! in-flight ports count against no capacity, and are given out again when nothing else is left.
 //!
-//! [`choice`] says which of the free ports are promised, and which are filled in.
+//! [`choice`] says which of the free ports are promised, and which are filled in. `leaks` keeps
+//! what dry runs have said.
 
 pub mod choice;
+mod leaks;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -127,6 +129,9 @@ pub struct Ledger {
     refused: BTreeMap<u16, Timestamp>,
     /// The ports that a Service has just given up, and by when the apiserver has freed them.
     freeing: HashMap<u16, Timestamp>,
+    /// The ports that a write was about to take, or has given up, and that no dry run has accepted
+    /// since that write ended. If the write was cut short, the apiserver has leaked them.
+    unverified: BTreeSet<u16>,
 }
 
 impl Ledger {
@@ -140,6 +145,7 @@ impl Ledger {
             in_flight: HashMap::new(),
             refused: BTreeMap::new(),
             freeing: HashMap::new(),
+            unverified: BTreeSet::new(),
         }
     }
 
@@ -268,22 +274,11 @@ impl Ledger {
         self.free.contains(&port) && self.is_takeable(port, now)
     }
 
-    /// The ports of the cluster's range that no Service has, which the apiserver should therefore
-    /// accept.
-    pub fn without_a_service(&self) -> Vec<u16> {
-        let all = self.cluster_range.iter().flat_map(PortRange::ports);
-        all.filter(|port| self.has_no_service(*port)).collect()
-    }
-
     /// The promised ports that no Service has yet. The apiserver could give these to any write for
     /// which it chooses the port.
     pub fn unprotected(&self) -> impl Iterator<Item = u16> {
         let is_so = |port: &u16| matches!(self.cell(*port).uses, [0, (1..)]);
         self.cluster_range.iter().flat_map(PortRange::ports).filter(is_so)
-    }
-
-    pub fn refused_ports(&self) -> Vec<u16> {
-        self.refused.keys().copied().collect()
     }
 
     pub fn take(&mut self, ports: &[u16], by: Use) {
@@ -293,6 +288,7 @@ impl Ledger {
             *uses = uses.saturating_add(1);
             if matches!(by, Use::Service) {
                 self.refused.remove(port);
+                self.unverified.remove(port);
             }
         }
     }
@@ -304,6 +300,7 @@ impl Ledger {
             *uses = uses.saturating_sub(1);
             if *uses == 0 && matches!(by, Use::Service) {
                 self.freeing.insert(port, later(now, span(deadlines::FREEING)));
+                self.unverified.insert(port);
             }
             if self.is_promisable(port) {
                 self.free.insert(port);
@@ -350,6 +347,7 @@ impl Ledger {
             let preempts = preempted.contains(&port);
             let write = InFlight { writer, since: now, expected_by, until, preempts };
             self.in_flight.entry(port).or_default().push(write);
+            self.unverified.insert(port);
         }
     }
 
@@ -366,22 +364,6 @@ impl Ledger {
                 }
             }
         }
-    }
-
-    /// Notes that the apiserver refuses these ports. A port that was already refused keeps the time
-    /// of its first refusal.
-    pub fn refuse(&mut self, ports: &[u16], now: Timestamp) {
-        for &port in ports {
-            if self.has_no_service(port) {
-                self.refused.entry(port).or_insert(now);
-            }
-        }
-    }
-
-    /// Notes that the apiserver accepts these ports, and returns whether any had been refused
-    /// before.
-    pub fn accept(&mut self, ports: &[u16]) -> bool {
-        ports.iter().filter_map(|port| self.refused.remove(port)).count() > 0
     }
 }
 

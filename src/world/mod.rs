@@ -300,7 +300,7 @@ impl World {
 
     /// Notes which ports a dry run has accepted and refused, of those that no Service has.
     pub fn note_dry_run(&mut self, accepted: &[u16], refused: &[u16]) {
-        let is_any_freed = self.ledger.accept(accepted);
+        let is_any_freed = self.ledger.accept(accepted, self.now);
         self.ledger.refuse(refused, self.now);
         if is_any_freed {
             self.note(|work| work.queue_moved = true);
@@ -310,7 +310,7 @@ impl World {
     /// Notes that the apiserver has just refused the port to a real write. Unlike a dry run's
     /// refusal, this resets the time of an earlier refusal.
     pub fn note_refusal(&mut self, port: u16) {
-        self.ledger.accept(&[port]);
+        self.ledger.accept(&[port], self.now);
         self.ledger.refuse(&[port], self.now);
     }
 

@@ -184,6 +184,72 @@ async fn ports_that_leaked_before_a_watch_broke_fail_no_deploy_while_dry_runs_ha
     assert_none_failed(&deploy_all(&site, &bids, 3).await);
 }
 
+/// It cannot end with the checker: the port stays leaked.
+#[tokio::test]
+async fn a_leaked_port_is_not_forgotten_while_the_apiserver_starts_again() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
+    site.leak(&[30500]).await;
+    let operator = pods.launch(&site).await.through(&proxy).start(&site).await;
+    let knows_it = |state: &Value| state["refusedPorts"] == json!([30500]);
+    operator.until_state("it has found the leaked port", knows_it).await;
+
+    let reads_services = |call: &Call| call.path == "/api/v1/services";
+    let reads = Cell::new(0);
+    let count_reads = || {
+        reads.set(reads.get() + proxy.take_calls().into_iter().filter(reads_services).count());
+        reads.get()
+    };
+    proxy.spoil(move |call| if reads_services(call) { Fault::Refuse(500) } else { Fault::None });
+    proxy.take_calls();
+    proxy.cut_watches();
+    until("the watch has broken", || async { when(count_reads(), |count| *count >= 2) }).await;
+
+    // An apiserver that is starting forbids creates until its admission plugins are ready.
+    proxy.spoil(move |call| match reads_services(call) {
+        true => Fault::Refuse(500),
+        false if call.is_dry_run() => Fault::Refuse(403),
+        false => Fault::None,
+    });
+    until("some seconds of retries", || async { when(count_reads(), |count| *count >= 7) }).await;
+    let state = operator.admin("/state").await.body;
+    assert!(knows_it(&state), "{state}");
+}
+
+/// No watch breaks, as when the apiserver that was killed is not the one that the operator uses.
+/// The test cannot end with the checker: the ports stay leaked.
+#[tokio::test]
+async fn ports_that_a_delete_leaked_are_avoided_while_dry_runs_hang_and_found_afterwards() {
+    let site = Site::with_chart(&[]).await;
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = pods.launch(&site).await.through(&proxy).start(&site).await;
+    let deleted = site.kube.post(STRANGERS, &stranger("deleted", &[0; 100])).await.unwrap();
+    let leaked = node_ports(&deleted);
+    proxy.spoil(|call| if call.is_dry_run() { Fault::Hang } else { Fault::None });
+    site.kube.delete(&format!("{STRANGERS}/deleted")).await.unwrap();
+    site.leak(&leaked).await;
+
+    // The fault outlasts the 10 s that the operator allows for freeing a port.
+    tokio::time::sleep(Duration::from_secs(11)).await;
+    for number in 0..10 {
+        site.kube.post(STRANGERS, &stranger(&format!("next-{number}"), &[0])).await.unwrap();
+    }
+
+    // Each refused port costs a call, and the operator must not need them all to use the first.
+    let mut answered = 0;
+    proxy.spoil(move |call| {
+        answered += usize::from(call.is_dry_run());
+        if call.is_dry_run() && answered > 5 { Fault::Hang } else { Fault::None }
+    });
+    let knows_one = |state: &Value| {
+        let refused = items(&state["refusedPorts"]);
+        leaked.iter().any(|port| refused.contains(&json!(port)))
+    };
+    operator.until_state("it has found a leaked port", knows_one).await;
+}
+
 /// It cannot end with the checker: the promised port stays leaked for minutes.
 #[tokio::test]
 async fn a_live_port_that_a_leaders_death_in_a_repair_exposed_cannot_be_named() {

@@ -164,8 +164,9 @@ impl Ledger {
         let with_rank = |(index, &port): (usize, &u16)| {
             let quarter = index * 4 / ports.len();
             let is_being_freed = self.is_being_freed(port, now);
+            let may_be_leaked = self.unverified.contains(&port);
             let chance = Rng::with_seed(seed.wrapping_add(port.into())).u32(..);
-            ((quarter >= 2, !lane.has(port), is_being_freed, quarter, chance), port)
+            ((quarter >= 2, !lane.has(port), is_being_freed, may_be_leaked, quarter, chance), port)
         };
         let mut ranked = Vec::from_iter(ports.iter().enumerate().map(with_rank));
         if count < ranked.len() {

@@ -123,8 +123,34 @@ fn a_refused_port_is_avoided_until_the_apiserver_accepts_it() {
         [&[2, 1][..], &[2]]
     );
     assert_eq!([9, 10].map(|now| ledger.is_worth_a_repair(1, other("a"), at(now))), [false, true]);
-    assert!(ledger.accept(&[1]));
+    assert!(ledger.accept(&[1], at(600)));
     assert_eq!(ledger.pick(2, &[], at(600)), [1, 2]);
+}
+
+#[test]
+fn a_port_that_a_write_may_have_leaked_is_avoided_until_a_dry_run_after_that_write_accepts_it() {
+    type Write = fn(&mut Ledger, &[u16]);
+    let delete: Write = |ledger, ports| {
+        ledger.take(ports, Use::Service);
+        ledger.give_back(ports, Use::Service, at(0));
+    };
+    let create: Write =
+        |ledger, ports| ledger.note_in_flight(other("a"), ports, &[], at(0), at(35));
+    let fill = |ledger: &Ledger| ledger.fill(3, &[], preference(Kind::NoLease), at(600));
+    for (write, end) in [(delete, 10), (create, 35)] {
+        let mut ledger = by_default();
+        let usual = fill(&ledger);
+        let ascending = Vec::from_iter(BTreeSet::from_iter(usual.clone()));
+        write(&mut ledger, &usual);
+        ledger.accept(&usual, at(end - 1));
+        assert_eq!(ledger.due_for_a_dry_run(at(end - 1)), [0; 0]);
+        assert_eq!(ledger.due_for_a_dry_run(at(end)), ascending);
+        assert_eq!(ledger.without_a_service()[..3], ascending);
+        assert!(fill(&ledger).iter().all(|port| !usual.contains(port)));
+
+        ledger.accept(&usual, at(end));
+        assert_eq!((ledger.due_for_a_dry_run(at(end)), fill(&ledger)), (vec![], usual));
+    }
 }
 
 #[test]
