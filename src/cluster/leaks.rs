@@ -31,22 +31,25 @@ pub async fn track(cluster: &Cluster, first_search: &CancellationToken) {
     let mut listed = cluster.services_listed.subscribe();
     loop {
         listed.wait_for(|is_listed| *is_listed).await.ok();
-        until_apiserver_is_ready(cluster).await;
-        let unused = cluster.world().ledger().without_a_service();
-        try_ports(cluster, &unused).await;
-        first_search.cancel();
-        // Stop as soon as the watch breaks. The apiserver may be restarting, and its answers mean
-        // nothing until it is ready.
+        let search = async {
+            until_apiserver_is_ready(cluster).await;
+            let unused = cluster.world().ledger().without_a_service();
+            try_ports(cluster, &unused).await;
+            first_search.cancel();
+            keep_trying_due_ports(cluster).await;
+        };
+        // Start again after each list, and stop as soon as the watch breaks. The apiserver may then
+        // be restarting, and its answers mean nothing until it is ready.
         tokio::select! {
             biased;
             _ = listed.changed() => {}
-            () = keep_trying_due_ports(cluster) => {}
+            () = search => {}
         }
     }
 }
 
-/// Runs for ever. It also finds the leaks that broke no watch, as when another of the cluster's
-/// apiservers was killed.
+/// Runs for ever, because a leak need not break our watch: the write may have gone through another
+/// apiserver.
 async fn keep_trying_due_ports(cluster: &Cluster) {
     loop {
         let count = cluster.world().ledger().refused_ports().len();
@@ -61,9 +64,8 @@ async fn try_ports(cluster: &Cluster, ports: &[u16]) {
     if !answers.refused.is_empty() {
         tracing::debug!(ports = ?answers.refused, "the apiserver refuses ports that seem free");
     }
-    // Count unanswered ports as accepted, because if dry runs are forbidden no later try would ever
-    // clear them.
-    cluster.edit(|world| world.note_dry_run(&answers.unanswered, &[]));
+    // A port with no answer must not stay refused, because dry runs may be forbidden for good.
+    cluster.edit(|world| world.forget_refusals(&answers.unanswered));
 }
 
 /// Waits for `/readyz`, because until then an apiserver has not loaded its table of ports, and

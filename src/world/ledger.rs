@@ -4,8 +4,8 @@
 //! write is in flight is only a guess, because a write that fails never shows in the watch. So
 //! in-flight ports count against no capacity, and are given out again when nothing else is left.
 //!
-//! [`choice`] says which of the free ports are promised, and which are filled in. `leaks` keeps
-//! what dry runs have said.
+//! [`choice`] says which of the free ports are promised, and which are filled in. `leaks` says
+//! which ports need a dry run.
 
 pub mod choice;
 mod leaks;
@@ -129,8 +129,8 @@ pub struct Ledger {
     refused: BTreeMap<u16, Timestamp>,
     /// The ports that a Service has just given up, and by when the apiserver has freed them.
     freeing: HashMap<u16, Timestamp>,
-    /// The ports that a write was about to take, or has given up, and that no dry run has accepted
-    /// since that write ended. If the write was cut short, the apiserver has leaked them.
+    /// The ports that the apiserver may have leaked, until a dry run accepts them: those that were
+    /// in flight, those that a Service has given up, and those that were refused.
     unverified: BTreeSet<u16>,
 }
 

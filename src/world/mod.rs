@@ -307,10 +307,17 @@ impl World {
         }
     }
 
+    /// See [`Ledger::forget_refusals`].
+    pub fn forget_refusals(&mut self, ports: &[u16]) {
+        if self.ledger.forget_refusals(ports) {
+            self.note(|work| work.queue_moved = true);
+        }
+    }
+
     /// Notes that the apiserver has just refused the port to a real write. Unlike a dry run's
     /// refusal, this resets the time of an earlier refusal.
     pub fn note_refusal(&mut self, port: u16) {
-        self.ledger.accept(&[port], self.now);
+        self.ledger.forget_refusals(&[port]);
         self.ledger.refuse(&[port], self.now);
     }
 

@@ -196,28 +196,38 @@ async fn a_leaked_port_is_not_forgotten_while_the_apiserver_starts_again() {
     operator.until_state("it has found the leaked port", knows_it).await;
 
     let reads_services = |call: &Call| call.path == "/api/v1/services";
-    let reads = Cell::new(0);
-    let count_reads = || {
-        reads.set(reads.get() + proxy.take_calls().into_iter().filter(reads_services).count());
-        reads.get()
+    let until_read = async |times: usize| {
+        let reads = Cell::new(0);
+        proxy.take_calls();
+        until("the operator has tried to read the Services", || async {
+            let new = proxy.take_calls().into_iter().filter(reads_services).count();
+            reads.set(reads.get() + new);
+            when(reads.get(), |reads| *reads >= times)
+        })
+        .await;
     };
-    proxy.spoil(move |call| if reads_services(call) { Fault::Refuse(500) } else { Fault::None });
-    proxy.take_calls();
+    let refuse = |lists: bool, dry_runs: u16| {
+        proxy.spoil(move |call| match reads_services(call) {
+            true if lists || call.is_watch() => Fault::Refuse(500),
+            false if call.is_dry_run() => Fault::Refuse(dry_runs),
+            _ => Fault::None,
+        });
+    };
+    // A list succeeds, and starts a search that gets no answer.
+    refuse(false, 500);
     proxy.cut_watches();
-    until("the watch has broken", || async { when(count_reads(), |count| *count >= 2) }).await;
-
+    until_read(3).await;
+    // The apiserver is down.
+    refuse(true, 500);
+    until_read(2).await;
     // An apiserver that is starting forbids creates until its admission plugins are ready.
-    proxy.spoil(move |call| match reads_services(call) {
-        true => Fault::Refuse(500),
-        false if call.is_dry_run() => Fault::Refuse(403),
-        false => Fault::None,
-    });
-    until("some seconds of retries", || async { when(count_reads(), |count| *count >= 7) }).await;
+    refuse(true, 403);
+    until_read(3).await;
     let state = operator.admin("/state").await.body;
     assert!(knows_it(&state), "{state}");
 }
 
-/// No watch breaks, as when the apiserver that was killed is not the one that the operator uses.
+/// No watch breaks, so no search for leaks begins.
 /// The test cannot end with the checker: the ports stay leaked.
 #[tokio::test]
 async fn ports_that_a_delete_leaked_are_avoided_while_dry_runs_hang_and_found_afterwards() {
@@ -237,11 +247,16 @@ async fn ports_that_a_delete_leaked_are_avoided_while_dry_runs_hang_and_found_af
         site.kube.post(STRANGERS, &stranger(&format!("next-{number}"), &[0])).await.unwrap();
     }
 
-    // Each refused port costs a call, and the operator must not need them all to use the first.
-    let mut answered = 0;
+    // One dry run is forbidden, which must not clear the ports. Only five more are answered, so the
+    // operator must record each answer at once.
+    let mut dry_runs = 0;
     proxy.spoil(move |call| {
-        answered += usize::from(call.is_dry_run());
-        if call.is_dry_run() && answered > 5 { Fault::Hang } else { Fault::None }
+        dry_runs += usize::from(call.is_dry_run());
+        match (call.is_dry_run(), dry_runs) {
+            (true, 1) => Fault::Refuse(403),
+            (true, 7..) => Fault::Hang,
+            _ => Fault::None,
+        }
     });
     let knows_one = |state: &Value| {
         let refused = items(&state["refusedPorts"]);

@@ -19,15 +19,15 @@ impl Ledger {
         self.refused.keys().copied().collect()
     }
 
-    /// The ports that need a dry run: first the unverified ports whose write has ended, and then
-    /// the refused ports.
+    /// The ports that need a dry run: first the refused ports, and then the unverified ports whose
+    /// write has ended.
     pub fn due_for_a_dry_run(&self, now: Timestamp) -> Vec<u16> {
         let is_due = |port: &&u16| {
             self.has_no_service(**port)
                 && self.is_at_rest(**port, now)
                 && !self.refused.contains_key(port)
         };
-        self.unverified.iter().filter(is_due).chain(self.refused.keys()).copied().collect()
+        self.refused.keys().chain(self.unverified.iter().filter(is_due)).copied().collect()
     }
 
     /// Whether no write is still taking or freeing the port.
@@ -41,6 +41,7 @@ impl Ledger {
         for &port in ports {
             if self.has_no_service(port) {
                 self.refused.entry(port).or_insert(now);
+                self.unverified.insert(port);
             }
         }
     }
@@ -53,6 +54,12 @@ impl Ledger {
                 self.unverified.remove(port);
             }
         }
+        self.forget_refusals(ports)
+    }
+
+    /// Lets these ports be used again, and returns whether any had been refused. They stay
+    /// unverified.
+    pub fn forget_refusals(&mut self, ports: &[u16]) -> bool {
         ports.iter().filter_map(|port| self.refused.remove(port)).count() > 0
     }
 }

@@ -128,6 +128,17 @@ fn a_refused_port_is_avoided_until_the_apiserver_accepts_it() {
 }
 
 #[test]
+fn a_refused_port_that_gets_no_answer_can_be_promised_again_and_stays_due_for_a_dry_run() {
+    let mut ledger = ledger("1-2");
+    ledger.refuse(&[1], at(0));
+    assert!(ledger.forget_refusals(&[1]));
+    assert_eq!(
+        (ledger.pick(2, &[], at(1)), ledger.due_for_a_dry_run(at(1))),
+        (vec![1, 2], vec![1])
+    );
+}
+
+#[test]
 fn a_port_that_a_write_may_have_leaked_is_avoided_until_a_dry_run_after_that_write_accepts_it() {
     type Write = fn(&mut Ledger, &[u16]);
     let delete: Write = |ledger, ports| {
