@@ -223,6 +223,19 @@ impl Ledger {
         })
     }
 
+    /// Whether the writer and another in-flight write could try to take the same port. Empty
+    /// `ports` leave the choice to the apiserver, which may choose any port that no Service has.
+    pub fn may_race(&self, writer: Writer, ports: &[u16], now: Timestamp) -> bool {
+        let taker = Taker { writer, is_checked: true };
+        let has_a_rival = |port: &u16| {
+            self.has_no_service(*port) && self.rivals(*port, taker, now).next().is_some()
+        };
+        match ports {
+            [] => self.in_flight.keys().any(has_a_rival),
+            _ => ports.iter().any(has_a_rival),
+        }
+    }
+
     /// When the port was last given to a write that is still in flight.
     fn in_flight_since(&self, port: u16, now: Timestamp) -> Option<Timestamp> {
         self.writes_to(port, now).map(|write| write.since).max()
@@ -358,7 +371,12 @@ impl Ledger {
     pub fn note_stored(&mut self, namespace: &str, name: &str, ports: &[u16]) {
         for port in ports {
             if let Some(writes) = self.in_flight.get_mut(port) {
-                writes.retain(|write| !write.writer.is_for(namespace, name));
+                // Creates that share a `generateName` cannot be told apart. The watch shows them
+                // in order, so this Service is from the oldest.
+                let is_its_own = |write: &InFlight| write.writer.is_for(namespace, name);
+                let oldest = writes.iter().find(|write| is_its_own(write));
+                let nonce = oldest.and_then(|write| write.writer.nonce);
+                writes.retain(|write| !(is_its_own(write) && write.writer.nonce == nonce));
                 for other in writes {
                     other.until = other.until.min(other.expected_by);
                 }

@@ -48,6 +48,55 @@ async fn a_hundred_leases_get_their_ports_beside_two_busy_neighbours() {
     site.check().await;
 }
 
+/// With a late watch, the operator cannot tell a write in flight from one whose Service has come
+/// and gone.
+#[tokio::test]
+async fn two_creates_do_not_race_for_a_port_while_another_is_free_and_the_watch_is_late() {
+    let site = Site::bare("30000-30004").await;
+    // The operator waits for a part of this timeout, which has to be enough on a busy machine.
+    let values = "portRange=30000-30004,webhookTimeoutSeconds.services=10";
+    site.install_provider_and_chart(&["--set", values]).await;
+    let pods = Pods::new(&site).await;
+    let proxy = Proxy::start(&site).await;
+    let operator = pods.launch(&site).await.through(&proxy).start(&site).await;
+    let other = Hook::after_ours(&site).await;
+    let create = async |name: &str, count: usize| {
+        site.kube.post(STRANGERS, &stranger(name, &vec![0; count])).await.map(drop)
+    };
+    let delete = async |name: &str| site.kube.delete(&format!("{STRANGERS}/{name}")).await.unwrap();
+
+    // With no promise, the last resort is the apiserver's choice. With one, it is the operator's.
+    for promised in [0, 1] {
+        if promised > 0 {
+            site.reserve(&Bid::new(1), 1).await;
+        }
+        proxy.stall_watches(Some("services"));
+        let under_way = other.delay("slow", Duration::from_secs(1));
+        let slow = async {
+            let created = create("slow", 4 - promised).await;
+            proxy.heal();
+            created
+        };
+        let late = async {
+            under_way.notified().await;
+            create("brief", 1).await.unwrap();
+            delete("brief").await;
+            create("late", 1).await
+        };
+        let (slow, late) = tokio::join!(slow, late);
+        assert!(slow.is_ok() && late.is_ok(), "{promised} promised: {slow:?}, {late:?}");
+
+        until("all ports are taken", || async {
+            when(capacity(&operator).await, |free| free == 0)
+        })
+        .await;
+        tokio::join!(delete("slow"), delete("late"));
+        let are_free = |free: &serde_json::Value| *free == 5 - promised;
+        until("the ports are free", || async { when(capacity(&operator).await, are_free) }).await;
+    }
+    site.check().await;
+}
+
 #[tokio::test]
 async fn they_get_low_ports_first_the_lowest_band_last_and_never_a_promised_one() {
     let site = Site::start("30000-30029").await;

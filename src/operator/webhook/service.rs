@@ -92,11 +92,13 @@ async fn admit(controller: &Controller, request: Request<'_>, deadline: Deadline
     let began = Instant::now();
     let by = deadline.decide_by;
     let dry_run_limit = by.saturating_duration_since(began) / 3;
+    let wait_until = halfway_to(by);
     let admission =
         Admission { request, policy, lane: cluster.leadership.lane(), seed: fastrand::u64(..) };
     let all_reservations = if controller.is_acting() { Read::Done } else { Read::NotTried };
     let mut evidence = Evidence { all_reservations, ..Evidence::default() };
     loop {
+        let changed = cluster.changed.notified();
         // The last proposal is made and committed under one lock of the world, so no two writes are
         // given the same port.
         let step = cluster.edit(|world| {
@@ -129,6 +131,10 @@ async fn admit(controller: &Controller, request: Request<'_>, deadline: Deadline
             Some(Step::ListServices) => {
                 let list = insist(by, || cluster.refresh_all_services(began));
                 evidence.all_services = outcome(list.await);
+            }
+            Some(Step::AwaitWatch) => {
+                timeout_at(wait_until.into(), changed).await.ok();
+                evidence.has_waited = wait_until <= Instant::now();
             }
             Some(Step::Deny(denial)) => {
                 tracing::warn!(%denial, "refused a write of a Service");

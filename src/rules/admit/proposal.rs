@@ -54,6 +54,13 @@ impl Proposal {
         self.ports.iter().copied().filter(move |port| !is_promised(port))
     }
 
+    /// Whether the write belongs to no lease, and could race with another write for a port.
+    pub fn is_a_neighbours_race(&self, world: &World) -> bool {
+        self.effect.as_ref().is_some_and(|Effect { writer, .. }| {
+            writer.kind == Kind::NoLease && world.ledger().may_race(*writer, &self.ports, world.now)
+        })
+    }
+
     /// Notes the ports as in flight, so that other writes avoid them, and queues the preempted bids
     /// for a reconcile.
     pub fn commit(&self, world: &mut World, policy: &Policy) {

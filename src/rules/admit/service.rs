@@ -40,6 +40,8 @@ pub struct Evidence {
     /// promises itself.
     pub all_reservations: Read,
     pub all_services: Read,
+    /// The admission has waited for the watch as long as it may.
+    pub has_waited: bool,
 }
 
 impl Evidence {
@@ -56,6 +58,8 @@ pub enum Step {
     ReadUsersOf(Vec<u16>),
     ListReservations,
     ListServices,
+    /// Wait until the world changes.
+    AwaitWatch,
     Deny(Denial),
     Commit(Box<Proposal>),
 }
@@ -83,6 +87,12 @@ impl Admission<'_> {
             }
             Err(denial) => return Step::Deny(denial),
         };
+        // Only the watch tells a write in flight from one whose Service has come and gone. A lease's
+        // write does not wait, because waiting would give the last port to a neighbour.
+        let has_gaps = self.request.write().gaps > 0;
+        if has_gaps && !evidence.has_waited && proposal.is_a_neighbours_race(world) {
+            return Step::AwaitWatch;
+        }
         // The watch may not have shown the leader's latest promises yet, and a dry run cannot
         // detect a promise.
         let is_near_promises = |port| world.ledger().is_near_promises(port);

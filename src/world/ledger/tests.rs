@@ -99,6 +99,20 @@ fn only_the_writers_own_service_ends_a_write_in_flight() {
 }
 
 #[test]
+fn a_service_with_a_generated_name_ends_only_the_oldest_write_with_its_prefix() {
+    let mut ledger = ledger("1-1");
+    for nonce in [1, 2] {
+        let writer = Writer::unnamed("default", "web-", nonce, Kind::NoLease);
+        ledger.note_in_flight(writer, &[1], &[], at(0), at(35));
+    }
+    let is_in_flight = ["web-aaaaa", "web-bbbbb"].map(|name| {
+        ledger.note_stored("default", name, &[1]);
+        ledger.is_in_flight(1, at(1))
+    });
+    assert_eq!(is_in_flight, [true, false]);
+}
+
+#[test]
 fn the_last_resort_is_a_port_that_is_being_freed_and_then_one_in_flight() {
     let mut ledger = ledger("1-2");
     ledger.note_in_flight(other("a"), &[1], &[], at(0), at(35));

@@ -80,6 +80,7 @@ fn run(
             Step::ReadUsersOf(_) => evidence.users_of_named_ports = reads,
             Step::ListReservations => evidence.all_reservations = reads,
             Step::ListServices => evidence.all_services = reads,
+            Step::AwaitWatch => evidence.has_waited = true,
             Step::Deny(denial) => return (questions, Err(denial.clone())),
             Step::Commit(proposal) => {
                 proposal.commit(world, &policy);
@@ -412,5 +413,32 @@ fn as_a_last_resort_a_lease_takes_the_port_that_has_been_in_flight_longest_also_
         let evidence = Evidence { is_too_slow: true, ..of_a_leader() };
         let (_, answer) = run(&mut world, Request::Lease(&write), evidence, &[], Read::Done);
         assert_eq!(numbers(&answer.unwrap().grant.unwrap()), expected, "{given:?}");
+    }
+}
+
+#[test]
+fn only_a_write_of_no_lease_waits_for_the_watch_and_only_if_it_could_collide() {
+    let open = || Scene::new(1).nth(2).phase(Phase::Reserved, &[13]).state();
+    let cases: [(&[u16], _, _, _, _, _); 7] = [
+        // The ports in flight, whether 13 is promised, the write's gaps, whether it is a lease's,
+        // the time, and whether it waits.
+        (&[11, 12], true, 1, false, 0, true),
+        (&[11, 12, 13], false, 1, false, 0, true),
+        (&[11], true, 1, false, 0, false),
+        (&[11, 12], true, 1, false, 3, false),
+        (&[11, 12, 13], false, 0, false, 0, false),
+        (&[11, 12, 13], false, 1, true, 0, false),
+        (&[], false, 4, false, 0, false),
+    ];
+    for (in_flight, is_promised, gaps, is_leases, now, waits) in cases {
+        let mut world = world("11-13", is_promised.then(open), &[]);
+        let rival = Writer::new("default", "rival", Kind::NoLease);
+        world.note_in_flight(rival, in_flight, &[], policy().in_flight_timeout);
+        world.now = at(now);
+        let write = Write { gaps, is_leases, ..Write::default() };
+        let (steps, answer) =
+            run(&mut world, Request::Other(&write), of_a_leader(), &[], Read::Done);
+        let case = format!("{in_flight:?} {is_promised} {gaps} {is_leases} {now}");
+        assert_eq!((steps.contains(&Step::AwaitWatch), answer.is_ok()), (waits, true), "{case}");
     }
 }
