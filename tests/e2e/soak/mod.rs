@@ -38,6 +38,7 @@ const NEIGHBOURS: usize = 4;
 /// No more bids are made after this many failures, as each may be waited for at length.
 const ENOUGH_FAILURES: u64 = 3;
 const FEWEST_FREE: &str = "fewest ports free";
+const MOST_LIVE: &str = "most ports that Services had";
 const LARGEST_DEPLOYED: &str = "leases of 256 ports";
 const WAITING_FOR_A_LEAK: &str = "known limit: leases left waiting for a leaked port";
 const UNANSWERED: &str = "calls that no replica answered";
@@ -203,7 +204,8 @@ impl Soak {
         self.insist("DELETE", &format!("{STRANGERS}/{name}"), None).await;
     }
 
-    /// Keeps the fewest free ports that the operator's range was seen to have.
+    /// Keeps the fewest free ports that the operator's range was seen to have, and the most ports
+    /// that Services had.
     async fn count_free_ports(&self) {
         let [_, ours] = self.mode.ranges();
         loop {
@@ -211,12 +213,15 @@ impl Soak {
             if let Ok([services, reservations]) = try_join_all(lists).await.as_deref() {
                 let promising = items(&reservations["items"]).iter();
                 let promised = promising.filter(|one| one["status"]["phase"] != "Released");
-                let live = items(&services["items"]).iter().flat_map(node_ports);
-                let taken: HashSet<_> = live.chain(promised.flat_map(ports)).collect();
+                let live = Vec::from_iter(items(&services["items"]).iter().flat_map(node_ports));
+                let taken: HashSet<_> =
+                    live.iter().copied().chain(promised.flat_map(ports)).collect();
                 let free = ours.clone().filter(|port| !taken.contains(port)).count() as u64;
                 let mut counts = self.counts.borrow_mut();
                 let fewest = counts.entry(FEWEST_FREE).or_insert(free);
                 *fewest = free.min(*fewest);
+                let most = counts.entry(MOST_LIVE).or_default();
+                *most = (live.len() as u64).max(*most);
             }
             // Reading the log all at once, at the first failure, would hold up the proxies.
             self.audit.borrow_mut().writes();
