@@ -7,6 +7,8 @@ use super::{pods::Extra, *};
 use crate::paid_first::leased_ip;
 
 pub const PREEMPTED: &str = "open bids that gave way";
+/// Each has at most four ports, so this many leases leave some of the range to the open bids.
+const LEASES_AT_ONCE: u64 = 45;
 
 impl Soak {
     /// Those that wait take each port that comes free.
@@ -31,6 +33,7 @@ impl Soak {
     }
 
     pub(super) async fn latecomer(&self, n: u64) {
+        self.keep_pace(n, LEASES_AT_ONCE).await;
         let bid = Bid::new(n);
         let mut rng = Rng::with_seed(self.seed << 32 | n);
         let since = wall_clock();

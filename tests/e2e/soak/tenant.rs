@@ -24,12 +24,8 @@ impl Soak {
             _ => Shape::Usual(extra),
         };
         let _alone = if shape.is_large() { Some(self.large.lock().await) } else { None };
-        // Bursts close leases faster than Kubernetes removes their namespaces, which would fill the range.
-        if let Some(earlier) = n.checked_sub(2 * BURST as u64).filter(|_| self.mode == Mode::Bursts)
-        {
-            let path = Bid::new(earlier).namespace_path();
-            self.within(|| async { self.insist("GET", &path, None).await.is_none().then_some(()) })
-                .await;
+        if self.mode == Mode::Bursts {
+            self.keep_pace(n, 2 * BURST as u64).await;
         }
         let since = wall_clock();
         self.insist("POST", RESERVATIONS, Some(&bid.reservation(shape.count()))).await;
@@ -91,6 +87,16 @@ impl Soak {
             }
         }
         self.end(&bid, &told, since, "leases").await;
+    }
+
+    /// Waits until the namespace of the lease that came `lead` before lease `n` is gone. A quick
+    /// machine closes leases faster than Kubernetes removes their Services, which would fill the
+    /// range even with no operator.
+    pub(super) async fn keep_pace(&self, n: u64, lead: u64) {
+        let Some(earlier) = n.checked_sub(lead) else { return };
+        let path = Bid::new(earlier).namespace_path();
+        self.within(|| async { self.insist("GET", &path, None).await.is_none().then_some(()) })
+            .await;
     }
 
     /// Repeats a call until the apiserver has taken it. `None` if there is no such object.
